@@ -1,0 +1,1 @@
+"""Multi-site inference with non-smooth objectives."""

@@ -1,0 +1,38 @@
+"""The one error and the one warning that users see, and the record of warnings that files carry."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_records: ContextVar[tuple[list[str], ...]] = ContextVar("fedstan_warnings", default=())
+
+
+class FedstanError(Exception):
+    """A mistake in the data, the options or the installation. The message names the cause and the mend."""
+
+
+class FedstanWarning(UserWarning):
+    """The step finished, but its result needs a second look."""
+
+
+def warn(message: str, *, shared: str | None = None) -> None:
+    """Warn the user, and note the warning for the file that this step writes.
+
+    Files leave the site. A message that quotes a value from the data passes, as `shared`, a wording
+    without it.
+    """
+    for record in _records.get():
+        record.append(message if shared is None else shared)
+    warnings.warn(message, FedstanWarning, stacklevel=3)
+
+
+@contextmanager
+def recorded_warnings() -> Iterator[list[str]]:
+    """Collect the shareable wording of each warning in the block. The warnings are still issued."""
+    record: list[str] = []
+    token = _records.set((*_records.get(), record))
+    try:
+        yield record
+    finally:
+        _records.reset(token)

@@ -1,0 +1,1 @@
+"""Sampling the quasi-posterior. Internal."""
