@@ -1,0 +1,180 @@
+"""Running a Stan program's chains through cmdstanpy."""
+
+import json
+import logging
+import os
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fedstan.arrays import Array
+from fedstan.errors import FedstanError
+from fedstan.progress import progress
+from fedstan.sampling.cmdstan.locate import CmdStan, find_cmdstan
+from fedstan.sampling.cmdstan.processes import (
+    WITHOUT_STAN,
+    core_count,
+    kill_descendants,
+    last_lines,
+    private_folder,
+)
+from fedstan.sampling.cmdstan.programs import compile_programs
+
+# cmdstanpy is steered through the environment and a logger, which all threads share.
+_turn = threading.Lock()
+
+
+@contextmanager
+def _borrowed_cmdstanpy(cmdstan: CmdStan) -> Iterator[None]:
+    """Point cmdstanpy at this CmdStan and silence it, then put everything back."""
+    from cmdstanpy.utils import get_logger
+
+    logger, placeholder = logging.getLogger("cmdstanpy"), logging.NullHandler()
+    with _turn:
+        saved = {name: os.environ.get(name) for name in ("CMDSTAN", "STAN_NUM_THREADS")}
+        disabled, first_use = logger.disabled, get_logger.cache_info().currsize == 0
+        try:
+            os.environ["CMDSTAN"] = str(cmdstan.path)
+            logger.disabled = True
+            # On first use cmdstanpy installs a handler of its own, unless it sees one.
+            logger.addHandler(placeholder)
+            yield
+        finally:
+            logger.removeHandler(placeholder)
+            logger.disabled = disabled
+            if first_use:
+                get_logger.cache_clear()
+            for name, value in saved.items():
+                if value is None:
+                    os.environ.pop(name, None)
+                else:
+                    os.environ[name] = value
+
+
+@cache
+def _model(executable: Path) -> Any:
+    from cmdstanpy import CmdStanModel
+
+    # Without a Stan file, cmdstanpy runs neither stanc nor make.
+    model: Any = CmdStanModel(exe_file=executable)
+    model.exe_info = cache(model.exe_info)  # Otherwise a subprocess for every run.
+    return model
+
+
+def _stoppable(sample: Callable[[], Any], folder: Path) -> Any:
+    """Sample in a thread, because an interrupted cmdstanpy waits for its chains instead of stopping them."""
+    with ThreadPoolExecutor(max_workers=1) as pool:
+        future = pool.submit(sample)
+        try:
+            while not future.done():
+                wait([future], timeout=0.2)
+        finally:
+            # Chains that were waiting for a core start as the others die.
+            while not future.done():
+                kill_descendants(lambda command: any(str(folder) in word for word in command))
+                wait([future], timeout=0.02)
+    return future.result()
+
+
+def _explain(error: Exception, folder: Path, executable: Path) -> FedstanError:
+    lines = [
+        line for path in folder.glob("*stdout.txt") for line in path.read_text(errors="replace").splitlines()
+    ]
+    # CmdStan first echoes its settings, indented or as `name = value`.
+    said = [line for line in lines if line.strip() and not line.startswith(" ") and " = " not in line[:16]]
+    said = [line for line in dict.fromkeys(said) if line not in ("data", "random", "output")]
+    return FedstanError(
+        f"Stan could not sample:\n{last_lines(os.linesep.join(said) or str(error))}\n"
+        f"If the objective is your own, check its Stan function. If the program cannot start, delete "
+        f"{executable} and run `fedstan setup`. {WITHOUT_STAN}"
+    )
+
+
+def _read_chain(path: str, dimension: int) -> Array:
+    """Read lp__, accept_stat__ and z from a chain's output."""
+    with open(path, encoding="utf-8", errors="replace") as file:
+        header, *rows = (line for line in file if line.strip() and not line.startswith("#"))
+    names = header.strip().split(",")
+    wanted = ["lp__", "accept_stat__", *(f"z.{index + 1}" for index in range(dimension))]
+    return np.loadtxt(rows, delimiter=",", usecols=[names.index(name) for name in wanted], ndmin=2)
+
+
+def run_chains(
+    source: str,
+    data: Mapping[str, Any],
+    *,
+    inits: Array,
+    draws: int,
+    warmup: int,
+    step_size: float,
+    max_depth: int,
+    seed: int,
+) -> tuple[Array, Array, Array]:
+    """Sample a Stan program by NUTS, with a unit metric and no adaptation.
+
+    Parameters
+    ----------
+    source
+        The program, whose one parameter is `vector[d] z`. It is compiled on first use.
+    data
+        Numbers and arrays, by name. They are on disk, in a private folder, only while the chains run.
+    inits
+        The starting points, of shape (chains, d).
+    draws, warmup
+        The iterations that each chain keeps, and those it discards first.
+    step_size, max_depth
+        The leapfrog step, and the limit on the depth of a trajectory's tree.
+    seed
+        A non-negative integer, taken modulo 2**31 so that every CmdStan accepts it.
+
+    Returns
+    -------
+    z, log_density, acceptance
+        Of shapes (chains, draws, d), (chains, draws) and (chains, draws).
+
+    Examples
+    --------
+    >>> source = "parameters { vector[2] z; } model { z ~ std_normal(); }"
+    >>> options = dict(draws=100, warmup=10, step_size=0.5, max_depth=3, seed=1)
+    >>> run_chains(source, {}, inits=np.zeros((4, 2)), **options)[0].shape
+    (4, 100, 2)
+    """
+    cmdstan = find_cmdstan()
+    (executable,) = compile_programs([source], cmdstan)
+    chains, dimension = inits.shape
+    with progress("Sampling in Stan"), private_folder() as folder, _borrowed_cmdstanpy(cmdstan):
+
+        def sample() -> Any:
+            return _model(executable).sample(
+                data=str(folder / "data.json"),
+                inits=[{"z": start} for start in inits.astype(float)],
+                chains=chains,
+                parallel_chains=min(chains, core_count()),
+                force_one_process_per_chain=True,
+                iter_sampling=int(draws),
+                iter_warmup=int(warmup),
+                adapt_engaged=False,
+                metric="unit_e",
+                step_size=float(step_size),
+                max_treedepth=int(max_depth),
+                seed=int(seed) % 2**31,
+                sig_figs=17,
+                refresh=int(draws + warmup),
+                output_dir=folder,
+                show_progress=False,
+            )
+
+        try:
+            plain = {name: np.asarray(value).tolist() for name, value in data.items()}
+            (folder / "data.json").write_text(json.dumps(plain))
+            fit = _stoppable(sample, folder)
+        except (RuntimeError, OSError) as error:
+            raise _explain(error, folder, executable) from error
+        table = np.stack([_read_chain(path, dimension) for path in fit.runset.csv_files])
+    return table[:, :, 2:].copy(), table[:, :, 0].copy(), table[:, :, 1].copy()

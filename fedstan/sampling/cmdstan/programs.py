@@ -1,0 +1,125 @@
+"""The Stan programs' text, and their executables in the per-user cache."""
+
+import hashlib
+import json
+import os
+import platform
+import shutil
+from collections.abc import Sequence
+from pathlib import Path
+
+from fedstan.cache import cache_dir
+from fedstan.errors import FedstanError
+from fedstan.progress import progress
+from fedstan.sampling.cmdstan.locate import EXE, CmdStan, find_cmdstan
+from fedstan.sampling.cmdstan.processes import (
+    WITHOUT_STAN,
+    last_lines,
+    locked,
+    private_folder,
+    run,
+    run_make,
+)
+
+BUILT_IN = ("quantile", "rank")
+
+
+def programs_dir() -> Path:
+    """Return the folder of Stan programs: inside the package in a wheel, beside it in a checkout."""
+    package = Path(__file__).resolve().parents[2]
+    return package / "stan" if (package / "stan").is_dir() else package.parent / "stan"
+
+
+def program_source(name: str) -> str:
+    """Return the text of one of fedstan's Stan programs.
+
+    Examples
+    --------
+    >>> "parameters" in program_source("quantile")
+    True
+    """
+    path = programs_dir() / f"{name}.stan"
+    if not path.is_file():
+        raise FedstanError(f"The Stan program {path} is missing. Install fedstan again.")
+    return path.read_text(encoding="utf-8")
+
+
+def make_flags(source: str, cmdstan: CmdStan) -> tuple[str, ...]:
+    """Choose the flags. Only the built-in programs, whose indices are tested, go without range checks."""
+    paths = [programs_dir() / f"{name}.stan" for name in BUILT_IN]
+    built_in = any(path.is_file() and path.read_text(encoding="utf-8") == source for path in paths)
+    # Newer CmdStans build extra objects in their own tree for this flag, which a shared one forbids.
+    if built_in and os.access(cmdstan.path, os.W_OK):
+        return ("O=3", "STAN_NO_RANGE_CHECKS=true")
+    return ()
+
+
+def executable_path(source: str, cmdstan: CmdStan) -> Path:
+    """Return where a program's executable belongs, whether or not it has been compiled."""
+    local = cmdstan.path / "make" / "local"
+    settings = local.read_text(errors="replace") if local.is_file() else ""
+    # The path counts because executables link to libraries in the tree; the machine, because clusters
+    # share home folders.
+    parts = [
+        source,
+        cmdstan.version,
+        str(cmdstan.path),
+        make_flags(source, cmdstan),
+        settings,
+        platform.machine(),
+    ]
+    key = hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:20]
+    return cache_dir() / "programs" / f"program_{key}{EXE}"
+
+
+def _check_syntax(program: Path, cmdstan: CmdStan) -> None:
+    succeeded, output = run([cmdstan.stanc, f"--o={os.devnull}", program.name], cwd=program.parent)
+    if succeeded:
+        return
+    if program.name not in output:
+        raise FedstanError(
+            f"The Stan compiler of {cmdstan} failed:\n{last_lines(output)}\n"
+            f"Check the Stan code, or run `fedstan setup` by another route. {WITHOUT_STAN}"
+        )
+    raise FedstanError(
+        f"Stan refused the program:\n{last_lines(output.replace(program.name, 'program'), 30)}\n"
+        f"Correct the Stan code, which must be valid in {cmdstan}. {WITHOUT_STAN}"
+    )
+
+
+def compile_programs(sources: Sequence[str], cmdstan: CmdStan) -> list[Path]:
+    """Compile, side by side, those of the programs that the cache lacks. Return all the executables."""
+    executables = [executable_path(source, cmdstan) for source in sources]
+    if all(path.is_file() for path in executables):
+        return executables
+    home = executables[0].parent
+    # One lock serves all programs, because make may also write to CmdStan's own tree.
+    with locked(home):
+        for remains in home.glob("fedstan-*"):
+            shutil.rmtree(remains)
+        with private_folder(home) as scratch, progress("Compiling with Stan, once for each program"):
+            batches: dict[tuple[str, ...], list[Path]] = {}
+            for executable, source in dict(zip(executables, sources, strict=True)).items():
+                if not executable.is_file():
+                    program = scratch / f"{executable.stem}.stan"
+                    program.write_text(source, encoding="utf-8")
+                    _check_syntax(program, cmdstan)
+                    batches.setdefault(make_flags(source, cmdstan), []).append(scratch / executable.name)
+            for flags, targets in batches.items():
+                arguments = [*flags, *(target.as_posix() for target in targets)]
+                failure = f"A Stan program could not be compiled with {cmdstan}"
+                run_make(cmdstan.path, arguments, output_folder=scratch, failure=failure)
+                for target in targets:
+                    target.replace(home / target.name)
+    return executables
+
+
+def compile_program(source: str) -> Path:
+    """Return the executable of a Stan program, compiling it unless the per-user cache has it.
+
+    Examples
+    --------
+    >>> compile_program(program_source("quantile")).is_file()
+    True
+    """
+    return compile_programs([source], find_cmdstan())[0]
