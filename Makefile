@@ -1,0 +1,44 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALLED := .venv/fedstan-installed
+CURRENT_STANC := .venv/tools/stanc-2.37
+
+.PHONY: setup demo test test-tools lint r-packages rpy2
+
+# FEDSTAN_CMDSTAN_ROUTE and FEDSTAN_CMDSTAN_ARCHIVE choose where CmdStan comes from.
+setup: $(INSTALLED)
+	$(BIN)/fedstan setup
+
+demo: setup
+	$(BIN)/fedstan demo
+
+test: test-tools
+	$(BIN)/pytest -n 2
+	scripts/check_r_package.sh
+
+# With -j, R is installed while CmdStan builds.
+test-tools: setup rpy2 $(CURRENT_STANC)
+
+lint: $(INSTALLED) r-packages
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy fedstan
+	Rscript scripts/lint_r.R
+
+r-packages:
+	PYTHON="$(PYTHON)" scripts/install_r.sh
+
+rpy2: r-packages $(INSTALLED)
+	scripts/install_rpy2.sh
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
+		{ echo "fedstan needs Python 3.11 or newer. Name one: make PYTHON=python3.11" >&2; exit 1; }
+	$(PYTHON) -m venv .venv
+
+$(INSTALLED): pyproject.toml constraints.txt | $(BIN)/pip
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt --editable ".[dev]"
+	touch $@
+
+$(CURRENT_STANC): | $(INSTALLED)
+	$(BIN)/python scripts/fetch_stanc.py $@

@@ -1,0 +1,77 @@
+"""The cache of executables, and the validity of the programs in old and current Stan."""
+
+import subprocess
+from pathlib import Path
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from fedstan.errors import FedstanError
+from fedstan.sampling.cmdstan import CmdStan, compile_program, find_cmdstan, program_source
+from fedstan.sampling.cmdstan.programs import executable_path
+
+ROOT = Path(__file__).parents[2]
+CURRENT_STANC = ROOT / ".venv/tools/stanc-2.37"
+
+
+@pytest.mark.parametrize("program", sorted(ROOT.glob("stan/*.stan")), ids=lambda path: path.name)
+@pytest.mark.parametrize("compiler", ["installed", "2.37"])
+def test_stanc_accepts_every_program(program, compiler, tmp_path):
+    stanc = find_cmdstan().stanc if compiler == "installed" else CURRENT_STANC
+    assert stanc.is_file(), "Run `make test-tools`."
+    result = subprocess.run([stanc, f"--o={tmp_path / 'out.hpp'}", program], capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
+    assert program_source(program.stem) == program.read_text(encoding="utf-8")
+
+
+def test_a_syntax_error_is_shown_with_its_line():
+    source = "functions {\n  real objective(vector theta) { return thetta[1]; }\n}"
+    with pytest.raises(FedstanError, match=r'(?s)refused.*line 2.*thetta.*Correct.*sampler="metropolis"'):
+        compile_program(source)
+
+
+@pytest.fixture
+def tree(machine):
+    return machine.installed(machine.home / ".cmdstan/cmdstan-2.30.0")
+
+
+def test_a_program_is_compiled_again_only_when_something_changes(machine, tree, monkeypatch):
+    paths = [compile_program("one"), compile_program("two")]
+    assert [compile_program("one"), compile_program("two")] == paths
+    assert len(machine.make_log()) == 2
+    machine.installed(tree, "2.31.0")
+    paths.append(compile_program("one"))
+    (tree / "make").mkdir()
+    (tree / "make/local").write_text("STAN_THREADS=true")
+    paths.append(compile_program("one"))
+    monkeypatch.setenv("CMDSTAN", str(tree.rename(machine.home / "moved")))
+    paths.append(compile_program("one"))
+    assert len(set(paths)) == len(machine.make_log()) == 5
+    assert [path.read_text() for path in paths] == ["one", "two", "one", "one", "one"]
+
+
+def test_only_built_in_programs_lose_their_range_checks(machine, tree):
+    for source in (program_source("rank"), program_source("rank") + " ", program_source("custom")):
+        compile_program(source)
+    assert machine.make_log() == ["compile true", "compile ", "compile "]
+
+
+def test_a_failed_compilation_leaves_nothing(machine, tree, monkeypatch):
+    monkeypatch.setenv("BEFORE_MAKE", "echo 'ld: error: no space'; exit 1")
+    with pytest.raises(FedstanError, match=r"(?s)could not be compiled.*no space.*fedstan setup"):
+        compile_program("one")
+    assert [path for path in (machine.cache / "programs").iterdir() if path.name != "lock"] == []
+
+
+@settings(derandomize=True, deadline=None, max_examples=40)
+@given(st.lists(st.tuples(st.text(max_size=4), st.integers(27, 29)), min_size=2, max_size=6, unique=True))
+def test_different_programs_or_versions_never_share_an_executable(cases):
+    paths = {executable_path(source, CmdStan(ROOT / "absent", (2, minor, 0))) for source, minor in cases}
+    assert len(paths) == len(cases)
+
+
+def test_importing_the_toolchain_does_nothing(machine, python):
+    process = python("import sys, fedstan.sampling.cmdstan; print('cmdstanpy' in sys.modules)")
+    assert process.communicate() == ("False\n", "")
+    assert not machine.cache.exists()
