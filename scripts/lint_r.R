@@ -1,14 +1,16 @@
 # Lint every R file that git tracks or would track, and fail on any lint.
-files <- system2("git", c("ls-files", "--cached", "--others", "--exclude-standard"), stdout = TRUE)
+listing <- c("ls-files", "--cached", "--others", "--exclude-standard")
+files <- system2("git", listing, stdout = TRUE)
 stopifnot(is.null(attr(files, "status")))
-files <- files[grepl("[.](r|rmd)$", files, ignore.case = TRUE) & file.exists(files)]
+files <- files[grepl("[.](r|rmd)$", tolower(files)) & file.exists(files)]
 
 # lintr looks up a package's own functions in its installed namespace.
 if (file.exists("r_wrapper/DESCRIPTION")) {
   scratch <- tempfile("library")
   dir.create(scratch)
-  install <- c("CMD", "INSTALL", "--no-docs", "--no-byte-compile", "-l", shQuote(scratch), "r_wrapper")
-  output <- system2(file.path(R.home("bin"), "R"), install, stdout = TRUE, stderr = TRUE)
+  install <- c("CMD", "INSTALL", "--no-docs", "-l", shQuote(scratch), "r_wrapper")
+  r <- file.path(R.home("bin"), "R")
+  output <- system2(r, install, stdout = TRUE, stderr = TRUE)
   if (!is.null(attr(output, "status"))) {
     stop(paste(output, collapse = "\n"))
   }

@@ -48,8 +48,10 @@ def make_flags(source: str, cmdstan: CmdStan) -> tuple[str, ...]:
     """Choose the flags. Only the built-in programs, whose indices are tested, go without range checks."""
     paths = [programs_dir() / f"{name}.stan" for name in BUILT_IN]
     built_in = any(path.is_file() and path.read_text(encoding="utf-8") == source for path in paths)
+    # In 2.27 the flag displaces the one for threads, which local settings may have turned on.
+    clashes = cmdstan.version < (2, 28) and (cmdstan.path / "make" / "local").is_file()
     # Newer CmdStans build extra objects in their own tree for this flag, which a shared one forbids.
-    if built_in and os.access(cmdstan.path, os.W_OK):
+    if built_in and not clashes and os.access(cmdstan.path, os.W_OK):
         return ("O=3", "STAN_NO_RANGE_CHECKS=true")
     return ()
 
