@@ -8,7 +8,7 @@ files <- files[grepl("[.](r|rmd)$", tolower(files)) & file.exists(files)]
 if (file.exists("r_wrapper/DESCRIPTION")) {
   scratch <- tempfile("library")
   dir.create(scratch)
-  install <- c("CMD", "INSTALL", "--no-docs", "-l", shQuote(scratch), "r_wrapper")
+  install <- c("CMD", "INSTALL", "-l", shQuote(scratch), "r_wrapper")
   r <- file.path(R.home("bin"), "R")
   output <- system2(r, install, stdout = TRUE, stderr = TRUE)
   if (!is.null(attr(output, "status"))) {
