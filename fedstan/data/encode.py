@@ -1,0 +1,320 @@
+"""From a site's table to its design: the target fixes the coding, and everyone else follows it."""
+
+import difflib
+from collections.abc import Iterable, Sequence
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+from pydantic import ValidationError
+
+from fedstan.data import outcome as ranks
+from fedstan.data.bases import fit_constant
+from fedstan.data.cells import count_cells
+from fedstan.data.coding import (
+    Coding,
+    ColumnCoding,
+    Constant,
+    Layout,
+    Polynomial,
+    Scaling,
+    Spline,
+    constant_type,
+    design_products,
+    layout,
+)
+from fedstan.data.columns import TRUTH_LEVELS, Array, Column, listing, lookup, match_labels
+from fedstan.data.design import Design, Evaluator, RowCount, Rows
+from fedstan.data.expression import MAX_NAME, MAX_TERMS
+from fedstan.data.extract import Extract
+from fedstan.data.formula import Formula, dot_columns, parse
+from fedstan.data.plausibility import check_units, check_values, summarise
+from fedstan.data.table import Data, fetch, formula_columns
+from fedstan.errors import FedstanError, warn
+
+_UNMATCHED = "unmatched ID"
+
+
+def code_target(
+    formula: str,
+    data: Data,
+    *,
+    outcome: Literal["numeric", "ordered"],
+    intercept: bool = True,
+    event: str | None = None,
+    extra: Sequence[str] = (),
+) -> tuple[Coding, Design]:
+    """Fix the coding from the target's complete rows, and build its design.
+
+    Parameters
+    ----------
+    formula, data
+        The model's formula and the target's table.
+    outcome
+        "numeric" when the outcome's values matter, "ordered" when only their order does.
+    intercept
+        False codes factors as though there were an intercept, then leaves it out.
+    event
+        The higher of the two values of an ordered outcome.
+    extra
+        Further numeric columns to return.
+
+    Examples
+    --------
+    >>> frame = pd.DataFrame({"y": [1.5, 2.5, 4.0], "age": [30, 40, 50]})
+    >>> coding, design = code_target("y ~ center(age)", frame, outcome="numeric")
+    >>> design.x[:, 1].tolist()
+    [-10.0, 0.0, 10.0]
+    """
+    parsed = parse(formula)
+    extra = (extra,) if isinstance(extra, str) else tuple(extra)
+    ranked = parsed.outcome.value if outcome == "ordered" and parsed.outcome.op == "column" else None
+    if event is not None and ranked is None:
+        raise FedstanError("event= applies only to a rank outcome that is a plain column. Remove it.")
+    extract = fetch(data, lambda names: formula_columns(formula, names, extra))
+    dot = dot_columns(formula, extract.names, extra)
+    parsed = parse(formula, dot)
+    try:
+        rows, columns = _target_columns(parsed, extract, extra, ranked, event)
+        terms = tuple(design_products(parsed, columns, intercept))
+        constants: dict[str, Constant] = {}
+        evaluator = Evaluator(rows, columns, constants)
+        with np.errstate(all="ignore"):
+            for node in filter(constant_type, parsed.nodes):
+                constants[node.text] = fit_constant(node, evaluator.finite(node.args[0]))
+        coding = Coding(
+            formula=formula,
+            dot=dot,
+            outcome=parsed.outcome.text,
+            outcome_kind=outcome,
+            intercept=intercept,
+            terms=terms,
+            extra=extra,
+            columns=tuple(columns.values()),
+            scalings=tuple(item for item in constants.values() if isinstance(item, Scaling)),
+            polynomials=tuple(item for item in constants.values() if isinstance(item, Polynomial)),
+            splines=tuple(item for item in constants.values() if isinstance(item, Spline)),
+        )
+    except ValidationError as error:
+        first = error.errors()[0]
+        where = "".join(f"{part}: " for part in first["loc"][:1])
+        reason = first["msg"].removeprefix("Value error, ").rstrip(".")
+        raise FedstanError(f"The formula cannot be coded on these data. {where}{reason}.") from None
+    return coding, _design(coding, layout(coding), rows, extract)
+
+
+def code_source(coding: Coding, data: Data) -> Design:
+    """Build a source's design with the target's coding. Nothing is refitted.
+
+    Examples
+    --------
+    >>> frame = pd.DataFrame({"y": [1.5, 2.5, 4.0], "age": [30, 40, 50]})
+    >>> coding, _ = code_target("y ~ center(age)", frame, outcome="numeric")
+    >>> code_source(coding, pd.DataFrame({"Y": [3.0], "Age": [45]})).x.tolist()
+    [[1.0, 5.0]]
+    """
+    plan = layout(coding)
+    extract = fetch(data, lambda _: plan.columns)
+    rows = _follow(plan.columns.values(), extract)
+    _require_rows(rows)
+    for name in rows.numbers:
+        if name not in rows.codes:
+            column, values = plan.columns[name], rows.number(name)
+            check_values(name, values)
+            if column.kind == "ordered":
+                ranks.check_event_coding(name, values, column.levels)
+            check_units(column, values, outcome=name == coding.outcome)
+    return _design(coding, plan, rows, extract)
+
+
+def code_predictors(coding: Coding, data: Data) -> pd.DataFrame:
+    """Code every row of `data`, which needs no outcome. A row that lacks a predictor is all NaN.
+
+    Examples
+    --------
+    >>> frame = pd.DataFrame({"y": [1.5, 2.5, 4.0], "age": [30, 40, 50]})
+    >>> coding, _ = code_target("y ~ center(age)", frame, outcome="numeric")
+    >>> code_predictors(coding, pd.DataFrame({"age": [45, None]}))["center(age)"].tolist()
+    [5.0, nan]
+    """
+    plan = layout(coding)
+    extract = fetch(data, lambda _: plan.formula.predictors)
+    rows = _follow([plan.columns[name] for name in plan.formula.predictors], extract, joined_only=False)
+    x = np.full((rows.total, len(coding.terms)), np.nan)
+    if rows.used:
+        for name in rows.numbers:
+            check_values(name, rows.number(name))
+        matrix = Evaluator(rows, plan.columns, plan.constants).matrix(plan.products)
+        x[slice(None) if rows.keep is None else rows.keep] = matrix
+    return pd.DataFrame(x, index=extract.index, columns=list(coding.terms))
+
+
+def _start(extract: Extract, joined_only: bool = True) -> Rows:
+    rows = Rows(len(extract.index))
+    if extract.unmatched is not None and joined_only:
+        rows.drop(_UNMATCHED, extract.unmatched)
+    return rows
+
+
+def _drop_missing(rows: Rows, extract: Extract, name: str, values: Array, *, codes: bool) -> None:
+    if codes or values.dtype.kind == "f":
+        gone = values < 0 if codes else np.isnan(values)
+        if extract.unmatched is not None and _UNMATCHED in rows.dropped:
+            gone &= ~extract.unmatched
+        rows.drop(name, gone)
+
+
+def _require_rows(rows: Rows) -> None:
+    if not rows.total:
+        raise FedstanError("The data has no rows. Check the file or the filter that made it.")
+    if not rows.used:
+        reasons = ", ".join(f"{name}: {count}" for name, count in rows.dropped.items())
+        raise FedstanError(
+            f"None of the {rows.total} rows is complete (rows dropped for {reasons}). Check those columns."
+        )
+
+
+def _target_kind(name: str, column: Column, uses: set[str]) -> str:
+    if column.kind == "logical":
+        return "logical"
+    if "number" in uses:
+        if "text" in uses or ("bare" in uses and column.kind == "text" and column.all_numbers):
+            raise FedstanError(f"Column {name!r} is used both as a factor and as a number. Choose one.")
+        return "number"
+    if "text" in uses or ("C" in uses and not column.all_numbers):
+        return "text"
+    return column.kind
+
+
+def _target_columns(
+    formula: Formula, extract: Extract, extra: Sequence[str], ranked: str | None, event: str | None
+) -> tuple[Rows, dict[str, ColumnCoding]]:
+    rows = _start(extract)
+    kinds: dict[str, str] = {}
+    texts: dict[str, Column] = {}
+    for name in dict.fromkeys((*formula.columns, *extra)):
+        column = extract.column(name)
+        uses = formula.uses.get(name, set()) | ({"number"} if name in extra else set())
+        if name == ranked:
+            kinds[name] = "ordered"
+            numeric = column.kind == "number" or (
+                column.all_numbers and column.declared and not column.ordered
+            )
+            as_levels = event is not None or not numeric
+        elif formula.outcome.op == "column" and name == formula.outcome.value:
+            kinds[name], as_levels = "number", False
+        else:
+            kinds[name] = _target_kind(name, column, uses)
+            as_levels = kinds[name] != "number" or "C" in uses
+        if not as_levels or kinds[name] in ("number", "logical"):
+            rows.numbers[name] = column.numbers(name)
+        if as_levels:
+            texts[name] = column.levels(name)
+        _drop_missing(
+            rows, extract, name, texts[name].codes if as_levels else rows.numbers[name], codes=as_levels
+        )
+    _require_rows(rows)
+
+    columns = {}
+    for name, kind in kinds.items():
+        levels: tuple[str, ...] = ()
+        if name in texts:
+            levels = TRUTH_LEVELS if kind == "logical" else _present_levels(name, texts[name], rows)
+            if kind == "ordered":
+                levels = ranks.target_order(name, texts[name], list(levels), event)
+            elif len({level.casefold() for level in levels}) < len(levels) and not texts[name].declared:
+                warn(
+                    f"Some levels of column {name!r} differ only in letter case and were kept apart: "
+                    f"{listing(levels)}. Merge them with levels= if they are the same.",
+                    shared=f"Some levels of column {name!r} differ only in letter case and were kept apart.",
+                )
+            rows.codes[name] = lookup(match_labels(texts[name].labels, levels), texts[name].codes, -1)
+            if kind == "ordered":
+                rows.numbers[name] = rows.codes[name]
+        else:
+            check_values(name, rows.number(name))
+        if kind == "number":
+            columns[name] = summarise(name, rows.number(name), levels)
+        else:
+            columns[name] = ColumnCoding.model_validate({"name": name, "kind": kind, "levels": levels})
+    return rows, columns
+
+
+def _present_levels(name: str, text: Column, rows: Rows) -> tuple[str, ...]:
+    levels = tuple(text.labels[at] for at in np.flatnonzero(np.bincount(rows.kept(text.codes))))
+    if len(levels) > MAX_TERMS:
+        raise FedstanError(
+            f"Column {name!r} has {len(levels)} levels ({listing(levels, 3)}); at most {MAX_TERMS} can be "
+            "used. Leave it out if it is an ID, correct it if it should hold numbers, or merge levels."
+        )
+    for level in levels:
+        if len(level) > MAX_NAME or not level.isprintable():
+            raise FedstanError(
+                f"The level {level[:40]!r} of column {name!r} is too long or holds control characters. Check "
+                "the file's encoding, or rename the level with levels=."
+            )
+    return levels
+
+
+def _follow(columns: Iterable[ColumnCoding], extract: Extract, joined_only: bool = True) -> Rows:
+    """Read a site's columns as the target's coding says."""
+    rows = _start(extract, joined_only)
+    texts: list[tuple[ColumnCoding, Column]] = []
+    for coded in columns:
+        name, column = coded.name, extract.column(coded.name)
+        as_levels = bool(coded.levels)
+        if coded.kind == "ordered":
+            as_levels = ranks.by_target_levels(name, column, coded.levels)
+            if not as_levels:
+                rows.numbers[name] = ranks.own_order(name, column, coded.levels)
+        elif coded.kind == "number":
+            rows.numbers[name] = column.numbers(name)
+            column = Column(values=rows.numbers[name])
+        if as_levels:
+            texts.append((coded, column.levels(name)))
+        _drop_missing(
+            rows, extract, name, texts[-1][1].codes if as_levels else rows.numbers[name], codes=as_levels
+        )
+
+    for coded, text in texts:
+        name, places = coded.name, match_labels(text.labels, coded.levels)
+        if coded.kind == "logical":
+            digits = match_labels(text.labels, ("0", "1"))
+            places = list(map(max, places, digits, match_labels(text.labels, ("no", "yes"))))
+        codes = rows.codes[name] = lookup(places, text.codes, -1)
+        if coded.kind in ("logical", "ordered"):
+            rows.numbers[name] = codes
+        if -1 in places:
+            unseen = codes < 0 if rows.keep is None else (codes < 0) & rows.keep
+            if extract.unseen == "refuse" and unseen.any():
+                raise _unseen_error(coded, [text.labels[at] for at in np.unique(text.codes[unseen])])
+            rows.drop(f"{name}: level not at the target", unseen)
+    return rows
+
+
+def _unseen_error(coded: ColumnCoding, found: list[str]) -> FedstanError:
+    first = found[0].casefold()
+    folded = {level.casefold(): level for level in coded.levels}
+    near = [key for key in folded if key.startswith(first) or first.startswith(key)]
+    near = near or difflib.get_close_matches(first, folded, n=1)
+    guess = repr(folded[near[0]]) if len(near) == 1 else "..."
+    return FedstanError(
+        f"Column {coded.name!r} holds {listing(found)}, which the target never saw; its levels are "
+        f"{listing(coded.levels, 20)}. Rename with levels={{{coded.name!r}: {{{found[0][:60]!r}: {guess}}}}}, "
+        "or leave those rows out with unseen='drop'."
+    )
+
+
+def _design(coding: Coding, plan: Layout, rows: Rows, extract: Extract) -> Design:
+    evaluator = Evaluator(rows, plan.columns, plan.constants)
+    x = evaluator.matrix(plan.products)
+    y = np.array(evaluator.finite(plan.formula.outcome), dtype=np.float64, order="C")
+    extra = np.empty((len(y), len(coding.extra)), order="F")
+    for out, name in zip(extra.T, coding.extra, strict=True):
+        out[:] = rows.number(name)
+    cells, levels = count_cells(plan, evaluator, x, y)
+    dropped = dict(rows.dropped)
+    if extract.only_joined:
+        dropped[_UNMATCHED] = dropped.get(_UNMATCHED, 0) + extract.only_joined
+    count = RowCount(read=rows.total + extract.only_joined, used=len(y), dropped=dropped)
+    return Design(x, y, extra, coding.terms, count, cells, levels)

@@ -1,0 +1,109 @@
+"""The order of a rank model's outcome, which each site may hold as numbers or as text."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fedstan.data.cells import few_values
+from fedstan.data.columns import Array, Column, label, listing, lookup, match_labels
+from fedstan.errors import FedstanError, warn
+
+_PAIRS = (("no", "yes"), ("false", "true"), ("control", "case"))
+
+
+def _understood(labels: Sequence[str]) -> list[int] | None:
+    """1 for each label that names the event and 0 for its opposite, if all are words of one known pair."""
+    for pair in _PAIRS:
+        if labels and all(text.casefold() in pair for text in labels):
+            return [pair.index(text.casefold()) for text in labels]
+    return None
+
+
+def _numeric(labels: Sequence[str]) -> Array | None:
+    column = Column(codes=np.arange(len(labels)), labels=labels)
+    return column.numbers("") if column.all_numbers else None
+
+
+def target_order(name: str, text: Column, present: list[str], event: str | None) -> tuple[str, ...]:
+    """Order the levels that the target's rows hold, lowest first."""
+    sides = _understood(present)
+    if sides is not None:
+        spelling = dict(zip(sides, present, strict=True))
+        present = [spelling[side] for side in sorted(spelling)]
+    if event is not None:
+        at = match_labels([label(event)], present)[0]
+        if len(present) > 2 or (at < 0 and len(present) == 2):
+            raise FedstanError(
+                f"event={event!r} must be one of the two values of the outcome, but {name!r} holds "
+                f"{listing(present)}. Correct event, or merge values with levels=."
+            )
+        return tuple(present[::-1] if at == 0 else present)
+    if sides is not None or text.ordered or len(present) == 1:
+        return tuple(present)
+    if len(present) == 2:
+        raise FedstanError(
+            f"The outcome {name!r} holds {listing(present)}. Say which is the event, as in "
+            f"event={present[1]!r}."
+        )
+    raise FedstanError(
+        f"The outcome {name!r} holds {listing(present)}, which have no order. Give them numbers with "
+        "levels=, declare some with missing=, or make the column an ordered categorical."
+    )
+
+
+def by_target_levels(name: str, column: Column, levels: Sequence[str]) -> bool:
+    """Whether a site's outcome is to be matched with the target's levels, rather than read on its own."""
+    if not levels:
+        return False
+    numbers = _numeric(levels)
+    if column.kind == "number":
+        if numbers is not None:
+            return bool((np.diff(numbers) < 0).any())
+        if _understood(levels) == [1, 0]:
+            raise FedstanError(
+                f"The target's event is {levels[1]!r}, so the numbers in the outcome {name!r} could be read "
+                f"either way. Name them {listing(levels)} with levels=."
+            )
+        return False
+    labels = column.text.labels
+    places = match_labels(labels, levels)
+    if min(places, default=0) >= 0:
+        return True
+    return _understood(labels) is None and (max(places) >= 0 or _numeric(labels) is None)
+
+
+def own_order(name: str, column: Column, levels: Sequence[str]) -> Array:
+    """Read an outcome that does not use the target's levels as numbers, higher for the event."""
+    if column.kind == "number":
+        return column.numbers(name)
+    text = column.text
+    sides = _understood(text.labels)
+    if sides is not None and (not levels or _understood(levels) == [0, 1] or _ascending(levels)):
+        return lookup(sides, text.codes, np.nan)
+    if sides is not None and _understood(levels) == [1, 0]:
+        return 1 - lookup(sides, text.codes, np.nan)
+    if text.ordered and not levels:
+        return np.where(text.codes < 0, np.nan, text.codes)
+    if _numeric(text.labels) is not None and _understood(levels) != [1, 0]:
+        return column.numbers(name)
+    goal = f"the target's levels, {listing(levels)}," if levels else "numbers, higher for the event,"
+    raise FedstanError(
+        f"The outcome {name!r} holds {listing(text.labels)}, whose order is not known. Give them {goal} "
+        f"with levels={{{name!r}: {{...}}}}."
+    )
+
+
+def _ascending(levels: Sequence[str]) -> bool:
+    numbers = _numeric(levels)
+    return numbers is not None and bool((np.diff(numbers) > 0).all())
+
+
+def check_event_coding(name: str, y: Array, levels: Sequence[str]) -> None:
+    """Surveys often code yes as 1 and no as 2, which would reverse every coefficient."""
+    values = sorted(few_values(y))
+    if len(levels) == 2 and len(values) == 2 and values[0] != 0 and not _ascending(levels):
+        warn(
+            f"The outcome {name!r} is coded {label(values[0])} and {label(values[1])}; the higher was taken "
+            f"as the target's event, {levels[1]!r}. Confirm or change that with levels=.",
+            shared=f"The higher of the two codes of the outcome {name!r} was taken as the event.",
+        )
