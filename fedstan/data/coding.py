@@ -29,7 +29,7 @@ class ColumnCoding(_Frozen):
 
     name: Name
     kind: Literal["number", "text", "logical", "ordered"]
-    levels: tuple[Name, ...] = Field((), max_length=MAX_TERMS + 1)
+    levels: tuple[Name, ...] = Field(default=(), max_length=MAX_TERMS + 1)
     location: Number | None = None
     scale: Positive | None = None
     two_valued: Flag = False
@@ -75,16 +75,16 @@ class Coding(_Frozen):
     """
 
     formula: Text
-    dot: tuple[Name, ...] = Field((), max_length=MAX_COLUMNS)
+    dot: tuple[Name, ...] = Field(default=(), max_length=MAX_COLUMNS)
     outcome: Text
     outcome_kind: Literal["numeric", "ordered"]
     intercept: Flag
     terms: tuple[Text, ...] = Field(min_length=1, max_length=MAX_TERMS)
-    extra: tuple[Name, ...] = Field((), max_length=MAX_TERMS)
+    extra: tuple[Name, ...] = Field(default=(), max_length=MAX_TERMS)
     columns: tuple[ColumnCoding, ...] = Field(min_length=1, max_length=MAX_COLUMNS + MAX_TERMS)
-    scalings: tuple[Scaling, ...] = Field((), max_length=MAX_COLUMNS)
-    polynomials: tuple[Polynomial, ...] = Field((), max_length=MAX_TERMS)
-    splines: tuple[Spline, ...] = Field((), max_length=MAX_TERMS)
+    scalings: tuple[Scaling, ...] = Field(default=(), max_length=MAX_COLUMNS)
+    polynomials: tuple[Polynomial, ...] = Field(default=(), max_length=MAX_TERMS)
+    splines: tuple[Spline, ...] = Field(default=(), max_length=MAX_TERMS)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -181,7 +181,9 @@ def design_products(
 def constant_type(node: Node) -> type[Constant] | None:
     if node.op == "poly":
         return None if node.option("raw") else Polynomial
-    return {"center": Scaling, "scale": Scaling, "bs": Spline, "ns": Spline}.get(node.op)
+    if node.op in ("bs", "ns"):
+        return Spline
+    return Scaling if node.op in ("center", "scale") else None
 
 
 def _require(holds: bool, what: str) -> None:

@@ -30,19 +30,23 @@ def tidy(text: str) -> str:
     """Remove the differences that a reader cannot see."""
     if text.isascii():
         return " ".join(text.split())
-    return " ".join(unicodedata.normalize("NFC", re.sub("[\ufeff\u200b]", "", text)).split())
+    return " ".join(
+        unicodedata.normalize("NFC", re.sub("[\ufeff\u200b-\u200f\u2060\u00ad]", "", text)).split()
+    )
 
 
 def label(value: Any) -> str:
     """Spell a cell as a level, so that 1, 1.0 and "1" agree."""
     if isinstance(value, float | np.floating):
-        return str(int(value)) if value.is_integer() and abs(value) < 1e16 else str(value)
+        return str(int(value)) if value.is_integer() and abs(float(value)) < 1e16 else str(value)
     return tidy(str(value))
 
 
 def loose(text: str) -> str:
     """The form in which two spellings of one level are equal."""
-    return label(float(text)) if _PLAIN.fullmatch(text) else text.casefold()
+    if _PLAIN.fullmatch(text):
+        return label(float(text))
+    return unicodedata.normalize("NFKC", text).casefold().rstrip(".,;") or text
 
 
 def match_labels(labels: Sequence[str], levels: Sequence[str]) -> list[int]:
@@ -154,10 +158,15 @@ class Column:
         plain = read(self.decimal, grouped=self.decimal_stated)
         if self.decimal_stated or not np.isnan(plain).any():
             return plain, ""
-        usual, other = read(self.decimal), read("," if self.decimal == "." else ".")
-        if not np.isnan(usual + 0 * np.sign(other)).any() and (usual != other).any():
-            return usual, labels[int(np.argmax(usual != other))]
-        return (other if np.isnan(other).sum() < np.isnan(usual).sum() else usual), ""
+        mark, other_mark = self.decimal, "," if self.decimal == "." else "."
+        best, other = read(mark), read(other_mark)
+        if np.isnan(other).sum() < np.isnan(best).sum():
+            best, other, plain = other, best, read(other_mark, grouped=False)
+        # "1,234" is trusted as thousands only beside a cell that can be nothing else, such as "1,234.5".
+        grouped = np.isnan(plain) & ~np.isnan(best)
+        doubtful = grouped & ~np.isnan(other) & (best != other)
+        settled = not doubtful.any() or (grouped & np.isnan(other)).any()
+        return best, "" if settled else labels[int(np.argmax(doubtful))]
 
     def numbers(self, name: str) -> Array:
         """The cells as numbers, with NaN for missing. The array may be the caller's: never write to it."""
@@ -169,7 +178,7 @@ class Column:
                 f"Column {name!r} holds {ambiguous!r}, whose mark may be a decimal or a thousands separator. "
                 "State the decimal mark with decimal='.' or decimal=','."
             )
-        bad = [self.text.labels[at] for at in np.flatnonzero(np.isnan(numbers))]
+        bad = [self.text.labels[at] for at in np.flatnonzero(np.isnan(numbers)).tolist()]
         if bad:
             raise FedstanError(
                 f"Column {name!r} must hold numbers, but holds {listing(bad, 5)}. Correct those cells, "

@@ -28,7 +28,7 @@ from fedstan.errors import FedstanError
 
 _COMPRESSION: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
-    b"BZh9": bz2.open,
+    b"BZh": bz2.open,
     b"\xfd7zXZ": lzma.open,
 }
 _MARKS = {
@@ -151,15 +151,17 @@ def open_delimited(path: Path, title: str, suffix: str, reading: Reading) -> She
     roles = plink.column_roles(names, suffix) if is_plink else [""] * len(names)
     usual = _usual_decimal(sample[at + 1 :], separator)
 
-    def read(positions: list[int]) -> tuple[pd.Index, list[Column]]:
+    def read(positions: list[int], verbatim: list[int]) -> tuple[pd.Index, list[Column]]:
         reader = _split(itertools.islice(lines(), skip, None), separator, strict=True)
         rows = _rows(reader, at + 1, names, title, skip, sample)
         count, cells = _gather(rows, positions)
         columns = []
         for position in positions:
-            column = from_cells(
-                np.concatenate(cells.pop(0)).astype(object), decimal=reading.decimal, usual=usual
-            )
+            text = np.concatenate(cells.pop(0))
+            plain = position not in verbatim and (reading.decimal or usual) == "."
+            column = _decimals(text) if plain else None
+            if column is None:
+                column = from_cells(text.astype(object), decimal=reading.decimal, usual=usual)
             columns.append(replace(column, plink=roles[position]))
         return pd.RangeIndex(count), columns
 
@@ -181,7 +183,7 @@ def _rows(
                     raise FedstanError(
                         f"Line {reader.line_num + skip} of {title} has {len(row)} cells, but the header "
                         f"names {named}. Quote cells that hold the separator, delete notes under the table, "
-                        "or set separator= or skip=."
+                        "name every column (in R, write with row.names=FALSE), or set separator= or skip=."
                     )
                 row = row[:named]
             if tidy(row[named - 1]) == names[named - 1] and [tidy(c) for c in row[1:named]] == names[1:named]:
@@ -207,3 +209,13 @@ def _gather(rows: Iterator[list[str]], positions: list[int]) -> tuple[int, list[
         for store, column in zip(cells, zip(*chunk, strict=True), strict=True):
             store.append(np.array(column, dtype=packed))
     return count, cells
+
+
+def _decimals(text: Array) -> Column | None:
+    """Read a clean column of decimals in one step. Any other column is left to the cell-by-cell rules."""
+    if not (np.strings.find(text[:1000], ".") >= 0).any() or (np.strings.find(text, "_") >= 0).any():
+        return None
+    try:
+        return Column(values=np.where((text == "") | (text == "NA"), "nan", text).astype(np.float64))
+    except ValueError:
+        return None

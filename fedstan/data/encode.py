@@ -1,6 +1,5 @@
 """From a site's table to its design: the target fixes the coding, and everyone else follows it."""
 
-import difflib
 from collections.abc import Iterable, Sequence
 from typing import Literal
 
@@ -23,14 +22,14 @@ from fedstan.data.coding import (
     design_products,
     layout,
 )
-from fedstan.data.columns import TRUTH_LEVELS, Array, Column, listing, lookup, match_labels
+from fedstan.data.columns import TRUTH_LEVELS, Array, Column, lookup, match_labels
 from fedstan.data.design import Design, Evaluator, RowCount, Rows
-from fedstan.data.expression import MAX_NAME, MAX_TERMS
 from fedstan.data.extract import Extract
 from fedstan.data.formula import Formula, dot_columns, parse
+from fedstan.data.levels import target_levels, unseen_error
 from fedstan.data.plausibility import check_units, check_values, summarise
 from fedstan.data.table import Data, fetch, formula_columns
-from fedstan.errors import FedstanError, warn
+from fedstan.errors import FedstanError
 
 _UNMATCHED = "unmatched ID"
 
@@ -219,15 +218,9 @@ def _target_columns(
     for name, kind in kinds.items():
         levels: tuple[str, ...] = ()
         if name in texts:
-            levels = TRUTH_LEVELS if kind == "logical" else _present_levels(name, texts[name], rows)
+            levels = TRUTH_LEVELS if kind == "logical" else target_levels(name, texts[name], rows)
             if kind == "ordered":
                 levels = ranks.target_order(name, texts[name], list(levels), event)
-            elif len({level.casefold() for level in levels}) < len(levels) and not texts[name].declared:
-                warn(
-                    f"Some levels of column {name!r} differ only in letter case and were kept apart: "
-                    f"{listing(levels)}. Merge them with levels= if they are the same.",
-                    shared=f"Some levels of column {name!r} differ only in letter case and were kept apart.",
-                )
             rows.codes[name] = lookup(match_labels(texts[name].labels, levels), texts[name].codes, -1)
             if kind == "ordered":
                 rows.numbers[name] = rows.codes[name]
@@ -238,22 +231,6 @@ def _target_columns(
         else:
             columns[name] = ColumnCoding.model_validate({"name": name, "kind": kind, "levels": levels})
     return rows, columns
-
-
-def _present_levels(name: str, text: Column, rows: Rows) -> tuple[str, ...]:
-    levels = tuple(text.labels[at] for at in np.flatnonzero(np.bincount(rows.kept(text.codes))))
-    if len(levels) > MAX_TERMS:
-        raise FedstanError(
-            f"Column {name!r} has {len(levels)} levels ({listing(levels, 3)}); at most {MAX_TERMS} can be "
-            "used. Leave it out if it is an ID, correct it if it should hold numbers, or merge levels."
-        )
-    for level in levels:
-        if len(level) > MAX_NAME or not level.isprintable():
-            raise FedstanError(
-                f"The level {level[:40]!r} of column {name!r} is too long or holds control characters. Check "
-                "the file's encoding, or rename the level with levels=."
-            )
-    return levels
 
 
 def _follow(columns: Iterable[ColumnCoding], extract: Extract, joined_only: bool = True) -> Rows:
@@ -287,22 +264,9 @@ def _follow(columns: Iterable[ColumnCoding], extract: Extract, joined_only: bool
         if -1 in places:
             unseen = codes < 0 if rows.keep is None else (codes < 0) & rows.keep
             if extract.unseen == "refuse" and unseen.any():
-                raise _unseen_error(coded, [text.labels[at] for at in np.unique(text.codes[unseen])])
+                raise unseen_error(coded, [text.labels[at] for at in np.unique(text.codes[unseen])])
             rows.drop(f"{name}: level not at the target", unseen)
     return rows
-
-
-def _unseen_error(coded: ColumnCoding, found: list[str]) -> FedstanError:
-    first = found[0].casefold()
-    folded = {level.casefold(): level for level in coded.levels}
-    near = [key for key in folded if key.startswith(first) or first.startswith(key)]
-    near = near or difflib.get_close_matches(first, folded, n=1)
-    guess = repr(folded[near[0]]) if len(near) == 1 else "..."
-    return FedstanError(
-        f"Column {coded.name!r} holds {listing(found)}, which the target never saw; its levels are "
-        f"{listing(coded.levels, 20)}. Rename with levels={{{coded.name!r}: {{{found[0][:60]!r}: {guess}}}}}, "
-        "or leave those rows out with unseen='drop'."
-    )
 
 
 def _design(coding: Coding, plan: Layout, rows: Rows, extract: Extract) -> Design:

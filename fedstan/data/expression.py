@@ -18,6 +18,7 @@ MAX_DEGREE = 10
 MAX_TERMS = 60
 MAX_NAME = 200
 _MAX_TOKENS = 200
+_MAX_CHAIN = 60
 
 FUNCTIONS = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs")
 COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
@@ -137,6 +138,11 @@ class _Reader:
             tree = ast.parse(" ".join(words), mode="eval").body
         except SyntaxError:
             raise self.refuse("check its operators and commas, and put unusual names in backticks") from None
+        layer: list[ast.AST] = [tree]
+        for _ in range(_MAX_CHAIN):
+            layer = [child for parent in layer for child in ast.iter_child_nodes(parent)]
+        if layer:
+            raise self.refuse("it chains too many operations; compute it as a column of the data")
         return self.node(tree, top=True)
 
     def spell(self, tree: ast.expr) -> str:

@@ -170,7 +170,7 @@ def read_extract(table: "Table", wanted: Wanted) -> Extract:
     indexes = []
     for number, sheet in enumerate(sheets):
         places = sorted(place for place in needed if place.sheet == number)
-        index, read = sheet.read([place.position for place in places])
+        index, read = sheet.read([p.position for p in places], [p.position for p in places if p in ids])
         indexes.append(index)
         cells.update(zip(places, read, strict=True))
     keys = [_keys(cells[place], place, sheets[place.sheet]) for place in ids]
@@ -240,7 +240,7 @@ def _keys(column: Column, place: _Place, sheet: Sheet) -> Array:
     if values is not None and values.dtype.kind == "f" and (np.spacing(np.abs(values[values > 0])) > 1).any():
         raise FedstanError(f"{where} holds numbers too long to be exact. Store the IDs as text.")
     text = replace(column, value_labels={}).text
-    repeated = np.flatnonzero(np.bincount(text.codes[text.codes >= 0]) > 1)
+    repeated = np.flatnonzero(np.bincount(text.codes[text.codes >= 0]) > 1).tolist()
     if len(repeated):
         raise FedstanError(
             f"{where} has duplicate IDs: {listing((text.labels[at] for at in repeated), 3)}. Keep one row "

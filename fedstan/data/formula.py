@@ -179,7 +179,8 @@ def _operator_tree(parts: list[Node | Token]) -> Any:
     from formulaic.errors import FormulaicError
     from formulaic.parser import DefaultFormulaParser
 
-    words, after_operand = [], False
+    words: list[str] = []
+    after_operand = False
     for index, part in enumerate(parts):
         word = part.text if isinstance(part, Token) and part.kind == "symbol" else "."
         # formulaic merges runs of operators, which would let a slip such as `a + * b` through.
@@ -203,15 +204,17 @@ class _Expansion:
         self.parts = parts
         self.dot = [column_node(name) for name in dot]
         self.variables: list[Node] = []
+        self.positions: dict[Node, int] = {}
         self.intercept = True
 
     def part(self, tree: Any) -> Node | Token | None:
         return None if hasattr(tree, "operator") else self.parts[int(tree.token[1:])]
 
     def single(self, node: Node) -> frozenset[int]:
-        if node not in self.variables:
+        position = self.positions.setdefault(node, len(self.variables))
+        if position == len(self.variables):
             self.variables.append(node)
-        return frozenset([self.variables.index(node)])
+        return frozenset([position])
 
     def terms(self, tree: Any, sign: int = 0) -> _Terms:
         """Expand a subtree. `sign` says whether it is added or removed, and is 0 inside a product."""

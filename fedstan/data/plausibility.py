@@ -48,12 +48,16 @@ def _outlying_codes(values: Array, *, negative: bool) -> list[float]:
     bottom, top = float(values.min()), float(values.max())
     while (-top in _LOW_CODES if negative else top in _HIGH_CODES) and top > bottom:
         codes.append(top)
-        values = values[values < top]
+        before, values = len(values), values[values < top]
         code, top = top, float(values.max())
         gap, spread = code - top, top - bottom
         if negative and top <= 0:
             # Whole numbers that run through zero, such as -1, 0, 1, are an ordinary scale.
-            apart = spread > 0 and (gap > 2 or (gap > 1 and spread > 2) or bool((values % 1).any()))
+            # So is a lone value a little way below a scale that reaches zero.
+            lone = top == 0 and before - len(values) == 1 and gap <= spread
+            apart = (
+                spread > 0 and not lone and (gap > 2 or (top < 0 and spread > 2) or bool((values % 1).any()))
+            )
         else:
             apart = spread > 0 and gap >= 5 and gap > spread * (2 if code < 10 else 1)
         if apart:

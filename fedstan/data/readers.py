@@ -19,6 +19,8 @@ from fedstan.data.sheet import SAMPLE_ROWS, Reading, Sheet, filled, header_row, 
 from fedstan.errors import FedstanError
 
 _READSTAT = {".dta": "dta", ".sas7bdat": "sas7bdat", ".xpt": "xport", ".sav": "sav", ".zsav": "sav"}
+_NOT_CALCULATED = object()
+_THOUSANDS_POINT = re.compile(r"\s*[-+]?[1-9][0-9]{0,2}\.[0-9]{3}\s*")
 _UNSUPPORTED = (".xls", ".ods", ".xlsb", ".rdata", ".rda", ".pkl", ".pickle", ".json", ".bed", ".pgen")
 
 
@@ -41,9 +43,9 @@ def open_sheet(source: Any, reading: Reading) -> Sheet:
             raise FedstanError(f"The data file {str(path)!r} {state}. Check the path.")
         sheet = _open_file(path, title, reading)
 
-    def read(positions: list[int]) -> tuple[pd.Index, list[Column]]:
+    def read(positions: list[int], verbatim: list[int]) -> tuple[pd.Index, list[Column]]:
         with _reading(title):
-            return sheet.read(positions)
+            return sheet.read(positions, verbatim)
 
     return replace(sheet, read=read)
 
@@ -71,8 +73,8 @@ def _reading(title: str) -> Iterator[None]:
         raise
     except Exception as error:  # The libraries raise errors of every class on a damaged file.
         raise FedstanError(
-            f"{title} cannot be read ({type(error).__name__}: {str(error)[:200]}). Check that it is complete, "
-            "readable and in the format that its extension says."
+            f"{title} cannot be read ({type(error).__name__}: {str(error)[:200]}). Check that it is "
+            "complete, readable and in the format that its extension says."
         ) from error
 
 
@@ -89,7 +91,7 @@ def _library(module: str, extra: str, title: str) -> Any:
 def _pandas(frame: pd.DataFrame, title: str, reading: Reading) -> Sheet:
     keys = frame.columns.tolist()
 
-    def read(positions: list[int]) -> tuple[pd.Index, list[Column]]:
+    def read(positions: list[int], verbatim: list[int]) -> tuple[pd.Index, list[Column]]:
         unique = frame.columns.is_unique
         series = (frame[keys[at]] if unique else frame.iloc[:, at] for at in positions)
         return frame.index, [from_series(one, reading.decimal) for one in series]
@@ -110,7 +112,7 @@ def _polars(frame: Any, reading: Reading) -> Sheet:
             return from_series(pd.Series(cells))
         return from_series(pd.Series(series.to_list()), reading.decimal)
 
-    def read(positions: list[int]) -> tuple[pd.Index, list[Column]]:
+    def read(positions: list[int], verbatim: list[int]) -> tuple[pd.Index, list[Column]]:
         chosen = frame.lazy().select(pl.nth(positions or [0])).collect()
         return pd.RangeIndex(chosen.height), [convert(chosen[keys[at]]) for at in positions]
 
@@ -122,7 +124,7 @@ def _parquet(path: Path, title: str, reading: Reading) -> Sheet:
     with parquet.ParquetFile(path) as file:
         keys, count = file.schema_arrow.names, file.metadata.num_rows
 
-    def read(positions: list[int]) -> tuple[pd.Index, list[Column]]:
+    def read(positions: list[int], verbatim: list[int]) -> tuple[pd.Index, list[Column]]:
         with parquet.ParquetFile(path) as file:
             table = file.read(columns=[keys[at] for at in positions])
         series = (table[keys[at]].to_pandas() for at in positions)
@@ -159,7 +161,7 @@ def _excel(path: Path, title: str, reading: Reading) -> Sheet:
     def rows(book: Any) -> Iterator[tuple[Any, ...]]:
         return book[name].iter_rows(min_row=skip + at + 2, max_col=len(names), values_only=True)
 
-    def read(positions: list[int]) -> tuple[pd.Index, list[Column]]:
+    def read(positions: list[int], verbatim: list[int]) -> tuple[pd.Index, list[Column]]:
         cells, last = [], ()
         with workbook() as book, workbook(results=False) as written:
             for row, typed in zip(rows(book), rows(written), strict=True):
@@ -168,7 +170,7 @@ def _excel(path: Path, title: str, reading: Reading) -> Sheet:
                     cells.append([_cell(row[at], typed[at]) for at in positions])
         refuse_summary_row(last, sample, title)
         grid = np.array(cells, dtype=object).reshape(len(cells), len(positions))
-        return pd.RangeIndex(len(cells)), [from_cells(column, decimal=reading.decimal) for column in grid.T]
+        return pd.RangeIndex(len(cells)), [_sheet_column(column, reading) for column in grid.T]
 
     return Sheet(title, names, read, advice=" If those are not its column names, set sheet= or skip=.")
 
@@ -176,8 +178,17 @@ def _excel(path: Path, title: str, reading: Reading) -> Sheet:
 def _cell(result: Any, typed: Any) -> Any:
     # A formula that can give empty text, such as IF(..., ""), rightly has no stored result.
     if result is None and isinstance(typed, str) and typed.startswith("=") and '""' not in typed:
-        return "#VALUE!"
+        return _NOT_CALCULATED
     return str(result) if isinstance(result, bool) else result
+
+
+def _sheet_column(cells: Any, reading: Reading) -> Column:
+    if any(cell is _NOT_CALCULATED for cell in cells):
+        return Column(fault="holds formulas with no stored result. Open the workbook and save it again")
+    # A workbook does not say which decimal mark its text cells use, so "2.624" alone settles nothing.
+    pointed = [cell for cell in cells if isinstance(cell, str) and re.search(r"\.[0-9]", cell)]
+    doubtful = pointed and all(map(_THOUSANDS_POINT.fullmatch, pointed))
+    return from_cells(cells, decimal=reading.decimal, usual="," if doubtful else ".")
 
 
 def _choose_sheet(samples: dict[str, list[Any]], title: str, chosen: str | None) -> str:
@@ -199,7 +210,7 @@ def _readstat(path: Path, title: str, kind: str, reading: Reading) -> Sheet:
     options = {"encoding": reading.encoding} if reading.encoding else {}
     keys = reader(str(path), metadataonly=True, **options)[1].column_names
 
-    def read(positions: list[int]) -> tuple[pd.Index, list[Column]]:
+    def read(positions: list[int], verbatim: list[int]) -> tuple[pd.Index, list[Column]]:
         frame, meta = reader(str(path), usecols=[keys[at] for at in positions or [0]], **options)
         columns = []
         for at in positions:
@@ -221,4 +232,4 @@ def _rds(path: Path, title: str, reading: Reading) -> Sheet:
     from fedstan.data.rds import r_frame
 
     keys, count, column = r_frame(rdata.parser.parse_file(path, extension=".rds"), title, reading)
-    return Sheet(title, keys, lambda positions: (pd.RangeIndex(count), [column(at) for at in positions]))
+    return Sheet(title, keys, lambda positions, _: (pd.RangeIndex(count), [column(at) for at in positions]))

@@ -30,7 +30,8 @@ class Reading:
 class Sheet:
     title: str
     names: Sequence[str]
-    read: Callable[[list[int]], tuple[pd.Index, list[Column]]]
+    # Takes the positions to read, and those among them whose exact spelling matters (IDs).
+    read: Callable[[list[int], list[int]], tuple[pd.Index, list[Column]]]
     identifiers: Sequence[str] = ()  # Columns that `.` in a formula leaves out.
     advice: str = ""  # Added to the message about an absent column.
 
@@ -43,11 +44,10 @@ def header_row(rows: Sequence[Sequence[Any]]) -> int:
     """Find the header under any title: the first row about as full as the rows of data."""
     counts = [len(filled(row)) for row in rows]
     usual = statistics.median_high(count for count in counts if count)
-    length = statistics.median_low(len(row) for row, count in zip(rows, counts, strict=True) if count)
-    # An index column may have no name, so one cell fewer will do.
-    enough = max(min(usual, 2), usual - 1)
     for at, (row, count) in enumerate(zip(rows, counts, strict=True)):
-        if count >= usual or (count >= enough and len(row) >= length and not filled(row[:1])):
+        # A few columns may have no name, above all a first column of row numbers.
+        unnamed_index = count == usual - 1 > 1 and not filled(row[:1])
+        if count >= min(usual, max(3, 0.75 * usual)) or unnamed_index:
             return at
     return 0
 

@@ -114,7 +114,7 @@ def _several(given: Any) -> tuple[Any, ...]:
     return tuple(given) if isinstance(given, Iterable) and not _is_source(given) else (given,)
 
 
-def _require(holds: bool, option: str, rule: str, value: object) -> None:
+def _require(holds: object, option: str, rule: str, value: object) -> None:
     if not holds:
         raise FedstanError(f"{option}= must be {rule}, not {repr(value)[:80]}.")
 
