@@ -23,6 +23,7 @@ _SHEET_ERRORS = re.compile(r"#(DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)")
 _PLAIN = re.compile(r"[-+]?(([0-9]+\.?[0-9]*|\.[0-9]+)(e[-+]?[0-9]+)?|inf(inity)?)", re.IGNORECASE)
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}([,' \u2019])[0-9]{3}(\1[0-9]{3})*(\.[0-9]*)?")
 _NUMBER_LIKE = re.compile(r"[-+($€£]*\s*[0-9][0-9.,' ]*[-)%$€£]?|[0-9]{1,4}([-/.])\w{1,3}\1[0-9]{2,4}\b.*")
+_CENSORED = re.compile(r"[<>≤≥]=? ?([-0-9.,]+|L+O[DQ])")
 _SWAP_MARKS = str.maketrans(".,", ",.")
 
 
@@ -203,6 +204,9 @@ class Column:
             return "text"
         labels, codes = self.text.labels, self.text.codes
         numeric = ~np.isnan(self._reading[0])
+        # However many readings fall below a detection limit, "<5" beside "7.2" is not a level.
+        if numeric.any() and any(map(_CENSORED.fullmatch, labels)):
+            return "number"
         numeric |= np.array([bool(_NUMBER_LIKE.fullmatch(text)) for text in labels], dtype=bool)
         share = 2 * np.count_nonzero(numeric[codes[codes >= 0]]) >= np.count_nonzero(codes >= 0)
         return "number" if share or numeric.sum() >= max(2, len(labels) / 2) else "text"
@@ -248,7 +252,7 @@ class Column:
         labels: list[str | None] = []
         for text, at in zip(column.labels, np.where(np.array(places) < 0, by_code, places), strict=True):
             labels.append(text if at < 0 else None if pd.isna(new[at]) else _cell(new[at], column.decimal))
-        if not any(isinstance(value, str) for value in new):
+        if all(_PLAIN.fullmatch(value) for value in new if isinstance(value, str)):
             column = replace(column, declared=False, ordered=False)
         return column.relabel(labels)
 

@@ -1,7 +1,9 @@
+import itertools
 import json
 import pickle
 import re
 import tracemalloc
+from importlib.resources import files
 
 import numpy as np
 import pandas as pd
@@ -62,6 +64,19 @@ def test_bad_cells_are_refused_at_both_ends(people, cell, message):
         target("y ~ bmi", people)
     with pytest.raises(FedstanError, match=f"bmi.*{message}"):
         code_source(coding, people)
+
+
+def test_a_mostly_censored_column_is_not_a_factor(people):
+    with pytest.raises(FedstanError, match="'<5'"):
+        target("y ~ crp", people.assign(crp=["7.2", *["<5"] * 119]))
+    assert len(target("y ~ band", people.assign(band=["<18", "18-65", ">65"] * 40))[0].terms) == 3
+
+
+@pytest.mark.parametrize("spell", [int, str])
+def test_numbers_given_to_levels_replace_a_categorical_order(people, spell):
+    people["stage"] = pd.Categorical.from_codes(people.g, ["c", "b", "a"], ordered=True)
+    table = Table(people, levels={"stage": {"a": spell(0), "b": spell(1), "c": spell(2)}})
+    assert_array_equal(target("stage ~ age", table, outcome="ordered")[1].y, 2 - people.g)
 
 
 def test_an_undefined_transform_is_refused_even_inside_a_comparison(people):
@@ -231,6 +246,16 @@ def test_ordinary_simulated_sites_raise_no_warning():
     with recorded_warnings() as seen:
         for _ in range(150):
             code_source(target("y ~ .", site())[0], site())
+    assert seen == []
+
+
+def test_nhanes_groups_raise_no_warning():
+    formula = "sbp ~ age + sex + waist + bmi + hdl + cholesterol + diabetes"
+    sites = split_sites(files("fedstan") / "datasets" / "nhanes.csv", "group", formula)
+    assert len(sites) == 6
+    with recorded_warnings() as seen:
+        for first, second in itertools.permutations(sites.values(), 2):
+            code_source(target(formula, first)[0], second)
     assert seen == []
 
 
