@@ -12,6 +12,17 @@ class FedstanError(Exception):
     """A mistake in the data, the options or the installation. The message names the cause and the mend."""
 
 
+class UnsuitableDataError(FedstanError):
+    """The data were read as meant but cannot support the model, so a study can go on without this site.
+
+    `shared` is a wording that may leave the site.
+    """
+
+    def __init__(self, message: str, shared: str | None = None) -> None:
+        super().__init__(message)
+        self.shared = message if shared is None else shared
+
+
 class FedstanWarning(UserWarning):
     """The step finished, but its result needs a second look."""
 

@@ -1,0 +1,1 @@
+"""What travels between sites: schemas, saving and loading, disclosure rules. Internal."""

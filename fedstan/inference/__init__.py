@@ -1,0 +1,1 @@
+"""Target, source, combination and intervals: arrays in, arrays out. Internal."""

@@ -1,0 +1,91 @@
+"""Which sources are borrowed from, with what weights, and why."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import chdtrc
+
+from fedstan.arrays import Array
+from fedstan.inference.combination import Combination, Evidence, adaptive, dissimilarity, unpenalised
+from fedstan.inference.quadratic import Quadratic
+from fedstan.settings import Settings
+
+_SUSPECT = 0.001
+
+
+@dataclass(frozen=True)
+class Decision:
+    statistic: float
+    p_value: float
+    weights: Array
+    reason: str
+    doubt: str | None = None  # a warning, when the user's choice of sites meets contrary evidence
+
+
+def borrow_from(
+    target: Quadratic,
+    sources: Mapping[str, Quadratic],
+    *,
+    specific: int,
+    named: tuple[str, ...] | None,
+    group: bool,
+    level: float | tuple[float, ...] | None,
+    settings: Settings,
+    seed: int,
+) -> tuple[Combination, dict[str, Decision]]:
+    """Combine adaptively, or without a penalty from the `named` sites."""
+    d = len(target.score)
+    q = d - specific
+    evidence = {site: Evidence.of(source, specific) for site, source in sources.items()}
+    # Sorted, so that the order in which files are listed cannot change a digit.
+    usable = {
+        site: e for site, e in sorted(evidence.items()) if e is not None and (named is None or site in named)
+    }
+    tested: dict[str, float] = {}
+    if named is None and usable:
+        combined, p_values = adaptive(
+            target, [*usable.values()], group=group, level=level, settings=settings, seed=seed
+        )
+        tested = dict(zip(usable, p_values, strict=True))
+    else:
+        combined = unpenalised(target, [*usable.values()], q)
+    weights = dict(zip(usable, combined.weights, strict=True))
+
+    decisions = {}
+    for site, own in evidence.items():
+        statistic = dissimilarity(target, own)
+        p_value, weight, doubt = float(chdtrc(q, statistic)), weights.get(site, np.zeros((d, q))), None
+        asked = named is not None and site in named
+        if own is None:
+            reason = (
+                "its objective has no minimum near the target's estimate (curvature not positive definite)"
+            )
+            doubt = f"{site!r} cannot be borrowed from: {reason}." if asked else None
+        elif named is None:
+            reason = _adaptive_reason(bool(weight.any()), p_value, tested[site])
+        else:
+            reason = f"borrowed on request ({_p(p_value)})" if asked else "not among the sites named"
+            if asked and p_value < _SUSPECT:
+                doubt = (
+                    f"{site!r} was borrowed from on request but differs from the target ({_p(p_value)}), so the "
+                    "estimate is probably biased. Use borrow='adaptive', or site-specific terms."
+                )
+        decisions[site] = Decision(statistic, p_value, weight, reason, doubt)
+    return combined, decisions
+
+
+def _p(value: float) -> str:
+    return "p < 0.001" if value < 0.001 else f"p = {value:.2g}"
+
+
+def _adaptive_reason(borrowed: bool, against_target: float, against_rest: float) -> str:
+    alone = f"the target ({_p(against_target)})"
+    together = f"the target and the other borrowed sites together ({_p(against_rest)})"
+    if borrowed:
+        if max(against_target, against_rest) < 0.05:
+            return f"borrowed with a reduced weight: it agrees only weakly with {alone}"
+        return f"agrees with {alone if against_target >= 0.05 else together}"
+    if min(against_target, against_rest) >= 0.05:
+        return f"would add too little precision for its distance from {alone}"
+    return f"differs from {alone if against_target < 0.05 else together}"

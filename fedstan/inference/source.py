@@ -1,0 +1,68 @@
+"""The source step: a quadratic summary of the site's objective at the target's estimate."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.optimize import minimize
+
+from fedstan.arrays import Array
+from fedstan.inference.locate import locate
+from fedstan.inference.perturbation import Perturbation
+from fedstan.inference.quadratic import Points, Quadratic, fit_quadratic
+from fedstan.models.objective import Chart, Objective
+
+_ITERATIONS = 8
+_WIDENING, _WIDENINGS = 1.4, 2
+
+
+def summarise_source(
+    objective: Objective,
+    chart: Chart,
+    points: Points,
+    target: Quadratic,
+    *,
+    specific: int,
+    perturbation: Perturbation | None,
+) -> Quadratic:
+    """Fit where the target's and this site's evidence balance, at this site's own scale.
+
+    At the target's estimate and scale, the cubic terms would exceed a large site's standard error.
+    The first `specific` coordinates go to the site's own optimum.
+    """
+    d, dispersion = chart.dimension, objective.curvature_dispersion
+    anchor = np.zeros((d, d))
+    anchor[specific:, specific:] = np.linalg.inv(target.covariance[specific:, specific:])
+    z = _own_optimum(objective, chart, specific) if specific else np.zeros(d)
+    root = np.eye(d) * np.sqrt(dispersion * target.n / objective.n)
+    root /= max(1.0, objective.breadth(chart.moved(z, root)))
+    found = locate(
+        objective, chart, points, dispersion=dispersion, z=z, root=root, anchor=anchor, iterations=_ITERATIONS
+    )
+    narrowing = objective.score_dispersion / dispersion
+    for widening in range(_WIDENINGS + 1):
+        # Noise can hide the curvature of a small site; a wrong sign stays wrong at any width.
+        root = found.root * _WIDENING**widening
+        local = chart.moved(found.z, root)
+        fitted = fit_quadratic(objective, local, points, None if narrowing < 1 else perturbation)
+        if fitted.convex:
+            break
+    if narrowing < 1:
+        origin, shrink = np.zeros(d), np.sqrt(narrowing) * np.eye(d)
+        narrow = fit_quadratic(objective, local.moved(origin, shrink), points, perturbation)
+        fitted = replace(
+            narrow.at_origin(origin, shrink), curvature=fitted.curvature, explained=fitted.explained
+        )
+    return fitted.at_origin(found.z, root).inflated(objective.variance_correction(d))
+
+
+def _own_optimum(objective: Objective, chart: Chart, specific: int) -> Array:
+    def padded(free: Array) -> Array:
+        return np.concatenate([free, np.zeros(chart.dimension - specific)])
+
+    best = minimize(
+        lambda free: objective.value(chart.coefficients(padded(free))),
+        np.zeros(specific),
+        method="Powell",
+        options={"xtol": 1e-3, "ftol": 1e-7, "maxiter": 10},
+    )
+    return padded(best.x)

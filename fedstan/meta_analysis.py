@@ -1,0 +1,113 @@
+"""The two-step alternative, for comparison: every site fits its own model, and the estimates are pooled."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from fedstan.arrays import Array
+from fedstan.data import Data, code_source
+from fedstan.errors import FedstanError, UnsuitableDataError, warn
+from fedstan.exchange.messages import Broadcast
+from fedstan.inference.combination import Evidence, dissimilarity, unpenalised
+from fedstan.inference.target import summarise_target
+from fedstan.models.model import Model
+from fedstan.progress import progress
+from fedstan.results.estimate import Estimate
+from fedstan.results.target_fit import TargetFit
+from fedstan.validation import instance, number
+
+
+class MetaAnalysis(Estimate):
+    """A pooled estimate, with `summary`, `params`, `cov`, `predict` and `transform`.
+
+    `sites` gives each source's `statistic`, `p_value` and whether it was `pooled`.
+    """
+
+    def __init__(self, target: TargetFit, own: Mapping[str, Evidence | None], alpha: float) -> None:
+        quadratic = target.broadcast.summary._quadratic()
+        q = len(quadratic.score) - len(target.broadcast.site_specific)
+        statistics = np.array([dissimilarity(quadratic, evidence) for evidence in own.values()])
+        p_values = chdtrc(q, statistics)
+        passed = [e for e, p in zip(own.values(), p_values, strict=True) if e is not None and p > alpha]
+        pooled = unpenalised(quadratic, passed, q)
+        super().__init__(target.broadcast, pooled.z, pooled.covariance)
+        self.target, self._own = target, own
+        table = {"statistic": statistics, "p_value": p_values, "pooled": p_values > alpha}
+        self.sites = pd.DataFrame(table, index=pd.Index(list(own), name="site"))
+
+
+def meta_analyse(
+    target: TargetFit, sources: Mapping[str, Data], *, alpha: float = 0.05, model: Model | None = None
+) -> MetaAnalysis:
+    """Sample each source's own quasi-posterior, and pool by inverse variance those that pass a test.
+
+    Parameters
+    ----------
+    target
+        The result of `fit_target`. Its coding, settings and sampler are used at every source.
+    sources
+        Each source's name and data.
+    alpha
+        A source is left out when its difference from the target has a p-value at or below this.
+    model
+        For a custom objective only: the `Custom`.
+
+    Examples
+    --------
+    >>> import fedstan as fs
+    >>> from fedstan.datasets import nhanes
+    >>> groups = dict(list(nhanes().groupby("group")))
+    >>> target = fs.fit_target(fs.Quantile("sbp ~ age + bmi"), groups.pop("Mexican American"), seed=1)
+    >>> fs.meta_analyse(target, groups).sites.columns.tolist()
+    ['statistic', 'p_value', 'pooled']
+    """
+    instance("target", target, TargetFit, "Give the result of fit_target.")
+    instance("sources", sources, Mapping, "Give a dictionary from each site's name to its data.")
+    alpha = number("alpha", alpha, above=0, below=1)
+    if target.broadcast.settings.literal:
+        raise FedstanError(
+            "meta_analyse works in the calibrated coordinates. Fit the target with the default settings."
+        )
+    own: dict[str, Evidence | None] = {}
+    with progress("Fitting each source", total=len(sources)) as advance:
+        for site, data in sources.items():
+            try:
+                own[site] = _own_fit(target.broadcast, data, model)
+            except UnsuitableDataError as error:
+                warn(f"{site!r} takes no part. {error}", shared=error.shared)
+                own[site] = None
+            advance()
+    return MetaAnalysis(target, own, alpha)
+
+
+def _own_fit(broadcast: Broadcast, data: Data, model: Model | None) -> Evidence | None:
+    family, design = broadcast.model, code_source(broadcast.coding, data)
+    found = summarise_target(
+        family._objective(design, None, model),
+        specific=(),
+        sampler=broadcast.sampling.sampler,
+        settings=broadcast.settings,
+        seed=broadcast.sampling.seed + len(design.y),
+        report=family._report,
+        derivative=family._derivative,
+    )
+    located = _in_chart(broadcast, found.chart.centre, found.chart.basis)
+    if located is None:
+        return None
+    z, jacobian = located
+    shared = slice(len(broadcast.site_specific), None)
+    covariance = jacobian @ found.quadratic.covariance @ jacobian.T
+    return Evidence(z[shared], covariance[shared, shared], found.quadratic.curvature)
+
+
+def _in_chart(broadcast: Broadcast, coefficients: Array, steps: Array) -> tuple[Array, Array] | None:
+    """Coefficients and small steps from them in the broadcast's coordinates; None for an opposite direction."""
+    chart = broadcast._chart
+    p, d = chart.basis.shape
+    if p == d:
+        return np.linalg.solve(chart.basis, coefficients - chart.centre), np.linalg.solve(chart.basis, steps)
+    frame = np.column_stack([chart.basis, -coefficients])
+    *z, length = np.linalg.solve(frame, -chart.centre)
+    return (np.array(z), length * np.linalg.solve(frame, steps)[:d]) if length > 0 else None

@@ -1,0 +1,1 @@
+"""The objectives: their declarations, their arrays and their compiled kernels. Internal."""

@@ -1,0 +1,21 @@
+"""Least squares that is safe in any units, for starting values and checks."""
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from fedstan.arrays import Array
+
+_BLOCK = 16_384
+
+
+def triangular_factor(x: Array) -> Array:
+    """R of x = QR, with a non-negative diagonal, without a copy of x."""
+    factor = np.zeros((0, x.shape[1]))
+    for first in range(0, len(x), _BLOCK):
+        factor = np.linalg.qr(np.vstack([factor, x[first : first + _BLOCK]]), mode="r")
+    return factor * np.where(np.diag(factor) < 0, -1.0, 1.0)[:, None]
+
+
+def whitener(x: Array) -> Array:
+    """W such that x @ W has orthonormal columns; W @ W.T is the inverse of x.T @ x."""
+    return solve_triangular(triangular_factor(x), np.eye(x.shape[1]))

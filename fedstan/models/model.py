@@ -1,0 +1,86 @@
+"""A model as the user states it, and as it travels in a broadcast."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from difflib import get_close_matches
+from typing import Annotated
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field
+
+from fedstan.arrays import Array
+from fedstan.data import Coding, Data, Design, check_formula
+from fedstan.errors import FedstanError
+from fedstan.models.objective import Objective
+from fedstan.validation import names
+
+Number = Annotated[float, Field(strict=True, ge=-1e150, le=1e150)]
+
+
+class Record(BaseModel):
+    """A part of a saved file."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+class Family(Record, ABC):
+    """All that a source needs to know of the model besides its coding, and the model's behaviour."""
+
+    @abstractmethod
+    def _objective(self, design: Design, centre: Array | None, own: "Model | None") -> Objective:
+        """Check a site's data and bind them. `centre` is the target's estimate, at a source; `own` the site's
+        own statement of the model."""
+
+    @abstractmethod
+    def _title(self) -> str:
+        """The model in a few words."""
+
+    def _dimension(self, terms: int) -> int:
+        return terms
+
+    def _agrees_with(self, coding: Coding) -> bool:
+        return coding.outcome_kind == "numeric"
+
+    def _report(self, coefficients: Array) -> Array:
+        """Coefficients on the scale that users see, along the last axis."""
+        return coefficients
+
+    def _derivative(self, coefficients: Array) -> Array:
+        return np.eye(len(coefficients))
+
+    def _predictors(self, x: Array) -> Array:
+        """The columns that the reported coefficients multiply."""
+        return x
+
+
+@dataclass(frozen=True)
+class Model(ABC):
+    formula: str
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.formula, str):
+            raise FedstanError(f"formula is {self.formula!r}. Give text such as 'y ~ age + sex'.")
+        check_formula(self.formula)
+        object.__setattr__(self, "site_specific", names("site_specific", getattr(self, "site_specific", ())))
+
+    @abstractmethod
+    def _freeze(self, data: Data) -> tuple[Family, Coding, Design]:
+        """Read the target's data and fix everything that the sources must follow."""
+
+    def _specific(self, terms: tuple[str, ...]) -> tuple[str, ...]:
+        """The site-specific design columns. A factor's or a spline's name stands for all of its columns."""
+        chosen: list[str] = []
+        for name in getattr(self, "site_specific", ()):
+            columns = [t for t in terms if t == name or (t.startswith(f"{name}[") and "]:" not in t)]
+            if not columns:
+                raise unknown_term("site_specific", name, terms)
+            chosen += columns
+        return tuple(term for term in terms if term in chosen)
+
+
+def unknown_term(option: str, name: str, terms: tuple[str, ...]) -> FedstanError:
+    nearest = get_close_matches(name, terms, n=1)
+    hint = f"Did you mean {nearest[0]!r}? " if nearest else ""
+    return FedstanError(
+        f"{option} names {name!r}, which is not a term. {hint}The terms are {', '.join(terms)}."
+    )

@@ -1,0 +1,83 @@
+"""Quantile regression."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+from pydantic import Field
+
+from fedstan.arrays import Array
+from fedstan.data import Coding, Data, Design, code_target
+from fedstan.errors import UnsuitableDataError, warn
+from fedstan.models.checks import check_design, sample_of
+from fedstan.models.model import Family, Model
+from fedstan.models.objective import Objective
+from fedstan.validation import number
+
+_TAIL_ROWS_PER_TERM = 5
+
+
+class QuantileFamily(Family):
+    kind: Literal["quantile"] = "quantile"
+    tau: float = Field(strict=True, gt=0, lt=1)
+
+    def _title(self) -> str:
+        return f"Quantile regression at tau = {self.tau:g}"
+
+    def _objective(self, design: Design, centre: Array | None, own: Model | None) -> Objective:
+        from fedstan.models.quantile_objective import CheckLoss
+
+        check_design(design)
+        n, p = design.x.shape
+        beyond = n * min(self.tau, 1 - self.tau)
+        if beyond < 1:
+            raise UnsuitableDataError(
+                f"Too few rows for tau = {self.tau:g}: of {n}, none is expected beyond that quantile. "
+                "Choose a tau nearer 0.5."
+            )
+        if beyond < _TAIL_ROWS_PER_TERM * p:
+            warn(
+                f"Only about {beyond:.0f} rows lie beyond tau = {self.tau:g}, for {p} terms; intervals need "
+                f"{_TAIL_ROWS_PER_TERM * p} to hold their level. Use a less extreme tau, or fewer terms."
+            )
+        y = sample_of(design.y)
+        _, counts = np.unique(y, return_counts=True)
+        at_quantile = counts[np.searchsorted(np.cumsum(counts), self.tau * len(y))]
+        if at_quantile > 0.1 * len(y) + 2:
+            warn(
+                f"The outcome has heavy ties: {at_quantile / len(y):.0%} of rows share the value at its "
+                f"{self.tau:g} quantile. Intervals assume a continuous outcome and may be wrong; use a finer "
+                "measurement, or the rank model."
+            )
+        return CheckLoss(design.x, design.y, self.tau)
+
+
+@dataclass(frozen=True)
+class Quantile(Model):
+    """Linear quantile regression.
+
+    Parameters
+    ----------
+    formula
+        Such as ``"sbp ~ age + bmi + sex"``.
+    tau
+        The quantile, strictly between 0 and 1.
+    site_specific
+        Terms that may differ between sites, usually ``["Intercept"]``. They are not tested or borrowed.
+
+    Examples
+    --------
+    >>> Quantile("sbp ~ age + bmi", tau=0.9, site_specific=["Intercept"]).tau
+    0.9
+    """
+
+    tau: float = field(default=0.5, kw_only=True)
+    site_specific: Sequence[str] = field(default=(), kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "tau", number("tau", self.tau, above=0, below=1))
+
+    def _freeze(self, data: Data) -> tuple[Family, Coding, Design]:
+        return QuantileFamily(tau=self.tau), *code_target(self.formula, data, outcome="numeric")

@@ -1,0 +1,137 @@
+"""AUC maximisation and maximum rank correlation."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Annotated, Literal
+
+import numpy as np
+from pydantic import Field
+
+from fedstan.arrays import Array
+from fedstan.data import Coding, Data, Design, code_target
+from fedstan.errors import FedstanError, UnsuitableDataError, warn
+from fedstan.models.checks import check_design, sample_of
+from fedstan.models.model import Family, Model, unknown_term
+from fedstan.models.objective import Objective
+
+_CONTINUOUS = 10  # distinct values
+_EVENTS_PER_TERM, _SAFE_EVENTS_PER_TERM = 2, 8
+
+
+class RankFamily(Family):
+    """Reported coefficients are the direction times `spread`, divided by its length or by that of `anchor`."""
+
+    kind: Literal["rank"] = "rank"
+    scale: str = Field(max_length=2000)
+    spread: tuple[Annotated[float, Field(strict=True, ge=1e-150, le=1e150)], ...] = Field(min_length=2)
+    anchor: int | None = Field(None, strict=True, ge=0)
+
+    def _title(self) -> str:
+        scales = {"standardized": "unit length per target standard deviation", "unit": "unit length"}
+        scale = scales.get(self.scale) if self.anchor is None else f"relative to {self.scale}"
+        return f"Rank model (AUC or rank correlation), coefficients {'of ' * (self.anchor is None)}{scale}"
+
+    def _dimension(self, terms: int) -> int:
+        return terms - 1
+
+    def _agrees_with(self, coding: Coding) -> bool:
+        named = (
+            ("standardized", "unit") if self.anchor is None else coding.terms[self.anchor : self.anchor + 1]
+        )
+        ranked = coding.outcome_kind == "ordered" and not coding.intercept
+        return ranked and len(self.spread) == len(coding.terms) and self.scale in named
+
+    def _length(self, scaled: Array) -> Array:
+        measured = scaled if self.anchor is None else scaled[..., [self.anchor]]
+        return np.linalg.norm(measured, axis=-1, keepdims=True)
+
+    def _report(self, coefficients: Array) -> Array:
+        scaled = coefficients * self.spread
+        return scaled / self._length(scaled)
+
+    def _derivative(self, coefficients: Array) -> Array:
+        reported, identity = self._report(coefficients), np.eye(len(coefficients))
+        normal = reported if self.anchor is None else reported * identity[self.anchor]
+        return (
+            (identity - np.outer(reported, normal)) * self.spread / self._length(coefficients * self.spread)
+        )
+
+    def _predictors(self, x: Array) -> Array:
+        return x / self.spread
+
+    def _objective(self, design: Design, centre: Array | None, own: Model | None) -> Objective:
+        from fedstan.models.rank_objective import Discordance
+
+        check_design(design, centred=True)
+        p = len(design.terms)
+        if not any(len(np.unique(sample_of(column))) >= _CONTINUOUS for column in design.x.T):
+            raise UnsuitableDataError(
+                f"The rank model needs a continuous predictor, and none has {_CONTINUOUS} distinct values: "
+                "many scores would then rank the rows alike. Add one, such as age."
+            )
+        objective = Discordance(design.x, design.y, centre)
+        events = objective.n - int(objective.sizes.max())
+        if events < _EVENTS_PER_TERM * p:
+            raise UnsuitableDataError(
+                f"Too few events: {events} rows are outside the largest outcome class, and {p} terms need at "
+                f"least {_EVENTS_PER_TERM * p}. Use fewer terms or more rows.",
+                shared=f"Too few events for {p} terms.",
+            )
+        if events < _SAFE_EVENTS_PER_TERM * p:
+            warn(
+                f"There are fewer than {_SAFE_EVENTS_PER_TERM} events for each of the {p} terms, so intervals "
+                "may not hold their level. Use fewer terms."
+            )
+        if centre is None:
+            objective.check_signal()
+        return objective
+
+
+@dataclass(frozen=True)
+class Rank(Model):
+    """A linear score that orders the outcome as well as possible: maximum AUC, or maximum rank correlation.
+
+    Parameters
+    ----------
+    formula
+        Such as ``"diabetes ~ age + waist + sex"``, with two terms or more, one of them continuous. There is no
+        intercept. A higher score means a higher outcome.
+    scale
+        Only the score's direction is identified. ``"standardized"`` reports it with unit length per target
+        standard deviation, ``"unit"`` with unit length in the data's units, and a term's name with that
+        term's coefficient at 1 or -1.
+    event
+        The higher of two text outcomes, when they are not yes/no, true/false or case/control.
+    site_specific
+        Terms that may differ between sites. They are not tested or borrowed.
+
+    Examples
+    --------
+    >>> Rank("diabetes ~ age + waist + sex", scale="age").scale
+    'age'
+    """
+
+    scale: str = field(default="standardized", kw_only=True)
+    event: str | None = field(default=None, kw_only=True)
+    site_specific: Sequence[str] = field(default=(), kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.scale, str):
+            raise FedstanError(f"scale is {self.scale!r}. Give 'standardized', 'unit' or a term's name.")
+
+    def _freeze(self, data: Data) -> tuple[Family, Coding, Design]:
+        coding, design = code_target(self.formula, data, outcome="ordered", intercept=False, event=self.event)
+        terms = coding.terms
+        if len(terms) < 2:
+            raise FedstanError(
+                "The rank model finds the balance between terms, so it needs two. Add a predictor."
+            )
+        anchor = None
+        if self.scale not in ("standardized", "unit"):
+            if self.scale not in terms:
+                raise unknown_term("scale ('standardized', 'unit' or a term)", self.scale, terms)
+            anchor = terms.index(self.scale)
+        check_design(design, centred=True)
+        spread = design.x.std(axis=0, ddof=1) if self.scale == "standardized" else np.ones(len(terms))
+        return RankFamily(scale=self.scale, spread=tuple(spread.tolist()), anchor=anchor), coding, design

@@ -1,0 +1,176 @@
+"""The share of ordered pairs of rows that the score ranks against the outcome."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.linalg import null_space
+from scipy.special import chdtrc
+
+from fedstan.arrays import Array
+from fedstan.errors import UnsuitableDataError, warn
+from fedstan.models import rank_kernels as kernels
+from fedstan.models.compiled import in_threads
+from fedstan.models.linear import whitener
+from fedstan.models.objective import Chart, Density, Objective, moments_from_sums
+from fedstan.sampling.cmdstan import program_source
+
+# The root mean square tangent of the angle between a draw and the centre, past which nothing is local.
+_WIDEST = 0.8
+
+
+class Discordance(Objective):
+    """Rows are held in an order of their own; nothing outside depends on which."""
+
+    degree = 2
+
+    def __init__(self, x: Array, y: Array, hint: Array | None = None) -> None:
+        """`hint` is a direction near those to be evaluated: rows ordered along it sort with few cache misses."""
+        self.n = len(y)
+        values = np.unique(y)
+        level = len(values) - 1 - np.searchsorted(values, y)
+        sizes = np.bincount(level)
+        # Negating outcome and predictors together leaves the objective as it is and puts the rarer class first.
+        sign = -1.0 if len(sizes) == 2 and sizes[0] > sizes[1] else 1.0
+        if sign < 0:
+            level, sizes = 1 - level, sizes[::-1]
+        level = level.astype(np.min_scalar_type(len(sizes)))
+        if hint is None:
+            order = np.argsort(level, kind="stable")
+        else:
+            order = np.argsort(x @ (sign * hint))
+            order = order[np.argsort(level[order], kind="stable")]
+        self.columns = np.empty(x.T.shape)
+        for column, original in zip(self.columns, x.T, strict=True):
+            np.take(original, order, out=column, mode="clip")
+            column -= (original.min() + original.max()) / 2
+            column *= sign
+        self.level = level[order].astype(np.uint32)
+        self.lower = self.n - np.cumsum(sizes)
+        self.anchors = int(sizes[0]) if len(sizes) == 2 else 0
+        self.sizes = sizes
+
+    @cached_property
+    def covariance(self) -> Array:
+        mean = self.columns.mean(axis=1)
+        return self.columns @ self.columns.T / self.n - np.outer(mean, mean)
+
+    def _scores(self, coefficients: Array) -> Array:
+        score = np.empty(self.n)
+        kernels.scores(self.columns, np.ascontiguousarray(coefficients), score)
+        return score
+
+    def _counts(self, score: Array) -> Array:
+        work = kernels.scratch(self.level, self.anchors)
+        return kernels.discordances(score, self.level, self.lower, self.anchors, work)
+
+    def contributions(self, coefficients: Array) -> Array:
+        return self._counts(self._scores(coefficients)) / (2 * (self.n - 1))
+
+    def mirrored_moments(self, chart: Chart, offsets: Array) -> tuple[Array, Array]:
+        if chart.hemisphere:
+            return super().mirrored_moments(chart, offsets)
+        base, steps = self._scores(chart.centre), offsets @ chart.basis.T
+        rows = (self.columns, self.level, self.lower, self.anchors, base, self._counts(base))
+
+        def part(start: int, stop: int) -> Array:
+            return kernels.mirrored_sums(*rows, steps[start:stop])
+
+        sums = np.concatenate(in_threads(part, len(steps), 2 * len(steps) * self.n), axis=1)
+        mean, variance = moments_from_sums(sums, self.n)
+        return mean / (2 * (self.n - 1)), variance / (2 * (self.n - 1)) ** 2
+
+    def weighted_values(self, coefficients: Array, weights: Array) -> Array:
+        order = np.argsort(self._scores(coefficients), kind="stable")
+        pairs = kernels.weighted_pairs(order, self.level, len(self.sizes), np.ascontiguousarray(weights))
+        return pairs / (self.n * (self.n - 1))
+
+    def variance_correction(self, d: int) -> float:
+        """None: the variance of the contributions counts each pair twice, which already errs wide."""
+        return 1.0
+
+    @cached_property
+    def _least_squares(self) -> tuple[Array, Array, float]:
+        """On the outcome's mid-ranks: the whitening of the predictors, the whitened fit and the noise."""
+        centred = self.columns - self.columns.mean(axis=1, keepdims=True)
+        root = whitener(centred.T)
+        ranks = (self.lower + self.sizes / 2)[self.level] - self.n / 2
+        fit = root.T @ (centred @ ranks)
+        return root, fit, np.sqrt(max(ranks @ ranks - fit @ fit, ranks @ ranks / self.n) / self.n)
+
+    def check_signal(self) -> None:
+        """Without signal every direction is as good as any other; with perfect separation, a whole cone is."""
+        root, fit, noise = self._least_squares
+        p_value = chdtrc(len(fit), fit @ fit / noise**2)
+        if p_value > 0.05:
+            raise UnsuitableDataError(
+                f"The predictors show no signal for the outcome (p = {p_value:.2f}), so no score can be "
+                "identified. Add a predictor known to matter."
+            )
+        comparable = self.sizes @ self.lower / (self.n * (self.n - 1))
+        if self.value(root @ fit) < 0.005 * comparable:
+            warn(
+                "The predictors separate the outcome perfectly, or nearly: many scores do equally well and the "
+                "intervals are unreliable. Look for a predictor that repeats the outcome."
+            )
+
+    def start(self) -> tuple[Array, Array]:
+        root, fit, noise = self._least_squares
+        size = np.linalg.norm(fit) / np.sqrt(self.n)
+        return root @ fit / size, root * noise / size
+
+    def directions(self, coefficients: Array, specific: Sequence[int]) -> Array:
+        """The plane of changes uncorrelated with the shared terms' score, given the site-specific terms."""
+        p = len(coefficients)
+        shared = [j for j in range(p) if j not in specific]
+        spread = np.sqrt(np.diag(self.covariance))
+        precision = np.linalg.inv(self.covariance / np.outer(spread, spread))
+        normal = np.linalg.solve(precision[np.ix_(shared, shared)], (coefficients * spread)[shared])
+        basis = np.zeros((p, p - 1))
+        basis[list(specific), range(len(specific))] = 1
+        basis[shared, len(specific) :] = null_space(normal[None])
+        return basis / spread[:, None]
+
+    def literal_chart(self, coefficients: Array) -> Chart:
+        free = np.eye(len(coefficients))[:, 1:]
+        chart = Chart(coefficients / np.linalg.norm(coefficients), free, hemisphere=True)
+        return chart.moved(np.zeros(chart.dimension), np.eye(chart.dimension))
+
+    def breadth(self, chart: Chart) -> float:
+        length = chart.centre @ self.covariance @ chart.centre
+        along = chart.centre @ self.covariance @ chart.basis
+        across = np.sum(chart.basis * (self.covariance @ chart.basis)) - along @ along / length
+        return float(np.sqrt(max(across, 0.0) / length) / _WIDEST)
+
+    def density(self, chart: Chart, temperature: float, *, shortcuts: bool = True) -> Density:
+        weight = 1 / ((self.n - 1) * temperature)
+        rows = (self.columns, self.level, self.lower, self.anchors)
+        basis = np.ascontiguousarray(chart.basis)
+
+        def stan() -> tuple[str, dict[str, Any]]:
+            spread = np.sqrt(np.diag(self.covariance))
+            # Stan's sort is quicker on rows that are nearly in order.
+            order = np.argsort(self._scores(chart.centre), kind="stable")
+            x = (self.columns.T - self.columns.mean(axis=1))[order] / spread
+            return program_source("rank"), {
+                "d": chart.dimension,
+                "p": len(spread),
+                "n": self.n,
+                "levels": len(self.sizes),
+                "x": x,
+                "level": self.level[order].astype(int) + 1,
+                "centre": chart.centre,
+                "basis": basis,
+                "spread": spread,
+                "hemisphere": int(chart.hemisphere),
+                "weight": weight,
+            }
+
+        return Density(
+            stan=stan,
+            metropolis=lambda plan: kernels.metropolis(
+                rows, chart.centre, basis, chart.hemisphere, weight, plan
+            ),
+            cost=self.n,
+        )

@@ -1,0 +1,1 @@
+"""Result objects, plots and the report. Internal, but for the classes that `fedstan` exports."""

@@ -1,0 +1,106 @@
+"""What every result can do: summarise, predict, transform."""
+
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
+
+from fedstan.arrays import Array
+from fedstan.data import Data, code_predictors
+from fedstan.errors import FedstanError
+from fedstan.exchange.messages import Broadcast
+from fedstan.validation import number
+
+
+def wald_table(estimate: Array, variance: Array, index: pd.Index, level: float) -> pd.DataFrame:
+    """The summary's five columns. A quantity that the scale fixes has no p-value."""
+    std_error = np.sqrt(np.maximum(variance, 0))
+    margin = ndtri((1 + number("level", level, above=0, below=1)) / 2) * std_error
+    z = np.abs(estimate) / np.where(std_error > 0, std_error, np.nan)
+    columns = {"estimate": estimate, "std_error": std_error, "conf_low": estimate - margin}
+    return pd.DataFrame({**columns, "conf_high": estimate + margin, "p_value": 2 * ndtr(-z)}, index=index)
+
+
+class Estimate:
+    """Coefficients with a covariance, held in a broadcast's coordinates and shown in the user's."""
+
+    def __init__(self, broadcast: Broadcast, z: Array, covariance: Array) -> None:
+        self._broadcast, self._z, self._covariance = broadcast, z, covariance
+
+    @cached_property
+    def _terms(self) -> pd.Index:
+        return pd.Index(self._broadcast.coding.terms, name="term")
+
+    def _reported(self, z: Array) -> tuple[Array, Array]:
+        """The reported coefficients at a point, and their derivative with respect to it."""
+        chart, family = self._broadcast._chart, self._broadcast.model
+        coefficients = chart.coefficients(z)
+        return family._report(coefficients), family._derivative(coefficients) @ chart.jacobian(z)
+
+    @cached_property
+    def _linearised(self) -> tuple[Array, Array]:
+        """The reported coefficients, and a square root of their covariance."""
+        values, jacobian = self._reported(self._z)
+        return values, jacobian @ np.linalg.cholesky(self._covariance)
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates, by term."""
+        return pd.Series(self._linearised[0], index=self._terms, name="estimate", copy=True)
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """The covariance of the estimates, by term."""
+        root = self._linearised[1]
+        return pd.DataFrame(root @ root.T, index=self._terms, columns=self._terms)
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Each term's `estimate`, `std_error`, Wald interval (`conf_low`, `conf_high`) and `p_value`."""
+        values, root = self._linearised
+        return wald_table(values, np.sum(root**2, axis=1), self._terms, level)
+
+    def predict(self, data: Data, *, level: float | None = None) -> pd.Series | pd.DataFrame:
+        """The fitted quantile or score of each row; NaN where a predictor is missing.
+
+        With a `level`, a table like `summary` that holds the Wald interval of each fitted value.
+        """
+        coded = code_predictors(self._broadcast.coding, data)
+        x = self._broadcast.model._predictors(coded.to_numpy())
+        values, root = self._linearised
+        if level is None:
+            return pd.Series(x @ values, index=coded.index, name="prediction")
+        return wald_table(x @ values, np.sum((x @ root) ** 2, axis=1), coded.index, level)
+
+    def transform(self, function: Callable[[pd.Series], Any], *, level: float = 0.95) -> pd.DataFrame:
+        """Delta-method inference for a function of `params` that returns a number, a sequence or a mapping.
+
+        For example, ``fit.transform(lambda b: {"ten years": 10 * b["age"]})``.
+        """
+        values, root = self._linearised
+
+        def evaluate(point: Array) -> pd.Series:
+            try:
+                result = function(pd.Series(point, index=self._terms, copy=True))
+                labelled = isinstance(result, pd.Series | Mapping)
+                series = pd.Series(result if labelled else np.ravel(result), dtype=float)
+            except Exception as error:
+                raise FedstanError(
+                    f"The function raised {type(error).__name__}: {error}. It gets a Series indexed by "
+                    f"{', '.join(self._terms)} and must return numbers."
+                ) from error
+            if not np.isfinite(series).all():
+                raise FedstanError(
+                    "The function is not finite at or near the estimate. Transform other terms."
+                )
+            return series
+
+        centre, step = evaluate(values), 1e-4  # in standard errors, so that units do not matter
+        slopes = [
+            (evaluate(values + step * axis) - evaluate(values - step * axis)) / (2 * step) for axis in root.T
+        ]
+        return wald_table(
+            centre.to_numpy(), np.sum(np.square(slopes), axis=0), centre.index.rename("term"), level
+        )

@@ -1,0 +1,76 @@
+"""Drawing from the quasi-posterior, round by round."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fedstan.arrays import Array
+from fedstan.errors import UnsuitableDataError
+from fedstan.inference.quadratic import positive_definite, upper_root
+from fedstan.models.objective import Chart, Objective
+from fedstan.sampling.samplers import SAMPLERS, Round
+
+_TUNING_ROUNDS = 6
+_WHITE_ENOUGH = 2.5  # the draws' variance along any axis, or its inverse
+_LOWEST_ACCEPTANCE = 0.25
+
+
+@dataclass
+class Chains:
+    """Markov chains on one objective. `draws` has shape (chains, draws, d), in the coordinates of `chart`."""
+
+    objective: Objective
+    chart: Chart
+    temperature: float
+    sampler: str
+    radius: float
+    rng: np.random.Generator
+    draws: Array = field(init=False)
+    caution: int = 0
+    shortcuts: bool = True
+
+    def begin(self, chains: int, length: int, *, stay_local: bool) -> None:
+        """Sample, and whiten again by the draws for as long as the chart proves a poor fit to them."""
+        d = self.chart.dimension
+        for tuning in range(_TUNING_ROUNDS):
+            starts = self.rng.standard_normal((chains, d))
+            room = 0.01 if self.chart.hemisphere else 0.9 * self.radius
+            starts *= np.minimum(1, room / np.linalg.norm(starts, axis=1, keepdims=True))
+            self.draws, acceptance = self._round(starts, length)
+            mean, covariance = self.moments()
+            moving = positive_definite(covariance)
+            values = np.linalg.eigvalsh(covariance)
+            white = moving and max(values[-1], 1 / values[0]) < _WHITE_ENOUGH and mean @ mean < 4 + d / 4
+            if (white and acceptance > _LOWEST_ACCEPTANCE) or tuning == _TUNING_ROUNDS - 1:
+                break
+            chart = self.chart.moved(mean, upper_root(covariance) if moving else np.eye(d) / 4)
+            if stay_local and self.objective.breadth(chart) > 1:
+                break  # widening further would follow a plateau for ever
+            self.chart = chart
+            if white and self.sampler == "stan":
+                self.caution = min(self.caution + 1, 2)
+        if not moving:
+            raise UnsuitableDataError(
+                "The chains did not move in every direction, so there is no estimate. The objective may have no "
+                "single best value: look for heavy ties or perfect separation, or use fewer terms."
+            )
+
+    def extend(self, length: int) -> None:
+        more, _ = self._round(self.draws[:, -1], length)
+        self.draws = np.concatenate([self.draws, more], axis=1)
+
+    def moments(self) -> tuple[Array, Array]:
+        flat = self.draws.reshape(-1, self.chart.dimension)
+        return flat.mean(axis=0), np.atleast_2d(np.cov(flat.T, bias=True))
+
+    def share_at_edge(self) -> float:
+        return float(np.mean(np.linalg.norm(self.draws, axis=-1) > 0.85 * self.radius))
+
+    def _round(self, starts: Array, length: int) -> tuple[Array, float]:
+        while True:
+            density = self.objective.density(self.chart, self.temperature, shortcuts=self.shortcuts)
+            plan = Round(starts, length, self.radius, self.caution)
+            draws, acceptance = SAMPLERS[self.sampler](density, plan, self.rng)
+            if density.exact_at(draws.reshape(-1, draws.shape[-1])):
+                return draws, acceptance
+            self.shortcuts = False

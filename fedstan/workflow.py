@@ -1,0 +1,328 @@
+"""The three steps of a study, and all of them at once."""
+
+import secrets
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from fedstan.data import Coding, Data, Design, code_source
+from fedstan.errors import FedstanError, UnsuitableDataError, recorded_warnings, warn
+from fedstan.exchange.checks import check_answerable, check_replies, site_name
+from fedstan.exchange.disclosure import Disclosure, enforce
+from fedstan.exchange.files import PathLike
+from fedstan.exchange.loading import load_message
+from fedstan.exchange.messages import Broadcast, FitRecord, Reply, Sampling, Summary
+from fedstan.inference.perturbation import Perturbation
+from fedstan.inference.quadratic import REPAIRED, Points, fit_literal
+from fedstan.models.model import Family, Model
+from fedstan.progress import progress
+from fedstan.results.assembly import assemble
+from fedstan.results.fit import Fit
+from fedstan.results.target_fit import TargetFit
+from fedstan.settings import Settings, penalty_levels
+from fedstan.validation import choice, instance, names, whole
+from fedstan.version import VERSION
+
+
+def fit_target(
+    model: Model,
+    data: Data,
+    *,
+    site: str = "target",
+    seed: int | None = None,
+    sampler: str = "stan",
+    settings: Settings | None = None,
+    disclosure: Disclosure | None = None,
+) -> TargetFit:
+    """Fit the model to the target's data, and prepare the broadcast.
+
+    Parameters
+    ----------
+    model
+        A `Quantile`, `Rank` or `Custom`.
+    data
+        A pandas or polars frame, a path, or a `Table`.
+    site
+        The target's name.
+    seed
+        The same seed gives the same numbers. By default one is drawn, and recorded in the broadcast.
+    sampler
+        ``"stan"``, or ``"metropolis"``, which needs neither CmdStan nor a compiler.
+    settings, disclosure
+        The algorithm's options, and this site's disclosure rules.
+
+    Examples
+    --------
+    >>> import fedstan as fs
+    >>> from fedstan.datasets import nhanes
+    >>> people = nhanes().query("group == 'Mexican American'")
+    >>> fs.fit_target(fs.Quantile("sbp ~ age + bmi"), people, seed=1).params.index.tolist()
+    ['Intercept', 'age', 'bmi']
+    """
+    from fedstan.inference.target import summarise_target
+    from fedstan.sampling.cmdstan import find_cmdstan
+
+    instance("model", model, Model, "Give fs.Quantile(...), fs.Rank(...) or fs.Custom(...).")
+    settings = instance(
+        "settings", Settings() if settings is None else settings, Settings, "Give fs.Settings(...)."
+    )
+    site, rules = site_name(site), _rules(disclosure)
+    seed = secrets.randbelow(2**31) if seed is None else whole("seed", seed, least=0)
+    choice("sampler", sampler, ("stan", "metropolis"))
+    with recorded_warnings() as warnings, progress(f"Fitting the target, {site}"):
+        family, coding, design = model._freeze(data)
+        specific = _site_specific(model, family, coding, settings)
+        objective = family._objective(design, None, model)
+        enforce(rules, design)
+        cmdstan = find_cmdstan() if sampler == "stan" else None
+        found = summarise_target(
+            objective,
+            specific=[coding.terms.index(term) for term in specific],
+            sampler=sampler,
+            settings=settings,
+            seed=seed,
+            report=family._report,
+            derivative=family._derivative,
+        )
+    sampling = {
+        "sampler": sampler,
+        "cmdstan": cmdstan and ".".join(map(str, cmdstan.version)),
+        "seed": seed,
+        "draws": found.draws.shape[1],
+        "temperature": float(found.temperature),
+        **{name: getattr(found.convergence, name).tolist() for name in ("r_hat", "ess", "mc_error")},
+    }
+    broadcast = Broadcast._sealed(
+        software=VERSION,
+        site=site,
+        model=family,
+        coding=coding,
+        site_specific=specific,
+        settings=settings,
+        sampling=Sampling.model_validate(sampling),
+        warnings=tuple(warnings),
+        summary=Summary._of(found.quadratic, design.rows),
+        centre=found.chart.centre.tolist(),
+        basis=found.chart.basis.tolist(),
+        hemisphere=found.chart.hemisphere,
+        offsets=found.offsets.tolist(),
+    )
+    return TargetFit(broadcast, found.draws)
+
+
+def respond(
+    broadcast: Broadcast,
+    data: Data,
+    *,
+    site: str,
+    disclosure: Disclosure | None = None,
+    model: Model | None = None,
+) -> Reply:
+    """Answer a broadcast from a source's data. This needs neither CmdStan nor a compiler.
+
+    Parameters
+    ----------
+    broadcast
+        From `load`.
+    data
+        A pandas or polars frame, a path, or a `Table`.
+    site
+        This source's name.
+    disclosure
+        This site's disclosure rules.
+    model
+        For a custom objective only: this site's own copy of the `Custom`.
+
+    Examples
+    --------
+    >>> import fedstan as fs
+    >>> from fedstan.datasets import nhanes
+    >>> groups = dict(list(nhanes().groupby("group")))
+    >>> target = fs.fit_target(fs.Quantile("sbp ~ age + bmi"), groups["Mexican American"], seed=1)
+    >>> fs.respond(target.broadcast, groups["Other Hispanic"], site="Other Hispanic").site
+    'Other Hispanic'
+    """
+    instance("broadcast", broadcast, Broadcast, "Give fs.load('broadcast.json') or target.broadcast.")
+    site, rules = site_name(site), _rules(disclosure)
+    check_answerable(broadcast, site)
+    with recorded_warnings() as warnings, progress(f"Answering for {site}"):
+        summary = _summarise(broadcast, code_source(broadcast.coding, data), rules, model)
+    return Reply(
+        broadcast=broadcast.id, software=VERSION, site=site, warnings=tuple(warnings), summary=summary
+    )
+
+
+def _summarise(broadcast: Broadcast, design: Design, rules: Disclosure, model: Model | None) -> Summary:
+    from fedstan.inference.source import summarise_source
+
+    chart, settings, offsets = broadcast._chart, broadcast.settings, np.array(broadcast.offsets)
+    objective = broadcast.model._objective(design, chart.centre, model)
+    enforce(rules, design)
+    rows = design.rows
+    del design  # an objective that keeps its own copy of the rows need not share memory with this one
+    perturbation = Perturbation.of(settings, objective.degree, broadcast.sampling.seed + objective.n + 1)
+    if settings.literal:
+        quadratic = fit_literal(objective, chart, offsets, perturbation)
+    else:
+        target, specific = broadcast.summary._quadratic(), len(broadcast.site_specific)
+        quadratic = summarise_source(
+            objective, chart, Points(offsets), target, specific=specific, perturbation=perturbation
+        )
+    if quadratic.repaired:
+        warn(REPAIRED)
+    return Summary._of(quadratic, rows)
+
+
+def combine(
+    broadcast: Broadcast | TargetFit,
+    replies: Iterable[Reply],
+    *,
+    borrow: str | Sequence[str] = "adaptive",
+    penalty: str | None = None,
+    penalty_level: float | Sequence[float] | None = None,
+) -> Fit:
+    """Borrow from the sources that agree with the target. With none, the result is the target's own.
+
+    Parameters
+    ----------
+    broadcast
+        From `load`; or the result of `fit_target`, so that the fit keeps the draws.
+    replies
+        One from each source.
+    borrow
+        ``"adaptive"`` lets the lasso choose. ``"all"``, or a list of site names, borrows without a penalty.
+    penalty
+        ``"group"``, the default, takes a site in or out whole. ``"lasso"`` penalises each weight, and is the
+        default under `Settings.paper`.
+    penalty_level
+        Lambda, in place of the broadcast's setting.
+
+    Examples
+    --------
+    >>> import fedstan as fs
+    >>> from fedstan.datasets import nhanes
+    >>> groups = dict(list(nhanes().groupby("group")))
+    >>> target = fs.fit_target(fs.Quantile("sbp ~ age + bmi"), groups.pop("Mexican American"), seed=1)
+    >>> replies = [fs.respond(target.broadcast, data, site=name) for name, data in groups.items()]
+    >>> len(fs.combine(target, replies).sites)
+    5
+    """
+    draws = None
+    if isinstance(broadcast, TargetFit):
+        broadcast, draws = broadcast.broadcast, broadcast._draws
+    instance("broadcast", broadcast, Broadcast, "Give fs.load('broadcast.json') or the result of fit_target.")
+    mend = "Give a list of what fs.respond returns or fs.load reads."
+    if isinstance(replies, Reply | Mapping | str) or not isinstance(replies, Iterable):
+        raise FedstanError(f"replies is of type {type(replies).__name__}. {mend}")
+    replies = [instance("A reply", reply, Reply, mend) for reply in replies]
+    check_replies(broadcast, replies)
+    options = _borrowing(
+        [reply.site for reply in replies], broadcast.settings, borrow, penalty, penalty_level
+    )
+    with progress("Combining the sites"):
+        return Fit(assemble(broadcast, replies, draws=draws, **options))
+
+
+def federate(
+    model: Model,
+    target: Data,
+    sources: Mapping[str, Data],
+    *,
+    site: str = "target",
+    seed: int | None = None,
+    sampler: str = "stan",
+    settings: Settings | None = None,
+    disclosure: Disclosure | None = None,
+    borrow: str | Sequence[str] = "adaptive",
+    penalty: str | None = None,
+) -> Fit:
+    """`fit_target`, `respond` at each source, and `combine`, for an analyst who holds every table.
+
+    `sources` maps each source's name to its data; the options are those of the three steps. A source whose data
+    cannot support the model is left out, with a warning.
+
+    Examples
+    --------
+    >>> import fedstan as fs
+    >>> from fedstan.datasets import nhanes
+    >>> groups = dict(list(nhanes().groupby("group")))
+    >>> model = fs.Rank("diabetes ~ age + waist + hdl + sex")
+    >>> fit = fs.federate(model, target=groups.pop("Mexican American"), sources=groups, seed=1)
+    >>> bool((fit.summary()["std_error"] < fit.target.summary()["std_error"]).all())
+    True
+    """
+    instance("sources", sources, Mapping, "Give a dictionary from each site's name to its data.")
+    _borrowing([site_name(name) for name in sources], Settings(), borrow, penalty, None)
+    own = fit_target(
+        model, target, site=site, seed=seed, sampler=sampler, settings=settings, disclosure=disclosure
+    )
+    replies = [
+        respond_or_decline(own.broadcast, data, site=name, disclosure=disclosure, model=model)
+        for name, data in sources.items()
+    ]
+    return combine(own, replies, borrow=borrow, penalty=penalty)
+
+
+def respond_or_decline(broadcast: Broadcast, data: Data, *, site: str, **options: Any) -> Reply:
+    """`respond`, except that data which cannot support the model give a reply that says so."""
+    try:
+        return respond(broadcast, data, site=site, **options)
+    except UnsuitableDataError as error:
+        if error.shared != str(error):
+            warn(f"At {site!r}: {error}", shared=error.shared)
+        return declined(broadcast, site, error.shared)
+    except FedstanError as error:
+        raise FedstanError(f"At {site!r}: {error}") from error
+
+
+def declined(broadcast: Broadcast, site: str, reason: str) -> Reply:
+    return Reply(
+        broadcast=broadcast.id,
+        software=VERSION,
+        site=site_name(site),
+        warnings=(),
+        summary=None,
+        declined=reason,
+    )
+
+
+def load(path: PathLike) -> Any:
+    """Read a saved broadcast, reply or fit, after checking it. Nothing in a file is ever run."""
+    message = load_message(path)
+    return Fit(message) if isinstance(message, FitRecord) else message
+
+
+def _rules(disclosure: Disclosure | None) -> Disclosure:
+    return (
+        Disclosure()
+        if disclosure is None
+        else instance("disclosure", disclosure, Disclosure, "Give fs.Disclosure(...).")
+    )
+
+
+def _site_specific(model: Model, family: Family, coding: Coding, settings: Settings) -> tuple[str, ...]:
+    specific = model._specific(coding.terms)
+    if len(specific) >= family._dimension(len(coding.terms)):
+        raise FedstanError("site_specific leaves nothing to borrow. Name fewer terms.")
+    if specific and settings.literal:
+        raise FedstanError("The paper's algorithm has no site-specific terms. Use the default settings.")
+    return specific
+
+
+def _borrowing(
+    sites: list[str], settings: Settings, borrow: object, penalty: object, level: object
+) -> dict[str, Any]:
+    if not isinstance(borrow, str):
+        borrow = names("borrow", borrow)
+        unknown = [name for name in borrow if name not in sites]
+        if unknown:
+            raise FedstanError(f"borrow names {unknown[0]!r}, which sent no reply. The sources are {sites}.")
+    elif borrow not in ("adaptive", "all"):
+        raise FedstanError(f"borrow is {borrow!r}. Give 'adaptive', 'all' or a list of site names.")
+    default = "lasso" if settings.literal else "group"
+    return {
+        "borrow": borrow,
+        "penalty": choice("penalty", default if penalty is None else penalty, ("group", "lasso")),
+        "penalty_level": settings.penalty_level if level is None else penalty_levels(level),
+    }
