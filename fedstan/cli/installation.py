@@ -1,0 +1,87 @@
+"""Setting fedstan up, checking it, and seeing it work."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from fedstan.cli.options import option
+from fedstan.cli.writing import check_outputs
+
+_DEMO_TARGET, _DEMO_PLOT = "Mexican American", Path("fedstan-demo.png")
+
+
+def demo() -> None:
+    """Analyse diabetes in NHANES, and draw a forest plot.
+
+    Downloads and builds CmdStan if this machine has none, and writes fedstan-demo.png here.
+
+    \b
+    Example:
+      fedstan demo
+    """
+    # Said even under FEDSTAN_QUIET: nobody should be surprised by a download.
+    print(
+        "The demo needs CmdStan. If this machine has none, it will download one and build it, which takes a few "
+        "minutes, once.",
+        file=sys.stderr,
+        flush=True,
+    )
+    from fedstan.datasets import nhanes
+    from fedstan.models.rank import Rank
+    from fedstan.sampling import cmdstan
+    from fedstan.workflow import federate
+
+    check_outputs([_DEMO_PLOT], [])
+    cmdstan.setup()
+    groups = {str(name): rows for name, rows in nhanes().groupby("group")}
+    model = Rank("diabetes ~ age + waist + hdl + cholesterol + sex")
+    fit = federate(model, groups.pop(_DEMO_TARGET), groups, site=_DEMO_TARGET, seed=1)
+    print("Diabetes among Mexican American adults, with the five other groups of NHANES as sources.\n")
+    print(fit)
+    fit.plot(path=_DEMO_PLOT)
+    print(
+        "\nData: NHANES 2017-2018, US National Center for Health Statistics (public domain), as assembled by\n"
+        "Russell Poldrack. Survey weights are ignored, so this is an illustration, not a national estimate.\n"
+        f"Wrote the forest plot to {_DEMO_PLOT}."
+    )
+
+
+def setup(
+    route: Annotated[
+        str | None,
+        option("auto|existing|archive|official|index", "Where from. Default FEDSTAN_CMDSTAN_ROUTE, or auto."),
+    ] = None,
+    archive: Annotated[Path | None, option("FILE", "A CmdStan release to build, with no download.")] = None,
+) -> None:
+    """Get CmdStan and compile the Stan programs.
+
+    Only a target site needs this. It may download CmdStan.
+
+    \b
+    Examples:
+      fedstan setup
+      fedstan setup --route index
+      fedstan setup --archive cmdstan-2.37.0.tar.gz
+    """
+    from fedstan.sampling import cmdstan
+
+    print(f"Ready: the Stan programs are compiled with {cmdstan.setup(route=route, archive=archive)}.")
+
+
+def doctor() -> None:
+    """Say what is installed and how to mend what is not.
+
+    Exits 1 if this machine cannot even be a source site.
+
+    \b
+    Example:
+      fedstan doctor
+    """
+    from fedstan.doctor import diagnose, render, roles
+
+    checks = diagnose()
+    print(render(checks))
+    if roles(checks)["source site"]:
+        raise typer.Exit(1)

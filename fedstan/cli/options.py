@@ -1,0 +1,219 @@
+"""Groups of options that commands share. Each flag has the name of its Python option."""
+
+import ast
+import inspect
+from dataclasses import dataclass
+from difflib import get_close_matches
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+from fedstan.errors import FedstanError
+from fedstan.settings import Settings
+from fedstan.validation import choice
+
+if TYPE_CHECKING:
+    from fedstan.data import Table
+    from fedstan.exchange.disclosure import Disclosure
+    from fedstan.models.model import Model
+
+Texts = list[str] | None
+
+
+def option(metavar: str, text: str, *flags: str) -> Any:
+    return Option(*flags, metavar=metavar, help=text, show_default=False)
+
+
+def pair(flag: str, text: str, form: str, mark: str = "=") -> tuple[str, str]:
+    left, found, right = text.partition(mark)
+    if not (left.strip() and found and right.strip()):
+        raise FedstanError(f"{flag} has {text!r}. Write it as {flag} {form}.")
+    return left.strip(), right.strip()
+
+
+def put(flag: str, into: dict[Any, Any], key: object, value: object) -> None:
+    if into.setdefault(key, value) != value:
+        raise FedstanError(f"{flag} gives {key!r} two values. Keep one.")
+
+
+def numbers(flag: str, text: str) -> float | tuple[float, ...]:
+    """One number, or several with commas between."""
+    try:
+        values = tuple(map(float, text.split(",")))
+    except ValueError:
+        raise FedstanError(f"{flag} has {text!r}. Give a number.") from None
+    return values[0] if len(values) == 1 else values
+
+
+def given(**options: Any) -> dict[str, Any]:
+    """The options that were given, so that the library's own defaults apply to the rest."""
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def _dictionary(flag: str, texts: Texts) -> Any:
+    """The Python option itself, written out, for names that hold = or a colon."""
+    if not texts or not any(text.startswith("{") for text in texts):
+        return None
+    try:
+        (text,) = texts
+        return ast.literal_eval(text)
+    except (ValueError, SyntaxError, TypeError, RecursionError):
+        raise FedstanError(
+            f"{flag} cannot be read as a dictionary. Give it once, with quotes around each name."
+        ) from None
+
+
+@dataclass(frozen=True, kw_only=True)
+class TableOptions:
+    join: Annotated[list[Path] | None, option("FILE", "Another file on the same people. Repeatable.")] = None
+    id: Annotated[str | None, option("COLUMN", "The column to join on.")] = None
+    rename: Annotated[Texts, option("OURS=MODEL", "Give a column the model's name. Repeatable.")] = None
+    levels: Annotated[Texts, option("COLUMN:OURS=MODEL", "Recode a value. Repeatable.")] = None
+    missing: Annotated[Texts, option("COLUMN=CODE", "A code that means missing. Repeatable.")] = None
+    unseen: Annotated[str, option("refuse|drop", "Rows with a level that the target never saw.")] = "refuse"
+    flip: Annotated[Texts, option("COLUMN", "Read a genotype as 2 minus the count. Repeatable.")] = None
+    sheet: Annotated[str | None, option("NAME", "The worksheet.")] = None
+    encoding: Annotated[str | None, option("NAME", "A text file's encoding, such as cp1252.")] = None
+    separator: Annotated[str | None, option("CHARACTER", "What parts the cells, or 'tab'.")] = None
+    decimal: Annotated[str | None, option(".|,", "The decimal mark.")] = None
+    skip: Annotated[int | None, option("N", "Lines above the header.")] = None
+
+    def files(self, data: Path | None) -> list[Path]:
+        """Every file that `read` would read."""
+        return [*([data] if data else []), *(self.join or ())]
+
+    def read(self, data: Path) -> "Table":
+        from fedstan.data import Table
+
+        options = given(**vars(self))
+        options["rename"] = _dictionary("--rename", self.rename) or self._renamings()
+        options["levels"] = _dictionary("--levels", self.levels) or self._recodings()
+        options["missing"] = _dictionary("--missing", self.missing) or self._codes()
+        return Table(data, **options)
+
+    def _renamings(self) -> dict[str, str]:
+        names: dict[str, str] = {}
+        for text in self.rename or ():
+            put("--rename", names, *pair("--rename", text, "gender=sex"))
+        return names
+
+    def _recodings(self) -> dict[str, dict[str, str]]:
+        columns: dict[str, dict[str, str]] = {}
+        for text in self.levels or ():
+            column, change = pair("--levels", text, "sex:M=Male", ":")
+            old, new = pair("--levels", change, "sex:M=Male")
+            if "," in new and "=" in new:
+                raise FedstanError(f"--levels has {text!r}. Repeat the flag for each value.")
+            put("--levels", columns.setdefault(column, {}), old, new)
+        return columns
+
+    def _codes(self) -> dict[str, list[str]]:
+        columns: dict[str, list[str]] = {}
+        for text in self.missing or ():
+            column, code = pair("--missing", text, "age=-9")
+            if "," in code:
+                raise FedstanError(
+                    f"--missing has {text!r}, where the comma could part two codes or mark decimals. Repeat "
+                    "the flag for each code, and write decimals with a point."
+                )
+            columns.setdefault(column, []).append(code)
+        return columns
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModelOptions:
+    model: Annotated[str, option("quantile|rank", "Quantile regression, or AUC and rank correlation.")]
+    formula: Annotated[str, option("FORMULA", 'Such as "sbp ~ age + bmi + sex".')]
+    tau: Annotated[float | None, option("T", "Quantile model: the quantile. Default 0.5.")] = None
+    scale: Annotated[str | None, option("NAME", "Rank model: standardized (default), unit or a term.")] = None
+    event: Annotated[str | None, option("VALUE", "Rank model: the higher of two text outcomes.")] = None
+    site_specific: Annotated[Texts, option("TERM", "A term that may differ by site. Repeatable.")] = None
+
+    def build(self) -> "Model":
+        from fedstan.models.quantile import Quantile
+        from fedstan.models.rank import Rank
+
+        kinds: dict[str, Any] = {"quantile": Quantile, "rank": Rank}
+        options = given(**vars(self))
+        kind = kinds[choice("--model", options.pop("model"), kinds)]
+        for name in options.keys() - inspect.signature(kind).parameters.keys():
+            raise FedstanError(f"--{name} does not apply to the {self.model} model. Remove it.")
+        return kind(**options)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SamplingOptions:
+    seed: Annotated[int | None, option("N", "The same seed gives the same numbers.")] = None
+    sampler: Annotated[str, option("stan|metropolis", "Default stan; metropolis needs no CmdStan.")] = "stan"
+    paper: Annotated[bool, Option("--paper", help="Follow the paper's algorithm to the letter.")] = False
+    assignments: Annotated[
+        Texts,
+        option(
+            "NAME=VALUE",
+            f"A setting: {', '.join(inspect.signature(Settings).parameters)}; with --paper also "
+            f"{', '.join(inspect.signature(Settings.paper).parameters)}. Repeatable.",
+            "--set",
+        ),
+    ] = None
+
+    def settings(self) -> Settings:
+        symbols = inspect.signature(Settings.paper).parameters
+        known = [*inspect.signature(Settings).parameters, *symbols]
+        values: dict[str, Any] = {}
+        for text in self.assignments or ():
+            name, value = pair("--set", text, "draws=2000")
+            name = name.replace("-", "_")
+            if name not in known:
+                near = get_close_matches(name, known, n=1) or known
+                raise FedstanError(f"--set names {name!r}, which is not a setting. Try {', '.join(near)}.")
+            if name in symbols and not self.paper:
+                raise FedstanError(f"{name} belongs to the paper's algorithm. Add --paper.")
+            put("--set", values, name, _setting(value))
+        of_paper = {name: values.pop(name) for name in symbols if name in values}
+        return Settings(**{**vars(Settings.paper(**of_paper) if self.paper else Settings()), **values})
+
+    def keywords(self) -> dict[str, Any]:
+        """For `fit_target` and `federate`."""
+        return {"seed": self.seed, "sampler": self.sampler, "settings": self.settings()}
+
+
+def _setting(text: str) -> object:
+    words = {"true": True, "false": False, "none": None}
+    if text.lower() in words:
+        return words[text.lower()]
+    return text if text[0].isalpha() else numbers("--set", text)
+
+
+@dataclass(frozen=True, kw_only=True)
+class DisclosureOptions:
+    max_ratio: Annotated[float | None, option("R", "Disclosure: most terms a row. Default 0.33.")] = None
+    min_cell: Annotated[int | None, option("N", "Disclosure: fewest rows in a cell. Default 3.")] = None
+    max_levels: Annotated[int | None, option("N", "Disclosure: most levels of a factor. Default 40.")] = None
+
+    def build(self) -> "Disclosure":
+        from fedstan.exchange.disclosure import Disclosure
+
+        return Disclosure(**given(**vars(self)))
+
+
+@dataclass(frozen=True, kw_only=True)
+class BorrowingOptions:
+    borrow: Annotated[
+        Texts, option("adaptive|all|SITE", "Whom to borrow from. Default adaptive. Repeat for several sites.")
+    ] = None
+    penalty: Annotated[str | None, option("group|lasso", "Penalise whole sites (default) or weights.")] = None
+    penalty_level: Annotated[
+        str | None, option("LAMBDA", "The penalty's level, or one for each component with commas between.")
+    ] = None
+
+    def keywords(self) -> dict[str, Any]:
+        """For `combine`: only those that were given."""
+        rule = self.borrow in (["adaptive"], ["all"])
+        return given(
+            borrow=self.borrow[0] if self.borrow and rule else self.borrow or None,
+            penalty=self.penalty,
+            penalty_level=None
+            if self.penalty_level is None
+            else numbers("--penalty-level", self.penalty_level),
+        )

@@ -1,0 +1,153 @@
+"""All that can be printed or written from a fit."""
+
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+from fedstan.cli.options import TableOptions, Texts, numbers, option, pair, put
+from fedstan.cli.transform import arithmetic
+from fedstan.cli.writing import check_outputs, write_table
+from fedstan.errors import FedstanError
+from fedstan.progress import announce
+from fedstan.validation import at_least_zero, choice, number
+
+if TYPE_CHECKING:
+    from fedstan.results.fit import Fit
+
+PLOTS = ("forest", "sites", "trace", "quadratic")
+TABLES = (
+    "summary", "target", "sites", "cov", "diagnostics", "draws",
+    "leave-one-out", "sensitivity", "transform", "predict",
+)  # fmt: skip
+_PICTURES = (".png", ".svg", ".pdf")
+
+
+def _by_kind(flag: str, texts: Texts, kinds: Collection[str]) -> list[tuple[str, Path]]:
+    chosen = []
+    for text in texts or ():
+        kind, found, path = text.partition("=")
+        if not found or not kind.replace("-", "").isalpha():
+            kind, path = next(iter(kinds)), text
+        chosen.append((choice(f"The kind of {flag}", kind, kinds), Path(path).expanduser()))
+    return chosen
+
+
+@dataclass(frozen=True, kw_only=True)
+class OutputOptions:
+    out: Annotated[Path | None, option("FILE", "Save the fit as JSON.")] = None
+    table: Annotated[
+        Texts, option("[KIND=]FILE", f"Write CSV: {', '.join(TABLES)}. Default summary. Repeatable.")
+    ] = None
+    report: Annotated[Path | None, option("FILE", "Write the report, one HTML file.")] = None
+    plot: Annotated[
+        Texts, option("[KIND=]FILE", f"Draw PNG, SVG or PDF: {', '.join(PLOTS)}. Default forest. Repeatable.")
+    ] = None
+    level: Annotated[float, option("LEVEL", "The intervals' confidence level. Default 0.95.")] = 0.95
+    interval: Annotated[
+        str, option("wald|robust", "Default wald; robust holds whatever the sources' bias.")
+    ] = "wald"
+    diagnostics: Annotated[bool, Option("--diagnostics", help="Print the chains' diagnostics.")] = False
+    leave_one_out: Annotated[bool, Option("--leave-one-out", help="Print the fit without each site.")] = False
+    sensitivity: Annotated[
+        Texts, option("[TERM=]BOUND", "Print intervals that allow the sources this much bias. Repeatable.")
+    ] = None
+    units: Annotated[str, option("std_error|coefficient", "The bound's units. Default std_error.")] = (
+        "std_error"
+    )
+    transform: Annotated[Texts, option("EXPRESSION", 'Print inference for, say, "10 * age". Repeatable.')] = (
+        None
+    )
+    predict: Annotated[Path | None, option("DATA", "Give the fitted value of each row of a table.")] = None
+
+    def check(self, inputs: Iterable[Path | None]) -> None:
+        """Find every mistake that needs no fit, before the fit is paid for."""
+        number("--level", self.level, above=0, below=1)
+        choice("--interval", self.interval, ("wald", "robust"))
+        choice("--units", self.units, ("std_error", "coefficient"))
+        self._bound()
+        arithmetic(self.transform or ())
+        tables, plots = _by_kind("--table", self.table, TABLES), _by_kind("--plot", self.plot, PLOTS)
+        for kind, _ in tables:
+            if kind in ("transform", "predict") and not getattr(self, kind):
+                raise FedstanError(f"The {kind} table needs --{kind}. Add it.")
+        for _, path in plots:
+            if path.suffix.lower() not in _PICTURES:
+                raise FedstanError(f"--plot names {path}. End its name with {', '.join(_PICTURES)}.")
+        if self.predict is not None and not self.predict.exists():
+            raise FedstanError(f"There is no file {self.predict}. Check the path given to --predict.")
+        paths = [self.out, self.report, *(path for _, path in tables + plots)]
+        check_outputs(paths, [*inputs, self.predict])
+
+    def _bound(self) -> float | dict[str, float]:
+        texts = self.sensitivity or ["1"]
+        if len(texts) == 1 and "=" not in texts[0]:
+            return at_least_zero("--sensitivity", numbers("--sensitivity", texts[0]))
+        bounds: dict[str, float] = {}
+        for text in texts:
+            pair("--sensitivity", text, "age=0.5")
+            term, _, bound = text.rpartition("=")  # a term may hold =, and a number cannot
+            put(
+                "--sensitivity", bounds, term, at_least_zero("--sensitivity", numbers("--sensitivity", bound))
+            )
+        return bounds
+
+    def _tables(self, fit: "Fit", reading: TableOptions) -> Callable[[str], Any]:
+        def predictions() -> Any:
+            table = fit.predict(reading.read(self.predict or Path()), level=self.level)
+            return table.set_axis(range(1, len(table) + 1)).rename_axis("row")
+
+        makers: dict[str, Callable[[], Any]] = {
+            "summary": lambda: fit.summary(self.level, self.interval),
+            "target": lambda: fit.target.summary(self.level),
+            "sites": lambda: fit.sites,
+            "cov": lambda: fit.cov,
+            "diagnostics": lambda: fit.target.diagnostics,
+            "draws": lambda: fit.target.draws,
+            "leave-one-out": lambda: fit.leave_one_out(level=self.level, interval=self.interval),
+            "sensitivity": lambda: fit.sensitivity(self._bound(), units=self.units, level=self.level),
+            "transform": lambda: fit.transform(arithmetic(self.transform or ()), level=self.level),
+            "predict": predictions,
+        }
+        return cache(lambda kind: makers[kind]())
+
+    def deliver(self, fit: "Fit", reading: TableOptions) -> None:
+        """Print and write what was asked for. The fit is saved first, so a later mistake cannot lose it."""
+        tables, plots = _by_kind("--table", self.table, TABLES), _by_kind("--plot", self.plot, PLOTS)
+        if self.out is not None:
+            fit.save(self.out)
+            announce(f"Wrote {self.out}")
+        if fit._record.draws is None and any(kind in ("trace", "draws") for kind, _ in tables + plots):
+            raise FedstanError(
+                "A broadcast does not carry the draws. Save them with `fedstan target --fit FILE`, and give "
+                "that file to `fedstan combine` in place of the broadcast."
+            )
+        table = self._tables(fit, reading)
+        print(fit._text(self.level))
+        percent = f"{100 * self.level:g}%"
+        for kind, asked, title in (
+            ("summary", self.interval == "robust", f"Combined, with robust {percent} intervals"),
+            ("diagnostics", self.diagnostics, "The target's chains"),
+            ("leave-one-out", self.leave_one_out, f"Without each site ({percent} {self.interval} intervals)"),
+            ("sensitivity", self.sensitivity, f"Allowing for bias in the sources ({percent} intervals)"),
+            ("transform", self.transform, f"Transformed ({percent} wald intervals)"),
+            ("predict", self.predict and "predict" not in dict(tables), f"Fitted ({percent} wald intervals)"),
+        ):
+            if asked:
+                show(title, table(kind))
+        for kind, path in tables:
+            write_table(path, table(kind))
+            announce(f"Wrote {path}")
+        for kind, path in plots:
+            fit.plot(kind=kind, path=path, level=self.level)
+            announce(f"Wrote {path}")
+        if self.report is not None:
+            fit.report(self.report, level=self.level)
+            announce(f"Wrote {self.report}")
+
+
+def show(title: str, table: Any) -> None:
+    print(f"\n{title}\n{table.to_string(float_format='{:.4g}'.format)}")

@@ -1,0 +1,70 @@
+"""What every command shares: groups of options, and how warnings, mistakes and interrupts are shown."""
+
+import inspect
+import io
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import is_dataclass
+from functools import wraps
+from typing import Any
+
+import typer
+
+from fedstan.cli.wording import for_shell
+from fedstan.errors import FedstanError
+
+
+def command(function: Callable[..., None]) -> Callable[..., None]:
+    """Prepare a function for typer. A parameter annotated with a dataclass stands for that class's options."""
+    groups: dict[str, Any] = {}
+    parameters: list[inspect.Parameter] = []
+    for name, parameter in inspect.signature(function).parameters.items():
+        if is_dataclass(parameter.annotation):
+            groups[name] = parameter.annotation
+            parameters += inspect.signature(groups[name]).parameters.values()
+        else:
+            parameters.append(parameter)
+
+    @wraps(function)
+    def run(**given: Any) -> None:
+        with _plain_messages():
+            built = {
+                name: group(**{field: given.pop(field) for field in inspect.signature(group).parameters})
+                for name, group in groups.items()
+            }
+            function(**given, **built)
+
+    flat = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in parameters]
+    run.__signature__ = inspect.Signature(flat)  # type: ignore[attr-defined]
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in flat}
+    return run
+
+
+def _tell(label: str, text: str) -> None:
+    lines = for_shell(text).splitlines()
+    shown = "\n".join("".join(c if c.isprintable() else ascii(c)[1:-1] for c in line) for line in lines)
+    print(f"{label}: {shown}", file=sys.stderr)
+
+
+@contextmanager
+def _plain_messages() -> Iterator[None]:
+    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+        _tell("Warning", " ".join(str(message).split()))
+
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name that the terminal cannot encode
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = show
+            yield
+    except FedstanError as error:
+        _tell("Error", str(error))
+        raise typer.Exit(2) from None
+    except MemoryError:
+        _tell("Error", "This machine ran out of memory. Use fewer terms, or a machine with more.")
+        raise typer.Exit(1) from None
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        raise typer.Exit(130) from None
