@@ -1,8 +1,9 @@
 """What every result can do: summarise, predict, transform."""
 
+import copy
 from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from fedstan.arrays import Array
 from fedstan.data import Data, code_predictors
 from fedstan.errors import FedstanError
 from fedstan.exchange.messages import Broadcast
+from fedstan.results.formatting import plain
 from fedstan.validation import number
 
 
@@ -29,6 +31,7 @@ class Estimate:
 
     def __init__(self, broadcast: Broadcast, z: Array, covariance: Array) -> None:
         self._broadcast, self._z, self._covariance = broadcast, z, covariance
+        self._labels: dict[str, str] = {}
 
     @cached_property
     def _terms(self) -> pd.Index:
@@ -104,3 +107,27 @@ class Estimate:
         return wald_table(
             centre.to_numpy(), np.sum(np.square(slopes), axis=0), centre.index.rename("term"), level
         )
+
+    def _relabelled(self, labels: Mapping[str, str]) -> Self:
+        """A copy whose text, plots and report show these names for terms. Its tables keep the usual ones."""
+        twin = copy.copy(self)
+        twin._labels = dict(labels)
+        return twin
+
+    def _label(self, term: str) -> str:
+        return plain(self._labels.get(term, term))
+
+    def _text(self, level: float = 0.95) -> str:
+        from fedstan.results.content import page
+        from fedstan.results.text import as_text
+
+        return as_text(page(self, level))
+
+    def __repr__(self) -> str:
+        return self._text()
+
+    def _repr_html_(self) -> str:
+        from fedstan.results.content import page
+        from fedstan.results.report import as_html
+
+        return as_html(page(self, 0.95))

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cached_property
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,9 @@ from fedstan.results.assembly import assemble
 from fedstan.results.estimate import Estimate
 from fedstan.results.target_fit import TargetFit
 from fedstan.validation import at_least_zero, choice
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Fit(Estimate):
@@ -169,3 +173,40 @@ class Fit(Estimate):
     def save(self, path: PathLike) -> None:
         """Write the fit as JSON, with its broadcast, replies and draws, for `fedstan.load`."""
         self._record.save(path)
+
+    def plot(self, kind: str = "forest", path: PathLike | None = None, *, level: float = 0.95) -> "Figure":
+        """Draw the fit as a matplotlib figure.
+
+        Parameters
+        ----------
+        kind
+            ``"forest"``: target-only against combined estimates. ``"sites"``: each source's dissimilarity and
+            weight. ``"trace"``: the target's chains. ``"quadratic"``: how well each site's summary fitted.
+        path
+            Also save it here, in the format that the extension names, such as ``.png``, ``.pdf`` or ``.svg``.
+        level
+            Of the intervals, and of the chi-squared reference.
+
+        Examples
+        --------
+        >>> fit.plot("sites", "sites.pdf")  # doctest: +SKIP
+        """
+        from fedstan.results.plots import plot
+
+        return plot(self, kind, path, level)
+
+    def report(self, path: PathLike, *, level: float = 0.95) -> None:
+        """Write one self-contained HTML file: every table and plot, the warnings, and a methods paragraph.
+
+        Examples
+        --------
+        >>> fit.report("report.html")  # doctest: +SKIP
+        """
+        from fedstan.results.report import write_report
+
+        write_report(self, path, level)
+
+    def _relabelled(self, labels: Mapping[str, str]) -> Self:
+        twin = super()._relabelled(labels)
+        twin.target = self.target._relabelled(labels)
+        return twin

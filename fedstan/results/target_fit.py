@@ -1,12 +1,18 @@
 """The target's own result."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 import pandas as pd
 
 from fedstan.arrays import Array
 from fedstan.errors import FedstanError
+from fedstan.exchange.files import PathLike
 from fedstan.exchange.messages import Broadcast
 from fedstan.results.estimate import Estimate
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class TargetFit(Estimate):
@@ -44,3 +50,9 @@ class TargetFit(Estimate):
             [range(1, chains + 1), range(1, length + 1)], names=["chain", "draw"]
         )
         return pd.DataFrame(self._draws.reshape(-1, terms), index=index, columns=self._terms, copy=True)
+
+    def plot(self, kind: str = "forest", path: PathLike | None = None, *, level: float = 0.95) -> "Figure":
+        """Draw the estimates (``"forest"``) or the chains (``"trace"``). The options are those of `Fit.plot`."""
+        from fedstan.results.plots import plot
+
+        return plot(self, kind, path, level)

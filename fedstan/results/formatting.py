@@ -1,0 +1,73 @@
+"""Numbers and names as the text, the plots and the report show them."""
+
+import math
+import unicodedata
+from dataclasses import dataclass
+
+_MOST_DIGITS = 9
+_DIRECTION_MARKS = {"LRE", "RLE", "LRO", "RLO", "PDF", "LRI", "RLI", "FSI", "PDI"}
+
+
+def plain(text: str) -> str:
+    """Spell out the characters by which a name from another site could move a cursor or reorder a line."""
+    return "".join(
+        ascii(character)[1:-1]
+        if unicodedata.category(character) in ("Cc", "Cs", "Cn", "Zl", "Zp")
+        or unicodedata.bidirectional(character) in _DIRECTION_MARKS
+        else character
+        for character in text
+    )
+
+
+@dataclass(frozen=True)
+class Precision:
+    """Writes one term's numbers down to the second significant digit of its standard error."""
+
+    std_error: float
+
+    def __call__(self, value: float) -> str:
+        if not self.std_error > 0 or not math.isfinite(value):
+            return f"{value + 0.0:.4g}"
+        place = math.floor(math.log10(self.std_error)) - 1
+        rounded = round(value, -place) + 0.0
+        digits = math.floor(math.log10(abs(rounded))) - place + 1 if rounded else 1
+        if -5 <= place <= 3 and digits <= _MOST_DIGITS:
+            return f"{round(value, max(-place, 0)) + 0.0:.{max(-place, 0)}f}"
+        return f"{rounded:.{min(digits, _MOST_DIGITS) - 1}e}" if rounded else "0"
+
+    def interval(self, low: float, high: float) -> str:
+        return f"({self(low)}, {self(high)})"
+
+
+def p_value(value: float) -> str:
+    if math.isnan(value):
+        return "-"
+    return "<0.001" if value < 0.001 else f"{value:.3f}"
+
+
+def amount(value: float) -> str:
+    """A statistic that may be absent or infinite."""
+    if math.isnan(value):
+        return "-"
+    if math.isinf(value):
+        return "infinite"
+    return f"{value:.2f}" if abs(value) < 1e5 else f"{value:.2e}"
+
+
+def share(value: float) -> str:
+    """A weight. Only a site that is left out shows as 0."""
+    if value == 0:
+        return "0"
+    return "<0.1%" if 0 < value < 0.0005 else f"{value:.1%}"
+
+
+def percent(level: float) -> str:
+    return f"{100 * level:.10g}%"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def listed(items: list[str]) -> str:
+    return f"{', '.join(items[:-1])} and {items[-1]}" if len(items) > 1 else "".join(items)

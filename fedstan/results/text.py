@@ -1,0 +1,68 @@
+"""The printed summary."""
+
+import textwrap
+
+from rich.cells import cell_len
+
+from fedstan.results.content import Grid, Page
+
+WIDTH = 100
+_GAP = "  "
+_NAME_WIDTH = 36  # a longer name takes a line of its own, so that it does not push the numbers away
+_PROSE_WIDTH = 34  # the least room worth wrapping a sentence into
+
+
+def as_text(page: Page) -> str:
+    lines = _wrapped(page.title)
+    for name, value in page.facts:
+        lines += _wrapped(value, f"{name + ':':9}")
+    for section in page.sections.values():
+        lines += ["", section.title, "=" * len(section.title)]
+        for position, part in enumerate(section.parts):
+            lines += [""] * (position > 0)
+            if isinstance(part, Grid):
+                lines += _table(part)
+            elif isinstance(part, str):
+                lines += _wrapped(part)
+            else:
+                lines += [line for item in part for line in _wrapped(item, "- ")]
+    return "\n".join(line.rstrip() for line in lines)
+
+
+def _wrapped(text: str, lead: str = "") -> list[str]:
+    """Lines that hang from the end of `lead`."""
+    indent = cell_len(lead)
+    # textwrap counts characters, and East Asian ones take two columns.
+    for room in range(WIDTH - indent, 0, -1):
+        lines = textwrap.wrap(text, room, break_on_hyphens=False) or [""]
+        if max(map(cell_len, lines)) <= WIDTH - indent:
+            break
+    return [lead + lines[0], *(" " * indent + line for line in lines[1:])]
+
+
+def _table(grid: Grid) -> list[str]:
+    rows = [grid.header, *grid.rows]
+    words = len(grid.header) - grid.prose
+    end = len(grid.header) - bool(grid.prose)  # the last column of words is wrapped, not padded
+    widths = {j: max(len(row[j]) for row in rows) for j in range(1, end)}
+    taken = sum(width + len(_GAP) for width in widths.values())
+    room = min(_NAME_WIDTH, WIDTH - taken - (_PROSE_WIDTH + len(_GAP)) * bool(grid.prose))
+    first = max(len(grid.header[0]), *(cell_len(row[0]) * (cell_len(row[0]) <= room) for row in rows))
+
+    lines = []
+    if grid.groups:
+        line, start = " " * first, 1
+        for title, span in grid.groups:
+            width = sum(widths[j] + len(_GAP) for j in range(start, start + span)) - len(_GAP)
+            line += _GAP + f" {title} ".center(width, "-")
+            start += span
+        lines.append(line)
+    for row in rows:
+        name = row[0]
+        if cell_len(name) > first:
+            lines += _wrapped(name)
+            name = ""
+        cells = [row[j].rjust(width) if j < words else row[j].ljust(width) for j, width in widths.items()]
+        line = _GAP.join([name + " " * (first - cell_len(name)), *cells])
+        lines += _wrapped(row[-1], line + _GAP) if grid.prose else [line]
+    return lines
