@@ -6,13 +6,14 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from fedstan.arrays import Array
 from fedstan.data import Data, code_source
 from fedstan.errors import FedstanError, UnsuitableDataError, warn
 from fedstan.exchange.messages import Broadcast
-from fedstan.inference.combination import Evidence, dissimilarity, unpenalised
+from fedstan.inference.combination import Evidence, unpenalised
+from fedstan.inference.quadratic import Quadratic
 from fedstan.inference.target import summarise_target
 from fedstan.models.model import Model
+from fedstan.models.objective import Chart
 from fedstan.progress import progress
 from fedstan.results.estimate import Estimate
 from fedstan.results.target_fit import TargetFit
@@ -25,15 +26,17 @@ class MetaAnalysis(Estimate):
     `sites` gives each source's `statistic`, `p_value` and whether it was `pooled`.
     """
 
-    def __init__(self, target: TargetFit, own: Mapping[str, Evidence | None], alpha: float) -> None:
+    def __init__(
+        self, target: TargetFit, own: Mapping[str, tuple[float, Evidence | None]], alpha: float
+    ) -> None:
         quadratic = target.broadcast.summary._quadratic()
         q = len(quadratic.score) - len(target.broadcast.site_specific)
-        statistics = np.array([dissimilarity(quadratic, evidence) for evidence in own.values()])
+        statistics = np.array([statistic for statistic, _ in own.values()])
         p_values = chdtrc(q, statistics)
-        passed = [e for e, p in zip(own.values(), p_values, strict=True) if e is not None and p > alpha]
+        passed = [e for (_, e), p in zip(own.values(), p_values, strict=True) if e is not None and p > alpha]
         pooled = unpenalised(quadratic, passed, q)
         super().__init__(target.broadcast, pooled.z, pooled.covariance)
-        self.target, self._own = target, own
+        self.target = target
         table = {"statistic": statistics, "p_value": p_values, "pooled": p_values > alpha}
         self.sites = pd.DataFrame(table, index=pd.Index(list(own), name="site"))
 
@@ -70,22 +73,24 @@ def meta_analyse(
         raise FedstanError(
             "meta_analyse works in the calibrated coordinates. Fit the target with the default settings."
         )
-    own: dict[str, Evidence | None] = {}
+    own: dict[str, tuple[float, Evidence | None]] = {}
     with progress("Fitting each source", total=len(sources)) as advance:
         for site, data in sources.items():
             try:
                 own[site] = _own_fit(target.broadcast, data, model)
             except UnsuitableDataError as error:
                 warn(f"{site!r} takes no part. {error}", shared=error.shared)
-                own[site] = None
+                own[site] = np.inf, None
             advance()
     return MetaAnalysis(target, own, alpha)
 
 
-def _own_fit(broadcast: Broadcast, data: Data, model: Model | None) -> Evidence | None:
+def _own_fit(broadcast: Broadcast, data: Data, model: Model | None) -> tuple[float, Evidence | None]:
+    """A source's distance from the target, and its estimate in the broadcast's coordinates."""
     family, design = broadcast.model, code_source(broadcast.coding, data)
+    objective = family._objective(design, None, model)
     found = summarise_target(
-        family._objective(design, None, model),
+        objective,
         specific=(),
         sampler=broadcast.sampling.sampler,
         settings=broadcast.settings,
@@ -93,21 +98,27 @@ def _own_fit(broadcast: Broadcast, data: Data, model: Model | None) -> Evidence 
         report=family._report,
         derivative=family._derivative,
     )
-    located = _in_chart(broadcast, found.chart.centre, found.chart.basis)
-    if located is None:
-        return None
-    z, jacobian = located
-    shared = slice(len(broadcast.site_specific), None)
-    covariance = jacobian @ found.quadratic.covariance @ jacobian.T
-    return Evidence(z[shared], covariance[shared, shared], found.quadratic.curvature)
+    specific = [design.terms.index(term) for term in broadcast.site_specific]
+    theirs = _seen_from(broadcast._chart, found.chart, found.quadratic, len(specific))
+    if theirs is None:
+        return np.inf, None
+    # A chart of directions stretches far from its centre, which would hide a large difference: test halfway.
+    middle = (broadcast._chart.centre + found.chart.centre) / 2
+    halfway = Chart(middle, objective.directions(middle, specific))
+    source = _seen_from(halfway, found.chart, found.quadratic, len(specific))
+    target = _seen_from(halfway, broadcast._chart, broadcast.summary._quadratic(), len(specific))
+    if source is None or target is None:
+        return np.inf, None
+    return source.distance(target.estimate, target.covariance), theirs
 
 
-def _in_chart(broadcast: Broadcast, coefficients: Array, steps: Array) -> tuple[Array, Array] | None:
-    """Coefficients and small steps from them in the broadcast's coordinates; None for an opposite direction."""
-    chart = broadcast._chart
+def _seen_from(chart: Chart, own: Chart, quadratic: Quadratic, specific: int) -> Evidence | None:
+    """The estimate at the centre of `own` in the shared coordinates of `chart`; None if it points away."""
     p, d = chart.basis.shape
-    if p == d:
-        return np.linalg.solve(chart.basis, coefficients - chart.centre), np.linalg.solve(chart.basis, steps)
-    frame = np.column_stack([chart.basis, -coefficients])
-    *z, length = np.linalg.solve(frame, -chart.centre)
-    return (np.array(z), length * np.linalg.solve(frame, steps)[:d]) if length > 0 else None
+    frame = np.column_stack([chart.basis, -own.centre])[:, :p]
+    solution = np.linalg.solve(frame, (own.centre if p == d else 0) - chart.centre)
+    length = 1.0 if p == d else solution[-1]
+    if length <= 0:
+        return None
+    jacobian = length * np.linalg.solve(frame, own.basis)[specific:d]
+    return Evidence(solution[specific:d], jacobian @ quadratic.covariance @ jacobian.T, quadratic.curvature)

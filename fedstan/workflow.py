@@ -12,7 +12,8 @@ from fedstan.exchange.checks import check_answerable, check_replies, site_name
 from fedstan.exchange.disclosure import Disclosure, enforce
 from fedstan.exchange.files import PathLike
 from fedstan.exchange.loading import load_message
-from fedstan.exchange.messages import Broadcast, FitRecord, Reply, Sampling, Summary
+from fedstan.exchange.messages import Broadcast, FitRecord, Message, Reply, Sampling, Summary
+from fedstan.exchange.soundness import numeric_faults
 from fedstan.inference.perturbation import Perturbation
 from fedstan.inference.quadratic import REPAIRED, Points, fit_literal
 from fedstan.models.model import Family, Model
@@ -74,7 +75,7 @@ def fit_target(
         family, coding, design = model._freeze(data)
         specific = _site_specific(model, family, coding, settings)
         objective = family._objective(design, None, model)
-        enforce(rules, design)
+        rows = enforce(rules, design)
         cmdstan = find_cmdstan() if sampler == "stan" else None
         found = summarise_target(
             objective,
@@ -102,7 +103,7 @@ def fit_target(
         settings=settings,
         sampling=Sampling.model_validate(sampling),
         warnings=tuple(warnings),
-        summary=Summary._of(found.quadratic, design.rows),
+        summary=Summary._of(found.quadratic, rows),
         centre=found.chart.centre.tolist(),
         basis=found.chart.basis.tolist(),
         hemisphere=found.chart.hemisphere,
@@ -153,13 +154,13 @@ def respond(
     )
 
 
+@numeric_faults("answering the broadcast")
 def _summarise(broadcast: Broadcast, design: Design, rules: Disclosure, model: Model | None) -> Summary:
     from fedstan.inference.source import summarise_source
 
     chart, settings, offsets = broadcast._chart, broadcast.settings, np.array(broadcast.offsets)
     objective = broadcast.model._objective(design, chart.centre, model)
-    enforce(rules, design)
-    rows = design.rows
+    rows = enforce(rules, design)
     del design  # an objective that keeps its own copy of the rows need not share memory with this one
     perturbation = Perturbation.of(settings, objective.degree, broadcast.sampling.seed + objective.n + 1)
     if settings.literal:
@@ -210,7 +211,8 @@ def combine(
     """
     draws = None
     if isinstance(broadcast, TargetFit):
-        broadcast, draws = broadcast.broadcast, broadcast._draws
+        draws = broadcast._draws
+        broadcast = broadcast.broadcast
     instance("broadcast", broadcast, Broadcast, "Give fs.load('broadcast.json') or the result of fit_target.")
     mend = "Give a list of what fs.respond returns or fs.load reads."
     if isinstance(replies, Reply | Mapping | str) or not isinstance(replies, Iterable):
@@ -220,7 +222,7 @@ def combine(
     options = _borrowing(
         [reply.site for reply in replies], broadcast.settings, borrow, penalty, penalty_level
     )
-    with progress("Combining the sites"):
+    with progress("Combining the sites"), numeric_faults("combining the sites"):
         return Fit(assemble(broadcast, replies, draws=draws, **options))
 
 
@@ -289,7 +291,7 @@ def declined(broadcast: Broadcast, site: str, reason: str) -> Reply:
 
 def load(path: PathLike) -> Any:
     """Read a saved broadcast, reply or fit, after checking it. Nothing in a file is ever run."""
-    message = load_message(path)
+    message: Message = load_message(path)
     return Fit(message) if isinstance(message, FitRecord) else message
 
 

@@ -20,7 +20,8 @@ def check_design(design: Design, *, centred: bool = False) -> None:
     if n < ROWS_PER_TERM * p + 5:
         raise UnsuitableDataError(
             f"Too few rows: {n} complete rows cannot support {p} terms, which need at least "
-            f"{ROWS_PER_TERM * p + 5}. Use fewer terms or more rows."
+            f"{ROWS_PER_TERM * p + 5}. Use fewer terms or more rows.",
+            shared=f"Too few rows for {p} terms.",
         )
     if design.y.min() == design.y.max():
         raise UnsuitableDataError(

@@ -80,7 +80,7 @@ class Custom(Model):
     start
         Coefficients to search from. By default, least squares.
     subsets
-        With more subsets than this, a balanced random choice of about this many (and at least ten for each
+        With more subsets than this, a balanced random choice of about this many (and at least 20 for each
         row) stands in for them all.
     site_specific
         Terms that may differ between sites.

@@ -16,7 +16,7 @@ from fedstan.models.metropolis_kernel import walk
 from fedstan.models.objective import Chart, Density, Objective
 from fedstan.sampling.cmdstan import program_source
 
-_LEAST_ROUNDS = 10
+_LEAST_ROUNDS = 20
 
 
 def choose_subsets(design: Design, degree: int, most: int) -> Array:

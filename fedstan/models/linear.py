@@ -10,9 +10,9 @@ _BLOCK = 16_384
 
 def triangular_factor(x: Array) -> Array:
     """R of x = QR, with a non-negative diagonal, without a copy of x."""
-    factor = np.zeros((0, x.shape[1]))
+    factor: Array = np.zeros((0, x.shape[1]))
     for first in range(0, len(x), _BLOCK):
-        factor = np.linalg.qr(np.vstack([factor, x[first : first + _BLOCK]]), mode="r")
+        factor = np.asarray(np.linalg.qr(np.vstack([factor, x[first : first + _BLOCK]]), mode="r"))
     return factor * np.where(np.diag(factor) < 0, -1.0, 1.0)[:, None]
 
 

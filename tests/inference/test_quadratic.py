@@ -1,0 +1,85 @@
+"""Score, curvature and score variance, against closed forms."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.stats import norm
+
+from fedstan.inference.perturbation import Perturbation
+from fedstan.inference.quadratic import Points, Quadratic, fit_literal, fit_quadratic, positive_definite
+from fedstan.inference.source import summarise_source
+from fedstan.models.objective import Chart, Objective
+from fedstan.models.quantile_objective import CheckLoss
+from fedstan.models.rank_objective import Discordance
+
+
+class Rows(Objective):
+    degree = 1
+    start = density = None
+
+    def __init__(self, n, function):
+        self.n, self.function = n, function
+
+    def contributions(self, coefficients):
+        return self.function(coefficients)
+
+
+def test_an_exactly_quadratic_objective_is_recovered_by_both_regressions():
+    rng = np.random.default_rng(0)
+    gradients, curvature = rng.normal(size=(50, 3)) + 1, np.array([[2, 0.5, 0], [0.5, 1, -0.3], [0, -0.3, 3]])
+    objective = Rows(50, lambda b: gradients @ b + b @ curvature @ b / 2)
+    chart, z, root = Chart(np.zeros(3), np.eye(3)), rng.normal(size=3), rng.normal(size=(3, 3))
+    for fitted in (
+        fit_quadratic(objective, chart, Points.draw(3, rng)),
+        fit_quadratic(objective, chart.moved(z, root), Points.draw(3, rng)).at_origin(z, root),
+        fit_literal(objective, chart, rng.normal(size=(30, 3)), None),
+    ):
+        np.testing.assert_allclose(fitted.score, gradients.mean(axis=0))
+        np.testing.assert_allclose(fitted.curvature, curvature, atol=1e-9)
+        np.testing.assert_allclose(fitted.score_variance, np.cov(gradients.T, bias=True))
+        assert fitted.explained == pytest.approx(1)
+        assert not fitted.repaired
+
+
+def test_a_large_source_matches_the_textbook_score_and_matrices():
+    """The broadcast comes from a target 500 times smaller, whose estimate is two standard errors off."""
+    rng = np.random.default_rng(0)
+    n, tau = 200_000, 0.9
+    x = np.asfortranarray(np.column_stack([np.ones(n), rng.normal(size=(n, 2))]))
+    density = norm.pdf(norm.ppf(tau))
+    error = np.sqrt(tau * (1 - tau) / 400) / density
+    chart = Chart(np.array([2, -2, 2]) * error, error * np.eye(3))
+    curvature, variance = density * error**2 * np.eye(3), tau * (1 - tau) * error**2 * np.eye(3)
+    target = Quadratic(400, np.zeros(3), curvature, variance)
+    objective = CheckLoss(x, rng.normal(size=n) - norm.ppf(tau), tau)
+    fitted = summarise_source(objective, chart, Points.draw(3, rng), target, specific=0, perturbation=None)
+    np.testing.assert_allclose(fitted.curvature / curvature[0, 0], np.eye(3), atol=0.15)
+    np.testing.assert_allclose(fitted.score_variance / variance[0, 0], np.eye(3), atol=0.05)
+    own = chart.coefficients(-np.linalg.solve(fitted.curvature, fitted.score))
+    assert np.all(np.abs(own) < 3.5 * error * np.sqrt(400 / n))
+
+
+@pytest.mark.parametrize("scheme", ["multinomial", "additive"])
+@pytest.mark.parametrize("degree", [1, 2])
+def test_drawn_weights_agree_with_the_closed_form(degree, scheme):
+    """8000 draws give a variance to about 2%; the rest of 8% is for the terms of lower order."""
+    rng = np.random.default_rng(0)
+    x, beta = np.asfortranarray(rng.normal(size=(1500, 3))), np.ones(3)
+    y = x @ beta + 2 * rng.normal(size=1500)
+    objective = CheckLoss(x, y, 0.5) if degree == 1 else Discordance(x, y > 0)
+    chart, offsets = Chart(beta, 0.2 * np.eye(3)), np.array([[1.0, -1, 0], [0, 1, -1]])
+    closed = degree**2 * objective.moments(chart, offsets)[1] / 1500
+    np.testing.assert_allclose(
+        Perturbation(scheme, 8000, 1).variance(objective, chart, offsets), closed, rtol=0.08
+    )
+
+
+def test_an_indefinite_score_variance_is_repaired_and_flagged():
+    noise = np.random.default_rng(0).normal(size=40)
+    # The variance is b0^8 + b1^2 / 1e4, whose best quadratic falls along b1.
+    objective = Rows(40, lambda b: noise * np.sqrt(b[0] ** 8 + b[1] ** 2 / 1e4) + b @ b)
+    fitted = fit_quadratic(objective, Chart(np.zeros(2), np.eye(2)), Points.draw(2, np.random.default_rng(0)))
+    assert fitted.repaired
+    assert positive_definite(fitted.score_variance)
+    assert not replace(fitted, curvature=np.diag([1.0, -1e-3])).convex

@@ -1,0 +1,124 @@
+"""Each compiled kernel against a loop over rows or pairs."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from fedstan.models.objective import Chart, Objective
+from fedstan.models.quantile_objective import CheckLoss
+from fedstan.models.rank_objective import Discordance
+
+quick = settings(max_examples=60, deadline=None, derandomize=True)
+seeds = st.integers(0, 10**6)
+
+
+def discordant(score, y):
+    """Pairs in which the first row has the higher outcome and no higher score."""
+    return (y[:, None] > y) & (score[:, None] <= score)
+
+
+def pair_contributions(x, y, beta):
+    pairs = discordant((x * beta).sum(axis=1), y)
+    return (pairs.sum(axis=0) + pairs.sum(axis=1)) / (2 * (len(y) - 1))
+
+
+def awkward_rows(rng, n, p, kind):
+    x = {
+        "normal": lambda: rng.normal(size=(n, p)),
+        "tied": lambda: rng.integers(0, 3, (n, p)).astype(float),
+        "outliers": lambda: rng.standard_cauchy((n, p)) ** 3,
+        "clusters": lambda: 1e4 * rng.integers(0, 2, (n, p)) + rng.normal(size=(n, p)),
+    }[kind]()
+    return np.asfortranarray(x)
+
+
+@quick
+@given(
+    seeds,
+    st.integers(2, 400),
+    st.integers(2, 5),
+    st.sampled_from(["normal", "tied", "outliers", "clusters"]),
+    st.sampled_from([2, 3, 12, 1000]),
+    st.booleans(),
+)
+def test_rank_moments_equal_a_loop_over_pairs(seed, n, p, kind, levels, hinted):
+    rng = np.random.default_rng(seed)
+    x, y = awkward_rows(rng, n, p, kind), np.floor(levels * rng.random(n) ** rng.choice([0.3, 3]))
+    y[:2] = 0, levels - 1
+    chart, offsets = Chart(rng.normal(size=p), rng.normal(size=(p, p - 1))), rng.normal(size=(3, p - 1))
+    objective = Discordance(x, y, chart.centre if hinted else None)
+    reference = pair_contributions(x, y, chart.centre)
+    changes = np.array(
+        [[pair_contributions(x, y, chart.coefficients(s * o)) - reference for s in (1, -1)] for o in offsets]
+    )
+    mean, variance = objective.mirrored_moments(chart, offsets)
+    np.testing.assert_allclose(np.sort(objective.contributions(chart.centre)), np.sort(reference), atol=1e-14)
+    np.testing.assert_allclose(mean, changes.mean(axis=2), atol=1e-14)
+    np.testing.assert_allclose(variance, changes.var(axis=2), atol=1e-14)
+
+
+@pytest.mark.parametrize("levels", [2, 5])
+def test_different_rows_tied_in_score_are_discordant(levels):
+    rng = np.random.default_rng(0)
+    x, y = awkward_rows(rng, 300, 3, "tied"), rng.integers(0, levels, 300).astype(float)
+    for beta in ([1.0, 1.0, -2.0], [0.0, 0.0, 0.0]):
+        expected = discordant(x @ beta, y).sum() / (300 * 299)
+        assert Discordance(x, y).value(np.array(beta)) == pytest.approx(expected, abs=1e-14)
+
+
+@pytest.mark.parametrize("levels", [2, 7])
+def test_weighted_rank_objective_equals_a_loop_over_pairs(levels):
+    rng = np.random.default_rng(1)
+    objective = Discordance(awkward_rows(rng, 80, 3, "tied"), rng.integers(0, levels, 80).astype(float))
+    beta, weights = rng.normal(size=3), rng.poisson(1, (4, 80)).astype(float)
+    pairs = discordant((objective.columns.T * beta).sum(axis=1), -objective.level.astype(float))
+    expected = np.einsum("di,ij,dj->d", weights, pairs, weights) / (80 * 79)
+    np.testing.assert_allclose(objective.weighted_values(beta, weights), expected)
+
+
+@quick
+@given(
+    seeds,
+    st.integers(2, 3000),
+    st.integers(1, 8),
+    st.floats(0.01, 0.99),
+    st.sampled_from([0.01, 0.3, 10]),
+    st.booleans(),
+)
+def test_check_loss_moments_equal_a_loop_over_rows(seed, n, p, tau, width, tied):
+    rng = np.random.default_rng(seed)
+    x = awkward_rows(rng, n, p, "tied" if tied else "normal")
+    y = rng.integers(0, 5, n).astype(float) if tied else rng.normal(size=n)
+    chart = Chart(np.ones(p) if tied else rng.normal(size=p) / 3, width * rng.normal(size=(p, p)))
+    offsets = rng.normal(size=(4, p))
+
+    def loss(beta):
+        residual = y - x @ beta
+        return np.where(residual > 0, tau * residual, (tau - 1) * residual)
+
+    changes = np.array(
+        [[loss(chart.coefficients(s * o)) - loss(chart.centre) for s in (1, -1)] for o in offsets]
+    )
+    objective = CheckLoss(x, y, tau)
+    mean, variance = objective.mirrored_moments(chart, offsets)
+    np.testing.assert_allclose(objective.contributions(chart.centre), loss(chart.centre), atol=1e-12)
+    np.testing.assert_allclose(mean, changes.mean(axis=2), rtol=1e-9, atol=1e-12)
+    np.testing.assert_allclose(variance, changes.var(axis=2), rtol=1e-8, atol=1e-10)
+
+
+@pytest.mark.parametrize("kind", ["quantile", "binary", "counts"])
+def test_threads_change_nothing_beyond_rounding(kind, monkeypatch):
+    rng = np.random.default_rng(2)
+    x, beta = awkward_rows(rng, 90_001, 4, "normal"), rng.normal(size=4)
+    y = x @ beta + rng.normal(size=len(x))
+    objective = (
+        CheckLoss(x, y, 0.3)
+        if kind == "quantile"
+        else Discordance(x, y > 1 if kind == "binary" else y.round())
+    )
+    chart, offsets = Chart(beta, 0.02 * np.eye(4)), rng.normal(size=(9, 4))
+    plain = Objective.mirrored_moments(objective, chart, offsets)
+    for threads in "1", "3":
+        monkeypatch.setenv("FEDSTAN_THREADS", threads)
+        np.testing.assert_allclose(objective.mirrored_moments(chart, offsets), plain, rtol=1e-8)
