@@ -290,8 +290,12 @@ def declined(broadcast: Broadcast, site: str, reason: str) -> Reply:
 
 
 def load(path: PathLike) -> Any:
-    """Read a saved broadcast, reply or fit, after checking it. Nothing in a file is ever run."""
+    """Read a saved broadcast, reply or fit, of one model or a scan, after checking it. Nothing in a file is ever run."""
+    from fedstan.scan import ScanFit, messages
+
     message: Message = load_message(path)
+    if isinstance(message, messages.ScanFitRecord):
+        return ScanFit(message)
     return Fit(message) if isinstance(message, FitRecord) else message
 
 

@@ -42,6 +42,6 @@ def write_table(path: Path, table: "pd.DataFrame") -> None:
         return "" if value != value else value
 
     flat, text = table.reset_index(allow_duplicates=True), io.StringIO()
-    rows = [flat.columns, *flat.itertuples(index=False, name=None)]
+    rows: list[Iterable[object]] = [flat.columns, *flat.itertuples(index=False, name=None)]
     csv.writer(text, lineterminator="\n").writerows(map(cell, row) for row in rows)
     write_text(path, text.getvalue())

@@ -1,27 +1,129 @@
 """Whether messages belong together, and whether a broadcast is safe to answer."""
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
+import numpy as np
+from scipy.special import chdtr
+
+from fedstan.arrays import Array
+from fedstan.data.columns import tidy
+from fedstan.data.expression import MAX_NAME
 from fedstan.errors import FedstanError
-from fedstan.exchange.messages import Broadcast, Reply
+from fedstan.exchange.base import MOST_SOURCES, has_control
+from fedstan.exchange.soundness import has_cholesky
+from fedstan.inference.perturbation import Perturbation
+from fedstan.inference.quadratic import Points, products
+from fedstan.settings import MOST_POINTS
+
+if TYPE_CHECKING:
+    from fedstan.exchange.messages import Broadcast, Reply
+
+MOST_EVALUATIONS = 10_000_000  # points times weight vectors; a source holds one number for each
+# A normal draw strays this many standard deviations about once in 1e15, so an honest design always passes.
+_STRAY, _RARE = 8.0, 1e-15
 
 
 def site_name(site: object) -> str:
-    if not isinstance(site, str) or not site.strip():
-        raise FedstanError(f"site is {site!r}. Give the site a name.")
-    return site.strip()
+    name = site.strip() if isinstance(site, str) else ""
+    if not 0 < len(name) <= MAX_NAME or has_control(name):
+        raise FedstanError(
+            f"site is {repr(site)[:80]}. Give the site a name of up to {MAX_NAME} characters, with no control "
+            "characters."
+        )
+    return name
 
 
-def check_answerable(broadcast: Broadcast, site: str) -> None:
-    if site == broadcast.site:
+def _same(site: str) -> str:
+    return tidy(site).casefold()
+
+
+def check_answerable(broadcast: "Broadcast", site: str) -> None:
+    """Refuse a broadcast that no honest target would send, or that asks too much of this machine."""
+    if _same(site) == _same(broadcast.site):
         raise FedstanError(f"{site!r} is the target of this broadcast. A source needs a name of its own.")
+    settings, offsets = broadcast.settings, np.array(broadcast.offsets)
+    points = len(offsets) * (1 if settings.literal else 2)
+    drawn = Perturbation.of(settings, 1, 0)
+    if points > MOST_POINTS or (drawn is not None and points * drawn.count > MOST_EVALUATIONS):
+        raise FedstanError(
+            f"The broadcast asks for more work than a source accepts: at most {MOST_POINTS:,} points, and "
+            f"{MOST_EVALUATIONS:,} points times perturbations. Ask the target for one with fewer."
+        )
+    with np.errstate(all="ignore"):
+        fault = _points_fault(offsets, settings.literal) or _basis_fault(broadcast)
+    if fault:
+        raise FedstanError(
+            f"The broadcast is not an honest design: {fault}. An answer could disclose more than a summary "
+            "should. Ask the target for a new broadcast."
+        )
 
 
-def check_replies(broadcast: Broadcast, replies: Sequence[Reply]) -> None:
-    seen = {broadcast.site}
+def _independent(columns: Array, least: float) -> bool:
+    """Whether no combination of the columns, each at unit length, has a squared length under `least`."""
+    gram = columns.T @ columns
+    return has_cholesky(gram - least * np.diag(gram.diagonal()))
+
+
+def _points_fault(offsets: Array, literal: bool) -> str | None:
+    m, d = offsets.shape
+    least = Points.least_pairs(d)
+    if m < least:
+        return f"it has {m} points, too few for {d} coordinates, which need {least}"
+    degenerate = "its points are too degenerate to determine a quadratic"
+    if len(set(map(bytes, offsets))) < m / 2:
+        return degenerate
+    if literal:
+        # Draws in the coefficients' own units have any scale and correlation, so those are taken out.
+        scaled = offsets / np.abs(offsets).max(axis=0)
+        if not np.isfinite(scaled).all() or not _independent(scaled, 1e-15):
+            return degenerate
+        white = np.linalg.qr(scaled)[0]
+        return None if _independent(np.column_stack([white, products(white)]), 1e-13) else degenerate
+    if np.abs(offsets).max() > _STRAY:
+        return "its points are not standard normal"
+    lengths = np.sqrt(np.abs(np.linalg.eigvalsh(offsets.T @ offsets)))
+    typical = _RARE < chdtr(m * d, np.sum(offsets**2)) < 1 - _RARE
+    if not typical or np.abs(lengths - np.sqrt(m)).max() > np.sqrt(d) + _STRAY:
+        return "its points are not standard normal"
+    # A source finds its way with the first points alone, so they must do by themselves.
+    first = offsets[: max(40, 3 * least // 2)]
+    even = np.column_stack([np.ones(len(first)), products(first)])
+    return None if _independent(first, 1e-9) and _independent(even, 1e-9) else degenerate
+
+
+def _basis_fault(broadcast: "Broadcast") -> str | None:
+    centre, frame = np.array(broadcast.centre), np.array(broadcast.basis)
+    if (np.abs(frame).max(axis=1) <= 1e-13 * np.abs(centre)).all():
+        return "its basis is too small to move the coefficients"
+    if broadcast.hemisphere:
+        frame = frame[1:]
+    elif frame.shape[1] < len(frame):  # only the direction matters, so a step along the centre is no step
+        frame = np.column_stack([frame, centre])
+    frame = frame / np.abs(frame).max(axis=1, keepdims=True)
+    if not np.isfinite(frame).all() or np.linalg.svd(frame, compute_uv=False)[-1] < 1e-13:
+        return "its basis is degenerate"
+    return None
+
+
+def check_replies(broadcast: "Broadcast", replies: Sequence["Reply"]) -> None:
+    if len(replies) > MOST_SOURCES:
+        raise FedstanError(f"There are {len(replies)} replies. Combine at most {MOST_SOURCES}.")
+    seen, d = set(), len(broadcast.summary.score)
     for reply in replies:
+        site = _same(reply.site)
         if reply.broadcast != broadcast.id:
-            raise FedstanError(f"The reply from {reply.site!r} answers another broadcast. Send it this one.")
-        if reply.site in seen:
-            raise FedstanError(f"There are two files from {reply.site!r}. Keep one.")
-        seen.add(reply.site)
+            raise FedstanError(
+                f"The reply from {reply.site!r} answers another broadcast ({reply.broadcast[:8]}, not "
+                f"{broadcast.id[:8]}). Send that site this one, or combine with the one that it answered."
+            )
+        if site == _same(broadcast.site):
+            raise FedstanError(f"The reply from {reply.site!r} is from the target itself. Leave it out.")
+        if site in seen:
+            raise FedstanError(f"There are two replies from {reply.site!r}. Keep one.")
+        if reply.summary is not None and len(reply.summary.score) != d:
+            raise FedstanError(
+                f"The reply from {reply.site!r} has {len(reply.summary.score)} coordinates, and the broadcast "
+                f"{d}. Ask that site to answer again."
+            )
+        seen.add(site)

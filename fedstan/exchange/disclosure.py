@@ -1,10 +1,16 @@
 """The rules that a data holder sets on what may be computed from their rows."""
 
+import warnings
 from dataclasses import dataclass
 
-from fedstan.data import Design
-from fedstan.errors import UnsuitableDataError
+import numpy as np
+
+from fedstan.arrays import Array
+from fedstan.data import Design, RowCount
+from fedstan.errors import FedstanWarning, UnsuitableDataError
 from fedstan.validation import number, whole
+
+_UNSEEN = ": level not at the target"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -16,7 +22,8 @@ class Disclosure:
     max_ratio
         The most parameters for each row.
     min_cell
-        The fewest rows in any level, outcome class, genotype or value of a two-valued column that occurs.
+        The fewest rows in any level, outcome class, genotype or value of a two-valued column that occurs,
+        and the fewest in which a term or the outcome departs from its usual value.
     max_levels
         The most levels of a factor.
 
@@ -36,8 +43,11 @@ class Disclosure:
         object.__setattr__(self, "max_levels", whole("max_levels", self.max_levels, least=2))
 
 
-def enforce(rules: Disclosure, design: Design) -> None:
-    """Refuse data that break a rule. The shareable wording does not say which cell is small."""
+def enforce(rules: Disclosure, design: Design) -> RowCount:
+    """Refuse data that break a rule, or return the row counts that may leave the site.
+
+    The shareable wording of a refusal does not say which rule, or which cell.
+    """
     n, p = design.x.shape
     shared = "The site's disclosure rules do not allow this model."
     if p > rules.max_ratio * n:
@@ -54,6 +64,10 @@ def enforce(rules: Disclosure, design: Design) -> None:
                 shared,
             )
     small = [f"{cell} ({count})" for cell, count in design.cells.items() if 0 < count < rules.min_cell]
+    if not small:
+        columns = (*zip(design.terms, design.x.T, strict=True), ("the outcome", design.y))
+        unusual = {name: _unusual(values, rules.min_cell) for name, values in columns}
+        small = [f"{name} away from its usual value ({n})" for name, n in unusual.items() if n]
     if small:
         raise UnsuitableDataError(
             f"The disclosure rule min_cell needs {rules.min_cell} rows in each cell, and these have fewer: "
@@ -61,3 +75,30 @@ def enforce(rules: Disclosure, design: Design) -> None:
             "holder may lower min_cell.",
             shared,
         )
+    return _shareable(design.rows, rules.min_cell)
+
+
+def _unusual(values: Array, least: int) -> int:
+    """The rows that differ from all the rest, if they are fewer than `least`. Their term would describe them."""
+    head = values[: 2 * least + 1]
+    usual = sorted(head.tolist())[len(head) // 2]
+    if np.count_nonzero(head != usual) >= least:
+        return 0
+    count = int(np.count_nonzero(values != usual))
+    return count if count < least else 0
+
+
+def _shareable(rows: RowCount, least: int) -> RowCount:
+    """A few rows with a level that the target never saw are a small cell, so they are counted nowhere."""
+    hidden = {reason: n for reason, n in rows.dropped.items() if reason.endswith(_UNSEEN) and n < least}
+    if not hidden:
+        return rows
+    # Not through `warn`: a note in the file would disclose what is being withheld.
+    warnings.warn(
+        f"Rows were dropped ({'; '.join(f'{reason}: {n}' for reason, n in hidden.items())}). They are fewer than "
+        "min_cell, so the file does not count them, even among the rows read.",
+        FedstanWarning,
+        stacklevel=2,
+    )
+    dropped = {reason: n for reason, n in rows.dropped.items() if reason not in hidden}
+    return RowCount(read=rows.read - sum(hidden.values()), used=rows.used, dropped=dropped)

@@ -1,21 +1,151 @@
-"""From a file to a checked message."""
+"""From an untrusted file to a checked message. The cheap refusals come first."""
+
+import codecs
+import json
+import re
+from pathlib import Path
+from typing import Any, NoReturn, TypeVar
 
 from pydantic import ValidationError
 
 from fedstan.errors import FedstanError
-from fedstan.exchange.files import PathLike, read_json
-from fedstan.exchange.messages import Broadcast, FitRecord, Message, Reply
+from fedstan.exchange.base import RECEIVED, Message, first_fault
+from fedstan.exchange.encoding import Extent
+from fedstan.exchange.files import PathLike, as_path
+from fedstan.exchange.messages import Broadcast, FitRecord, Reply
+from fedstan.scan.messages import ScanBroadcast, ScanFitRecord, ScanReply
+from fedstan.version import VERSION
 
 FORMATS: dict[str, type[Message]] = {
     "fedstan.broadcast": Broadcast,
     "fedstan.reply": Reply,
     "fedstan.fit": FitRecord,
+    "fedstan.scan-broadcast": ScanBroadcast,
+    "fedstan.scan-reply": ScanReply,
+    "fedstan.scan-fit": ScanFitRecord,
 }
 
+M = TypeVar("M", bound=Message)
+_FORMAT_NAME = re.compile(rb'"(fedstan\.[a-z-]{1,40})"')
+_CHUNK, _OVERLAP = 1 << 20, 64
+_LONGEST_INTEGER = 160
+_UPGRADE = f"This is fedstan {VERSION}: upgrade it with `pip install --upgrade fedstan`."
 
-def load_message(path: PathLike) -> Message:
-    document = read_json(path)
+
+def load_message(path: PathLike, *expected: type[M]) -> M:
+    """Read a file of one of the `expected` kinds, or of any kind."""
+    file = as_path(path)
     try:
-        return FORMATS[document["format"]].model_validate(document)
+        raw = _read_within_limits(file)
+    except OSError as error:
+        raise FedstanError(f"Cannot read {file}: {error.strerror or error}. Check the path.") from error
+    kind = _kind(file, raw)
+    if expected and kind not in expected:
+        wanted = " or ".join(other._noun for other in expected)
+        raise FedstanError(f"{file} is a {kind._noun}, not a {wanted}. Check the files and their order.")
+    _check_extent(file, Extent.of(raw), kind)
+    try:
+        return kind.model_validate_json(raw, strict=True, context=RECEIVED)  # type: ignore[return-value]
     except ValidationError as error:
-        raise FedstanError(f"{path} is damaged: {error}. Ask for the file again.") from error
+        _damaged(file, first_fault(error))
+    except (FedstanError, OverflowError) as error:  # from Settings, which checks itself
+        _damaged(file, f"settings: {str(error)[:200].partition('. ')[0]}")
+
+
+def _damaged(file: Path, fault: str) -> NoReturn:
+    raise FedstanError(f"{file} is damaged: {fault}. Ask for the file again.") from None
+
+
+def _not_ours(file: Path) -> FedstanError:
+    return FedstanError(
+        f"{file} is not a fedstan file, which is JSON in UTF-8 with a `format`. Check the files and their order, "
+        "or ask for the file again."
+    )
+
+
+def _check_extent(file: Path, extent: Extent, kind: type[Message]) -> None:
+    if excess := extent.excess(kind._limits):
+        raise FedstanError(
+            f"{file} is too large: it holds {excess}, the limit for a {kind._noun}. Ask for the file again."
+        )
+
+
+def _read_within_limits(file: Path) -> bytes:
+    """Measure the file a piece at a time, against the most generous of the formats that it names."""
+    if file.exists() and not file.is_file():
+        raise FedstanError(f"{file} is a folder or a device. Give the name of a file.")
+    size = file.stat().st_size
+    _check_extent(file, Extent(size, 0, 0), max(FORMATS.values(), key=lambda kind: kind._limits))
+    commas, marks, tail, unknown = 0, 0, b"", None
+    named: set[type[Message]] = set()
+    with file.open("rb") as stream:
+        while (chunk := stream.read(_CHUNK)) and stream.tell() <= size:
+            extent = Extent.of(chunk)
+            commas, marks = commas + extent.commas, marks + extent.marks
+            for name in {found.decode() for found in set(_FORMAT_NAME.findall(tail + chunk))}:
+                if name in FORMATS:
+                    named.add(FORMATS[name])
+                else:
+                    unknown = name
+            tail = chunk[-_OVERLAP:]
+            if marks > max(kind._limits.marks for kind in FORMATS.values()):
+                break
+        if not named:
+            raise _not_ours(file) if unknown is None else _unknown_format(file, unknown)
+        _check_extent(file, Extent(size, commas, marks), max(named, key=lambda kind: kind._limits))
+        stream.seek(0)
+        return stream.read(size).removeprefix(codecs.BOM_UTF8)
+
+
+def _unknown_format(file: Path, name: str) -> FedstanError:
+    return FedstanError(f"{file} has the unknown format {name[:60]!r}, perhaps a newer one. {_UPGRADE}")
+
+
+def _kind(file: Path, raw: bytes) -> type[Message]:
+    """Parse once for what pydantic lets pass: repeated keys, and a version that only equals 1, such as true."""
+    latest = {name: kind.model_fields["version"].default for name, kind in FORMATS.items()}
+
+    def on_object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        seen: dict[str, Any] = {}
+        for key, value in pairs:
+            if key in seen:
+                raise ValueError(f"the key {key[:40]!r} appears twice")
+            seen[key] = value if key in ("format", "version") else None
+        name, version = seen.get("format"), seen.get("version")
+        if isinstance(name, str) and name in latest:
+            if type(version) is not int:
+                raise ValueError("version must be a whole number")
+            if version > latest[name]:
+                raise FedstanError(
+                    f"{file} has version {version} of the format {name}, and only versions up to "
+                    f"{latest[name]} can be read here. {_UPGRADE}"
+                )
+        return seen
+
+    def on_integer(text: str) -> int:
+        if len(text) > _LONGEST_INTEGER:
+            raise ValueError(f"a number has {len(text):,} digits")
+        return int(text)
+
+    def on_constant(text: str) -> NoReturn:
+        raise ValueError(f"{text} is not a finite number")
+
+    try:
+        # Fractions are read as True, which takes no memory; their values are pydantic's business.
+        document = json.loads(
+            raw.decode(),
+            object_pairs_hook=on_object,
+            parse_float=bool,
+            parse_int=on_integer,
+            parse_constant=on_constant,
+        )
+    except RecursionError:
+        _damaged(file, "it is nested too deeply")
+    except ValueError as error:
+        _damaged(file, str(error))
+    name = document.get("format") if isinstance(document, dict) else None
+    if not isinstance(name, str) or not name.startswith("fedstan."):
+        raise _not_ours(file)
+    if name not in FORMATS:
+        raise _unknown_format(file, name)
+    return FORMATS[name]

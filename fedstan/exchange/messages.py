@@ -1,45 +1,80 @@
-"""The broadcast, the reply and the saved fit."""
+"""The broadcast, the reply and the saved fit. One that exists has been checked."""
 
-import hashlib
-import json
-from functools import cached_property
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
 
+from fedstan.arrays import Array
 from fedstan.data import Coding, RowCount
-from fedstan.exchange.files import PathLike, write_text
-from fedstan.inference.quadratic import Quadratic
+from fedstan.data.expression import MAX_TERMS
+from fedstan.errors import FedstanError
+from fedstan.exchange.base import (
+    MOST_SOURCES,
+    RECEIVED,
+    UNSEALED,
+    Hash,
+    Matrix,
+    Message,
+    Name,
+    Part,
+    Remark,
+    Remarks,
+    Share,
+    Vector,
+    has_control,
+)
+from fedstan.exchange.checks import check_replies
+from fedstan.exchange.encoding import Extent, content_hash
+from fedstan.exchange.soundness import (
+    require,
+    require_definite,
+    require_moderate,
+    require_semidefinite,
+    require_shape,
+    symmetric_matrix,
+)
+from fedstan.inference.quadratic import Quadratic, positive_definite
 from fedstan.models.custom import CustomFamily
-from fedstan.models.model import Number, Record
+from fedstan.models.model import Number
 from fedstan.models.objective import Chart
 from fedstan.models.quantile import QuantileFamily
 from fedstan.models.rank import RankFamily
-from fedstan.settings import Settings
+from fedstan.settings import MOST_POINTS, Settings, penalty_levels
 
-Vector = tuple[Number, ...]
-Matrix = tuple[Vector, ...]
 AnyFamily = Annotated[QuantileFamily | RankFamily | CustomFamily, Field(discriminator="kind")]
+Rows = Annotated[tuple[Vector, ...], Field(fail_fast=True)]
+
+_FORMAT, _VERSION = "The kind of file", "The version of its format"
+_SOFTWARE = "The version of the software that wrote it"
 
 
-class Message(Record):
-    """A whole file."""
-
-    def save(self, path: PathLike) -> None:
-        """Write this as JSON, which `fedstan.load` reads. An existing file is replaced only by a complete one."""
-        write_text(path, self.model_dump_json(indent=1) + "\n")
-
-
-class Summary(Record):
+class Summary(Part):
     """A site's objective at the target's estimate, in the broadcast's coordinates."""
 
-    rows: RowCount
-    score: Vector
-    curvature: Matrix
-    score_variance: Matrix
-    explained: Number
-    repaired: bool
+    rows: RowCount = Field(description="Counts of the site's rows")
+    score: Vector = Field(min_length=1, description="The score: the objective's slope in each coordinate")
+    curvature: Matrix = Field(description="The curvature: how the slope changes")
+    score_variance: Matrix = Field(description="The score variance: how much the slope varies among rows")
+    explained: Share = Field(description="How well a quadratic fitted the objective, from 0 to 1")
+    repaired: bool = Field(description="Whether the score variance had to be repaired")
+
+    def model_post_init(self, context: Any) -> None:
+        rows, d = self.rows, len(self.score)
+        require(1 <= rows.used <= rows.read, "rows.used must be from 1 to rows.read")
+        require(
+            all(count <= rows.read - rows.used for count in rows.dropped.values()),
+            "rows.dropped counts more rows than were left out",
+        )
+        require(not any(map(has_control, rows.dropped)), "rows.dropped holds control characters")
+        curvature = symmetric_matrix("curvature", self.curvature, d)
+        variance = symmetric_matrix("score_variance", self.score_variance, d)
+        with np.errstate(all="ignore"):
+            require_semidefinite("score_variance", variance)
+            # A source whose objective has no minimum here is valid, and is never borrowed from.
+            if context == RECEIVED and positive_definite(curvature):
+                require_moderate("the implied estimate", np.linalg.solve(curvature, self.score) ** 2)
+                require_moderate("the implied covariance", self._quadratic().covariance)
 
     @classmethod
     def _of(cls, quadratic: Quadratic, rows: RowCount) -> "Summary":
@@ -53,99 +88,224 @@ class Summary(Record):
         )
 
     def _quadratic(self) -> Quadratic:
-        arrays = map(np.array, (self.score, self.curvature, self.score_variance))
-        return Quadratic(self.rows.used, *arrays, explained=self.explained, repaired=self.repaired)  # type: ignore[misc]
+        score, curvature, variance = map(np.array, (self.score, self.curvature, self.score_variance))
+        return Quadratic(self.rows.used, score, curvature, variance, self.explained, self.repaired)
 
 
-class Sampling(Record):
+class Sampling(Part):
     """How the target sampled. The vectors are by term."""
 
-    sampler: Literal["stan", "metropolis"]
-    cmdstan: str | None
-    seed: int
-    draws: int
-    temperature: Number
-    r_hat: Vector
-    ess: Vector
-    mc_error: Vector
+    sampler: Literal["stan", "metropolis"] = Field(description="The sampler")
+    cmdstan: Name | None = Field(description="CmdStan's version")
+    seed: int = Field(ge=0, lt=2**32, description="The random seed")
+    draws: int = Field(ge=1, le=1_000_000, description="Draws kept from each chain")
+    temperature: Number = Field(gt=0, description="The temperature")
+    r_hat: Vector = Field(description="R-hat, the agreement of the chains, by term")
+    ess: Vector = Field(description="The effective number of draws, by term")
+    mc_error: Vector = Field(description="The Monte Carlo error, by term")
 
 
 class Broadcast(Message):
     """What the target sends to every source. Made by `fit_target`; read by `load`."""
 
-    format: Literal["fedstan.broadcast"] = "fedstan.broadcast"
-    version: Literal[1] = 1
-    id: str
-    software: str
-    site: str
-    model: AnyFamily
-    coding: Coding
-    site_specific: tuple[str, ...]
-    settings: Settings
-    sampling: Sampling
-    warnings: tuple[str, ...]
-    summary: Summary
-    centre: Vector
-    basis: Matrix
-    hemisphere: bool
-    offsets: Matrix
+    _noun: ClassVar[str] = "broadcast"
+    _limits: ClassVar[Extent] = Extent(50_000_000, 1_300_000, 100_000)
+
+    format: Literal["fedstan.broadcast"] = Field(default="fedstan.broadcast", description=_FORMAT)
+    version: Literal[1] = Field(default=1, description=_VERSION)
+    id: Hash = Field(description="A hash of the rest of the broadcast, which each reply quotes")
+    software: Name = Field(description=_SOFTWARE)
+    site: Name = Field(description="The target's name")
+    model: AnyFamily = Field(description="The model")
+    coding: Coding = Field(description="How each site is to turn its columns into terms")
+    site_specific: tuple[str, ...] = Field(
+        max_length=MAX_TERMS, description="Terms that may differ between sites"
+    )
+    settings: Settings = Field(description="The algorithm's settings, which do not come from the data")
+    sampling: Sampling = Field(description="How the target sampled")
+    warnings: Remarks = Field(description="Warnings given at the target")
+    summary: Summary = Field(description="A summary of the target's data at its own estimate")
+    centre: Vector = Field(description="The target's own estimate of the coefficients, by term")
+    basis: Matrix = Field(description="The change in each coefficient (rows) for a step in each coordinate")
+    hemisphere: bool = Field(description="Whether the first coefficient is set to give unit length")
+    offsets: Rows = Field(
+        min_length=1,
+        max_length=MOST_POINTS,
+        description="Random steps from the estimate, one to a row, at which a source evaluates its objective",
+    )
+
+    def model_post_init(self, context: Any) -> None:
+        terms, family = self.coding.terms, self.model
+        p, d = len(terms), family._dimension(len(terms))
+        require(family._agrees_with(self.coding), "the model does not agree with the coding")
+        require(not any(map(has_control, (*terms, family._title()))), "a name holds control characters")
+        require(len(self.centre) == p, f"centre must have {p} numbers")
+        require(len(self.summary.score) == d, f"summary.score must have {d} numbers")
+        require_shape("basis", self.basis, p, d)
+        require_shape("offsets", self.offsets, len(self.offsets), d)
+        for name in ("r_hat", "ess", "mc_error"):
+            values = getattr(self.sampling, name)
+            require(len(values) == p and min(values) >= 0, f"sampling.{name} must have {p} numbers from 0 up")
+        require(
+            self.hemisphere == (self.settings.literal and d < p),
+            "hemisphere must be true for a literal rank model, and for no other",
+        )
+        specific = self.site_specific
+        require(
+            specific == tuple(term for term in terms if term in specific),
+            "site_specific must list terms, once each and in their order",
+        )
+        require(len(specific) < (1 if self.settings.literal else d), "site_specific has too many terms")
+        with np.errstate(all="ignore"):
+            own = self.summary._quadratic()
+            require_definite("summary.curvature", own.curvature)
+            self._require_reportable("the target's", np.zeros(d), own.covariance)
+        if context != UNSEALED:
+            require(self.id == self._content_hash(), "its content was changed after its id was computed")
+
+    def _require_reportable(self, whose: str, z: Array, covariance: Array) -> None:
+        require_definite(f"{whose} covariance", covariance)
+        chart = self._chart
+        coefficients = chart.coefficients(z)
+        jacobian = self.model._derivative(coefficients) @ chart.jacobian(z)
+        require_moderate(f"{whose} estimate", np.append(coefficients, self.model._report(coefficients)))
+        require_moderate(f"{whose} standard error", jacobian @ np.linalg.cholesky(covariance))
+
+    def _content_hash(self) -> str:
+        return content_hash(self.model_dump())
 
     @classmethod
     def _sealed(cls, **fields: Any) -> "Broadcast":
         """The broadcast with these fields, and their hash as its id."""
-        return cls(
-            id=content_hash(cls.model_construct(id="", **fields).model_dump(mode="json", warnings=False)),
-            **fields,
-        )
+        draft = cls.model_validate({**fields, "id": "0" * 64}, context=UNSEALED)
+        return draft.model_copy(update={"id": draft._content_hash()})
 
-    @cached_property
+    @property
     def _chart(self) -> Chart:
         return Chart(np.array(self.centre), np.array(self.basis), self.hemisphere)
 
-
-def content_hash(document: dict[str, Any]) -> str:
-    """SHA-256 of everything but the id, whatever the file's layout."""
-    content = {key: value for key, value in document.items() if key != "id"}
-    return hashlib.sha256(json.dumps(content, sort_keys=True, separators=(",", ":")).encode()).hexdigest()
+    def _brief(self) -> str:
+        return f" {self.id[:8]} from {self.site!r}: {self.model.kind}, {len(self.centre)} terms"
 
 
 class Reply(Message):
     """What a source sends back: a summary, or the reason that it declined. Made by `respond`; read by `load`."""
 
-    format: Literal["fedstan.reply"] = "fedstan.reply"
-    version: Literal[1] = 1
-    broadcast: str
-    software: str
-    site: str
-    warnings: tuple[str, ...]
-    summary: Summary | None
-    declined: str | None = None
+    _noun: ClassVar[str] = "reply"
+    _limits: ClassVar[Extent] = Extent(2_000_000, 30_000, 10_000)
+
+    format: Literal["fedstan.reply"] = Field(default="fedstan.reply", description=_FORMAT)
+    version: Literal[1] = Field(default=1, description=_VERSION)
+    broadcast: Hash = Field(description="The hash of the broadcast that it answers")
+    software: Name = Field(description=_SOFTWARE)
+    site: Name = Field(description="The source's name")
+    warnings: Remarks = Field(description="Warnings given at the source")
+    summary: Summary | None = Field(description="A summary of the source's data at the target's estimate")
+    declined: Remark | None = Field(default=None, description="A reason for declining to take part")
+
+    def model_post_init(self, context: Any) -> None:
+        require((self.summary is None) != (self.declined is None), "give one of summary and declined")
+
+    def _brief(self) -> str:
+        content = "declined" if self.summary is None else f"{self.summary.rows.used} rows"
+        return f" from {self.site!r} to {self.broadcast[:8]}: {content}"
 
 
-class Verdict(Record):
+class Verdict(Part):
     """What the combination made of one reply."""
 
-    site: str
-    statistic: Number | None  # null when infinite, or when the site declined
-    p_value: Number | None
-    status: Literal["borrowed", "excluded", "declined"]
-    reason: str
-    weights: Matrix  # coordinates by shared coordinates; it multiplies the source's own estimate
+    site: Name = Field(description="The source's name")
+    statistic: Annotated[float, Field(strict=True, ge=0, le=1e150)] | None = Field(
+        description="Its dissimilarity from the target, unless that is infinite or the site declined"
+    )
+    p_value: Share | None = Field(description="The p-value of that dissimilarity")
+    status: Literal["borrowed", "excluded", "declined"] = Field(description="Its status")
+    reason: Remark = Field(description="The reason")
+    weights: Matrix = Field(description="The weight of its own estimate, coordinates by shared coordinates")
 
 
 class FitRecord(Message):
     """A combined fit, with all that went into it."""
 
-    format: Literal["fedstan.fit"] = "fedstan.fit"
-    version: Literal[1] = 1
-    software: str
-    broadcast: Broadcast
-    replies: tuple[Reply, ...]
-    borrow: Literal["adaptive", "all"] | tuple[str, ...]
-    penalty: Literal["group", "lasso"]
-    penalty_level: Number | Vector | None
-    warnings: tuple[str, ...]
-    verdicts: tuple[Verdict, ...]
-    estimate: Vector
-    covariance: Matrix
-    draws: tuple[Matrix, ...] | None  # chains by draws by terms; absent when combined from a broadcast alone
+    _noun: ClassVar[str] = "fit"
+    _limits: ClassVar[Extent] = Extent(200_000_000, 8_000_000, 1_000_000)
+
+    format: Literal["fedstan.fit"] = Field(default="fedstan.fit", description=_FORMAT)
+    version: Literal[1] = Field(default=1, description=_VERSION)
+    software: Name = Field(description=_SOFTWARE)
+    broadcast: Broadcast = Field(description="The whole broadcast")
+    replies: tuple[Reply, ...] = Field(
+        max_length=MOST_SOURCES, fail_fast=True, description="Each whole reply"
+    )
+    borrow: Literal["adaptive", "all"] | Annotated[tuple[Name, ...], Field(max_length=MOST_SOURCES)] = Field(
+        description="Which sources could be borrowed from"
+    )
+    penalty: Literal["group", "lasso"] = Field(description="The penalty")
+    penalty_level: Number | Vector | None = Field(description="The penalty's level")
+    warnings: Remarks = Field(description="Warnings given when combining")
+    verdicts: tuple[Verdict, ...] = Field(
+        max_length=MOST_SOURCES, fail_fast=True, description="What was made of each reply"
+    )
+    estimate: Vector = Field(description="The combined estimate, in the broadcast's coordinates")
+    covariance: Matrix = Field(description="Its covariance")
+    draws: Annotated[tuple[Rows, ...], Field(min_length=1, max_length=64, fail_fast=True)] | None = Field(
+        description="The target's draws of the coefficients, chains by draws by terms"
+    )
+
+    def model_post_init(self, context: Any) -> None:
+        broadcast = self.broadcast
+        p, d = len(broadcast.centre), len(broadcast.summary.score)
+        require(len(self.estimate) == d, f"estimate must have {d} numbers")
+        covariance = symmetric_matrix("covariance", self.covariance, d)
+        with np.errstate(all="ignore"):
+            broadcast._require_reportable("the combined", np.array(self.estimate), covariance)
+        require(
+            [verdict.site for verdict in self.verdicts] == [reply.site for reply in self.replies],
+            "verdicts must follow replies, site by site",
+        )
+        for verdict, reply in zip(self.verdicts, self.replies, strict=True):
+            require_shape("weights", verdict.weights, d, d - len(broadcast.site_specific))
+            used, declined = any(map(any, verdict.weights)), reply.summary is None
+            require(
+                (verdict.status == "borrowed", verdict.status == "declined") == (used, declined),
+                f"the status of {verdict.site!r} does not agree with its reply and weights",
+            )
+        for chain in self.draws or ():
+            require_shape("each chain of draws", chain, broadcast.sampling.draws, p)
+        if context == RECEIVED:
+            self._require_derivable()
+
+    def _require_derivable(self) -> None:
+        """The estimate and its covariance must be what the stated weights make of the replies."""
+        from fedstan.inference.combination import Evidence, weighted
+
+        try:
+            check_replies(self.broadcast, self.replies)
+            if self.penalty_level is not None:
+                penalty_levels(self.penalty_level)
+        except FedstanError as error:
+            raise ValueError(str(error)) from None
+        d, specific = len(self.estimate), len(self.broadcast.site_specific)
+        sources, weights = [], []
+        with np.errstate(all="ignore"):
+            for verdict, reply in zip(self.verdicts, self.replies, strict=True):
+                if verdict.status == "borrowed" and reply.summary is not None:
+                    evidence = Evidence.of(reply.summary._quadratic(), specific)
+                    if evidence is None:
+                        raise ValueError(f"{reply.site!r} has weights, but cannot be borrowed from")
+                    sources.append(evidence)
+                    weights.append(verdict.weights)
+            stacked = np.reshape(weights, (len(weights), d, d - specific))
+            found = weighted(self.broadcast.summary._quadratic(), sources, stacked)
+            errors = np.sqrt(np.diag(self.covariance))
+            require(
+                (np.abs(found.z - self.estimate) <= 1e-3 * (errors + np.abs(self.estimate))).all(),
+                "estimate does not follow from the replies and their weights",
+            )
+            require(
+                (np.abs(found.covariance - self.covariance) <= 1e-3 * np.outer(errors, errors)).all(),
+                "covariance does not follow from the replies and their weights",
+            )
+
+    def _brief(self) -> str:
+        return f" for {self.broadcast.site!r}: {len(self.replies)} replies"

@@ -1,0 +1,126 @@
+"""A file in plain words. The walk is over the fields themselves, so that nothing can be left out."""
+
+import textwrap
+from collections.abc import Iterator
+from dataclasses import is_dataclass
+from typing import Any
+
+import numpy as np
+from pydantic import BaseModel
+
+from fedstan.data import Coding
+
+_WIDTH, _LONGEST_TABLE, _WIDEST_TABLE = 100, 12, 8
+
+# For the records that other parts of the package define. Those of `exchange` describe their own fields.
+WORDS = {
+    "RowCount": {
+        "read": "Rows read",
+        "used": "Rows used",
+        "dropped": "Rows left out, by the column that was missing or other reason",
+    },
+    "QuantileFamily": {"kind": "Its kind", "tau": "The quantile"},
+    "RankFamily": {
+        "kind": "Its kind",
+        "scale": "The scale on which coefficients are reported",
+        "spread": "Each term's exact standard deviation at the target, or 1 where the scale needs none",
+        "anchor": "The position, from 0, of the term whose coefficient is fixed",
+    },
+    "CustomFamily": {
+        "kind": "Its kind",
+        "name": "The objective's name (its code is not in the file)",
+        "degree": "Rows that the objective compares at a time",
+        "subsets": "The most subsets of rows that it is averaged over",
+        "probe": "Its values on fixed made-up rows, to check that each site has the same code",
+    },
+    "Settings": {
+        "chains": "Markov chains",
+        "draws": "Draws from each chain in a round",
+        "tolerance": "The Monte Carlo error allowed, in standard errors",
+        "max_draws": "The most draws from each chain",
+        "dispersion": "The spread of the draws relative to the estimate's",
+        "temperature": "A fixed temperature",
+        "radius": "The radius that confines the draws",
+        "points": "Evaluation points asked for",
+        "perturbation": "How the score variance is found",
+        "perturbations": "Sets of random weights for it",
+        "penalty_level": "The penalty's level",
+        "normal_draws": "Normal vectors for the lasso",
+        "literal": "The paper's algorithm to the letter",
+        "trim": "The limit on how far a draw that is sent may lie",
+    },
+}
+
+
+def words_for(record: type, field: str) -> str | None:
+    if record.__name__ in WORDS:
+        return WORDS[record.__name__].get(field)
+    return record.model_fields[field].description if issubclass(record, BaseModel) else None
+
+
+def describe(message: BaseModel, noun: str) -> str:
+    closing = (
+        "That is all of it: no row of data and no identifier. The summaries are computed from all the rows "
+        "used, and the site's own coefficients and their standard errors can be worked out from them. No noise "
+        "is added: this is not differential privacy."
+    )
+    lines = [f"This is a fedstan {noun}. It holds:", "", *_fields(message, ""), ""]
+    return "\n".join([*lines, textwrap.fill(closing, _WIDTH)])
+
+
+def _line(text: str, indent: str) -> str:
+    return textwrap.fill(
+        text,
+        _WIDTH,
+        initial_indent=f"{indent}- ",
+        subsequent_indent=f"{indent}  ",
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
+
+
+def _is_record(value: object) -> bool:
+    return isinstance(value, BaseModel) or is_dataclass(value)
+
+
+def _fields(record: Any, indent: str) -> Iterator[str]:
+    if isinstance(record, Coding):
+        yield from (_line(sentence, indent) for sentence in record.describe())
+        return
+    for field, value in vars(record).items() if is_dataclass(record) else record:
+        yield from _entry(words_for(type(record), field) or field, value, indent)
+
+
+def _entry(words: str, value: Any, indent: str) -> Iterator[str]:
+    inner = indent + "  "
+    if _is_record(value):
+        yield _line(f"{words}:", indent)
+        yield from _fields(value, inner)
+    elif isinstance(value, dict) and value:
+        yield _line(f"{words}:", indent)
+        for key, item in value.items():
+            yield from _entry(repr(key), item, inner)
+    elif isinstance(value, tuple) and any(_is_record(item) for item in value):
+        yield _line(f"{words}:", indent)
+        for position, item in enumerate(value, 1):
+            yield from _entry(f"Number {position} of {len(value)}", item, inner)
+    elif isinstance(value, tuple) and value and isinstance(value[0], tuple):
+        table = np.array(value)
+        shape = f"{words}: {' by '.join(f'{length:,}' for length in table.shape)} numbers"
+        if table.ndim == 2 and len(table) <= _LONGEST_TABLE and table.shape[1] <= _WIDEST_TABLE:
+            yield _line(shape, indent)
+            yield from (inner + "".join(f"{number:11.3g}" for number in row) for row in value)
+        else:
+            yield _line(f"{shape}, from {table.min():.4g} to {table.max():.4g}", indent)
+    else:
+        yield _line(f"{words}: {_plain(value)}", indent)
+
+
+def _plain(value: object) -> str:
+    if value is None:
+        return "not given"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, tuple | dict):
+        return ", ".join(map(_plain, value)) or "none"
+    return f"{value:.6g}" if isinstance(value, float) else repr(value)
