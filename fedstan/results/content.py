@@ -15,6 +15,7 @@ WHICH_INTERVAL = (
     "the target's coefficients. If a site may be slightly off, report the robust interval: a small difference "
     "can pass the test and pull the Wald interval off the truth, while the robust one keeps its level."
 )
+DOUBTFUL_FIT = 0.95  # of the variation explained; well-behaved sites of 250 rows or more reach 0.97
 SAMPLERS = {"stan": "Stan's No-U-Turn sampler", "metropolis": "adaptive Metropolis"}
 
 
@@ -103,7 +104,8 @@ def interval_cells(table: pd.DataFrame, writers: list[Precision]) -> list[str]:
 
 def _target_rows(result: Estimate) -> str:
     rows = result._broadcast.summary.rows
-    return f"{plain(result._broadcast.site)}, {rows.used:,} of {counted(rows.read, 'row')} used"
+    site, used = plain(result._broadcast.site), f"{rows.used:,} of {counted(rows.read, 'row')} used"
+    return used if site == "target" else f"{site}, {used}"
 
 
 def _source_rows(fit: Fit) -> str:

@@ -4,16 +4,17 @@ import io
 import textwrap
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 import matplotlib as mpl
 import matplotlib.style
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.ticker import Formatter
 
 from fedstan.errors import FedstanError
-from fedstan.exchange.files import PathLike, replacing
+from fedstan.exchange.files import PathLike, as_path, replacing
+from fedstan.results.formatting import Precision
 
 # From Okabe and Ito's palette for colour-blind readers. Shapes and labels repeat what the colours say.
 BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY = "#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9"
@@ -28,7 +29,10 @@ _STYLE = {
     "axes.linewidth": 0.6,
     "axes.spines.top": False,
     "axes.spines.right": False,
-    "axes.formatter.useoffset": False,
+    "axes.labelcolor": INK,
+    "agg.path.chunksize": 10_000,
+    "figure.constrained_layout.h_pad": 0.06,
+    "figure.constrained_layout.w_pad": 0.08,
     "axes.axisbelow": True,
     "xtick.labelsize": 8,
     "xtick.color": GREY,
@@ -36,6 +40,7 @@ _STYLE = {
     "ytick.color": GREY,
     "ytick.labelcolor": INK,
     "legend.frameon": False,
+    "legend.handletextpad": 0.5,
     "text.color": INK,
     "text.parse_math": False,  # a name may hold dollar signs
     "pdf.fonttype": 42,
@@ -46,7 +51,7 @@ _STYLE = {
 @contextmanager
 def styled(extra: dict[str, Any] | None = None) -> Iterator[None]:
     """Our style for the length of the block. The user's fonts stay, since their names may need them."""
-    fonts = mpl.rcParams.find_all(r"^font\.(family|sans-serif|serif)$")
+    fonts = {key: mpl.rcParams[key] for key in ("font.family", "font.sans-serif", "font.serif")}
     with matplotlib.style.context(["default", {**_STYLE, **fonts, **(extra or {})}]):
         yield
 
@@ -61,6 +66,17 @@ class Plot(Figure):
         return buffer.getvalue(), {"width": round(100 * self.get_figwidth())}
 
 
+class Ticks(Formatter):
+    """Each label in full and to the same place, with no factor or offset in a corner to overlook."""
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        return f"{x:g}"
+
+    def format_ticks(self, values: list[float]) -> list[str]:
+        write = Precision(10.01 * (values[1] - values[0]) if len(values) > 1 else 0)
+        return [write(float(value)).replace("-", "\N{MINUS SIGN}") for value in values]
+
+
 def new_figure(height: float) -> Figure:
     figure = Plot(figsize=(WIDTH, height), layout="constrained")
     FigureCanvasAgg(figure)
@@ -72,7 +88,7 @@ def _dpi(figure: Figure) -> float:
 
 
 def file_format(path: PathLike) -> str:
-    suffix = Path(path).suffix.lower().removeprefix(".")
+    suffix = as_path(path).suffix.lower().removeprefix(".")
     if suffix not in FORMATS:
         raise FedstanError(f"Cannot tell an image format from {path}. End it in .{', .'.join(FORMATS)}.")
     return suffix
@@ -87,5 +103,6 @@ def folded(name: str, width: int, most: int) -> str:
     """A name on at most `most` lines. Its middle goes first, since similar names tend to differ at the end."""
     lines = textwrap.wrap(name, width, break_on_hyphens=False)
     if len(lines) > most:
-        lines = [*lines[: most - 1], "\N{HORIZONTAL ELLIPSIS}" + name[1 - width :]]
+        tail = textwrap.wrap(name[::-1], width - 1, break_on_hyphens=False)[0][::-1]
+        lines = [*lines[: most - 1], "\N{HORIZONTAL ELLIPSIS}" + tail]
     return "\n".join(lines)

@@ -1,22 +1,16 @@
 """Numbers and names as the text, the plots and the report show them."""
 
 import math
-import unicodedata
 from dataclasses import dataclass
 
+from fedstan.exchange.base import is_control
+
 _MOST_DIGITS = 9
-_DIRECTION_MARKS = {"LRE", "RLE", "LRO", "RLO", "PDF", "LRI", "RLI", "FSI", "PDI"}
 
 
 def plain(text: str) -> str:
     """Spell out the characters by which a name from another site could move a cursor or reorder a line."""
-    return "".join(
-        ascii(character)[1:-1]
-        if unicodedata.category(character) in ("Cc", "Cs", "Cn", "Zl", "Zp")
-        or unicodedata.bidirectional(character) in _DIRECTION_MARKS
-        else character
-        for character in text
-    )
+    return "".join(ascii(character)[1:-1] if is_control(character) else character for character in text)
 
 
 @dataclass(frozen=True)

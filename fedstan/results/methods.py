@@ -20,6 +20,7 @@ def _target(fit: Fit) -> list[str]:
     broadcast = fit._broadcast
     sampling, settings, rows = broadcast.sampling, broadcast.settings, broadcast.summary.rows
     title = broadcast.model._title()
+    named = "" if broadcast.site == "target" else f"{broadcast.site}, "
     version = (
         "following their algorithm as published"
         if settings.literal
@@ -34,7 +35,7 @@ def _target(fit: Fit) -> list[str]:
     )
     return [
         f"We fitted the model {broadcast.coding.formula} ({title[0].lower()}{title[1:]}) for the target site, "
-        f"{broadcast.site}, which contributed {rows.used:,} of its {counted(rows.read, 'row')}.",
+        f"{named}which contributed {rows.used:,} of its {counted(rows.read, 'row')}.",
         f"We used the federated method of Li, Tian and Cai (arXiv:2505.02356) in fedstan "
         f"{fit._record.software}, {version}.",
         f"The target's estimate came from {settings.chains} chains of {sampling.draws:,} draws from the "

@@ -9,11 +9,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
-from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator, PercentFormatter
+from matplotlib.ticker import MaxNLocator, NullLocator, PercentFormatter
 from scipy.special import chdtri
 
 from fedstan.exchange.files import PathLike
-from fedstan.results.content import degrees_of_freedom, precisions, summaries, term_names
+from fedstan.results.content import DOUBTFUL_FIT, degrees_of_freedom, precisions, summaries, term_names
 from fedstan.results.figures import (
     BLUE,
     GREEN,
@@ -24,6 +24,7 @@ from fedstan.results.figures import (
     PURPLE,
     SKY,
     VERMILION,
+    Ticks,
     file_format,
     folded,
     new_figure,
@@ -46,7 +47,7 @@ _STATUS: dict[str, dict[str, Any]] = {
     "excluded": {"color": VERMILION, "marker": "X"},
 }
 _CHAINS = (BLUE, ORANGE, GREEN, PURPLE, SKY, VERMILION)
-_NUMBERS = FuncFormatter(lambda value, _: f"{value + 0.0:.10g}".replace("-", "\N{MINUS SIGN}"))
+_PERFECT = 1.0001  # just past 1, so that a perfect fit has a place on a logarithmic axis
 
 
 def plot(result: Fit | TargetFit, kind: str, path: PathLike | None, level: float) -> Figure:
@@ -74,7 +75,7 @@ def _forest(result: Fit | TargetFit, level: float) -> Figure:
         tables = [result.target.summary(level), *tables, result.summary(level, "robust")]
     series = dict(zip(_SERIES, tables, strict=False))
     names = [folded(name, 24, 4) for name in term_names(result)]
-    row = max(0.3 + 0.17 * len(series), 0.3 + 0.13 * max(name.count("\n") + 1 for name in names))
+    row = 0.34 + max(0.17 * len(series), 0.14 * _most_lines(names))
     figure = new_figure(0.65 + row * len(names))
     panels = figure.subplots(len(names), squeeze=False)[:, 0]
     for j, (axes, name, write) in enumerate(zip(panels, names, precisions(result), strict=True)):
@@ -99,7 +100,7 @@ def _forest(result: Fit | TargetFit, level: float) -> Figure:
             axes.axvline(0, color=GREY, linewidth=0.7, linestyle=(0, (3, 2)), zorder=0)
             low, high = min(low, 0), max(high, 0)
         axes.set_xlim(low - 0.04 * (high - low), high + 0.04 * (high - low))
-        axes.xaxis.set(major_locator=MaxNLocator(5, steps=[1, 2, 5, 10]), major_formatter=_NUMBERS)
+        axes.xaxis.set(major_locator=MaxNLocator(5, steps=[1, 2, 5, 10]), major_formatter=Ticks())
     panels[-1].set_xlabel(f"Coefficient and {percent(level)} interval, each term on its own axis")
     _legend(figure, [Line2D([], [], markersize=4.5, label=label, **_SERIES[label]) for label in series])
     return figure
@@ -149,36 +150,41 @@ def _quadratic(fit: Fit) -> Figure:
             _within(axes, y, "declined")
             continue
         axes.plot([summary.explained], [y], linestyle="", clip_on=False, label=status, **_STATUS[status])
-        notes = [f"{summary.explained:.3f}", counted(summary.rows.used, "row")]
+        notes = [f"{summary.explained:.4f}", counted(summary.rows.used, "row")]
         notes += ["no minimum"] * (not summary._quadratic().convex) + ["repaired"] * summary.repaired
         _beside(axes, y, ", ".join(notes))
-    axes.set(xlim=(0, 1), xlabel="Share of the objective's variation that the quadratic explains")
-    axes.grid(axis="x", color=PALE, linewidth=0.5)
-    _legend(figure, _status_keys(statuses))
+    axes.set(xlim=(0, 1), xlabel="Share of variation explained (stretched near 1)")
+    # Ordinary values crowd near 1, so the axis is logarithmic in the share left unexplained.
+    stretch = (lambda x: -np.log10(_PERFECT - np.minimum(x, 1)), lambda x: _PERFECT - 10.0**-x)
+    axes.set_xscale("function", functions=stretch)
+    axes.set_xticks([0, 0.9, 0.99, 0.999, 1], ["0", "0.9", "0.99", "0.999", "1"])
+    axes.axvspan(0, DOUBTFUL_FIT, color=PALE, linewidth=0, zorder=0)
+    _legend(figure, [*_status_keys(statuses), Patch(color=PALE, label=f"Below {DOUBTFUL_FIT}: a poor fit")])
     return figure
 
 
 def _trace(target: TargetFit) -> Figure:
     draws, diagnostics = target.draws, target.diagnostics
     free = target.summary()["std_error"] > 0
-    names = [folded(name, 44, 2) for name, moves in zip(term_names(target), free, strict=True) if moves]
+    names = [folded(name, 40, 3) for name, moves in zip(term_names(target), free, strict=True) if moves]
     columns = min(2, len(names))
     rows = -(-len(names) // columns)
-    figure = new_figure(0.6 + 1.5 * rows)
+    figure = new_figure(0.6 + 1.6 * rows)
     for k, (term, name) in enumerate(zip(free.index[free], names, strict=True)):
         axes = figure.add_subplot(rows, columns, k + 1)
         chains = draws[term].unstack("chain")
         for c, chain in enumerate(chains):
             colour = _CHAINS[c % len(_CHAINS)]
             axes.plot(chains.index, chains[chain], color=colour, linewidth=0.4, alpha=0.75, rasterized=True)
-        state = f"R-hat {diagnostics.at[term, 'r_hat']:.3f}, ESS {diagnostics.at[term, 'ess']:,.0f}"
+        r_hat, ess = diagnostics[["r_hat", "ess"]].to_numpy()[free.to_numpy()][k]
+        state = f"R-hat {r_hat:.3f}, ESS {ess:,.0f}"
         axes.set_title(name, loc="left")
         axes.text(1, 1, state, transform=axes.transAxes, ha="right", va="top", size=7.5, color=GREY)
         low, high = chains.min(axis=None), chains.max(axis=None)
         if high > low:
             axes.set_ylim(low - 0.04 * (high - low), high + 0.2 * (high - low))
         axes.set(xlim=(0, len(chains)), xlabel="Draw" if k >= len(names) - columns else "")
-        axes.yaxis.set(major_locator=MaxNLocator(4, steps=[1, 2, 5, 10]), major_formatter=_NUMBERS)
+        axes.yaxis.set(major_locator=MaxNLocator(4, steps=[1, 2, 5, 10]), major_formatter=Ticks())
         axes.tick_params(labelsize=8)
     count = chains.shape[1]
     if count <= len(_CHAINS):
@@ -188,8 +194,8 @@ def _trace(target: TargetFit) -> Figure:
 
 def _by_site(fit: Fit, widths: list[int]) -> tuple[Figure, list[Axes]]:
     """Panels side by side, with a row for each site and the target's on top."""
-    names = [folded(name, 34, 2) for name, _ in summaries(fit)]
-    figure = new_figure(0.95 + len(names) * (0.32 if any("\n" in name for name in names) else 0.26))
+    names = [folded(name, 36, 3) for name, _ in summaries(fit)]
+    figure = new_figure(1 + len(names) * max(0.26, 0.05 + 0.135 * _most_lines(names)))
     panels = list(figure.subplots(1, len(widths), sharey=True, squeeze=False, width_ratios=widths)[0])
     panels[0].set_yticks(range(len(names)), names, parse_math=False, usetex=False, size=8.5)
     panels[0].set_ylim(len(names) - 0.4, -0.6)
@@ -197,6 +203,10 @@ def _by_site(fit: Fit, widths: list[int]) -> tuple[Figure, list[Axes]]:
         axes.tick_params(axis="y", length=0, pad=7)
     panels[0].grid(axis="y", color="#CCCCCC", linewidth=0.5, linestyle=":")
     return figure, panels
+
+
+def _most_lines(names: list[str]) -> int:
+    return 1 + max(name.count("\n") for name in names)
 
 
 def _beside(axes: Axes, y: float, text: str) -> None:

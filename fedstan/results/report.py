@@ -5,13 +5,13 @@ import io
 import warnings
 from dataclasses import asdict
 from functools import cache
-from typing import Any
 
 import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from fedstan.exchange.files import PathLike, write_text
+from fedstan.exchange.files import PathLike, check_writable, write_text
 from fedstan.results.content import (
+    DOUBTFUL_FIT,
     Grid,
     Page,
     Section,
@@ -46,6 +46,7 @@ def as_html(content: Page) -> str:
 
 
 def write_report(fit: Fit, path: PathLike, level: float) -> None:
+    check_writable(path)
     content = page(fit, level)
     kinds = ["forest", "quadratic"]
     kinds += ["sites"] * bool(fit._record.replies) + ["trace"] * (fit._record.draws is not None)
@@ -64,6 +65,7 @@ def write_report(fit: Fit, path: PathLike, level: float) -> None:
             versions=_versions(fit),
             methods=methods_paragraph(fit, level),
             reference=REFERENCE,
+            doubtful=DOUBTFUL_FIT,
         )
     )
     write_text(path, document)
@@ -108,12 +110,12 @@ def _leave_one_out(fit: Fit) -> Section:
         return Section(title, ["There is no source to leave out."])
     names, writers, refits = term_names(fit), precisions(fit), fit.leave_one_out()
 
-    def cells(table: Any) -> list[str]:
+    def cells(table: pd.DataFrame) -> list[str]:
         points = point_cells(table, writers)
         return [estimate if error == "-" else f"{estimate} ({error})" for estimate, error in points]
 
     rows = [("None left out", cells(fit.summary()))]
-    rows += [(plain(site), cells(refits.loc[site])) for site in sites]
+    rows += [(plain(site), cells(refits.loc[[site]])) for site in sites]
     across = -(-len(names) // -(-len(names) // _TERMS_ACROSS))  # tables of about equal width
     runs = [slice(start, start + across) for start in range(0, len(names), across)]
     grids = [Grid(["Without", *names[run]], [[site, *row[run]] for site, row in rows]) for run in runs]

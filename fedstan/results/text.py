@@ -9,7 +9,6 @@ from fedstan.results.content import Grid, Page
 WIDTH = 100
 _GAP = "  "
 _NAME_WIDTH = 36  # a longer name takes a line of its own, so that it does not push the numbers away
-_PROSE_WIDTH = 34  # the least room worth wrapping a sentence into
 
 
 def as_text(page: Page) -> str:
@@ -43,10 +42,14 @@ def _wrapped(text: str, lead: str = "") -> list[str]:
 def _table(grid: Grid) -> list[str]:
     rows = [grid.header, *grid.rows]
     words = len(grid.header) - grid.prose
-    end = len(grid.header) - bool(grid.prose)  # the last column of words is wrapped, not padded
-    widths = {j: max(len(row[j]) for row in rows) for j in range(1, end)}
+    widths = {j: max(cell_len(row[j]) for row in rows) for j in range(1, len(grid.header))}
     taken = sum(width + len(_GAP) for width in widths.values())
-    room = min(_NAME_WIDTH, WIDTH - taken - (_PROSE_WIDTH + len(_GAP)) * bool(grid.prose))
+    if grid.prose > 1 and taken + max(cell_len(row[0]) for row in rows) > WIDTH:
+        # Sentences squeezed into a narrow column are hard to read, so they follow the table instead.
+        shorter = Grid(grid.header[:-1], [row[:-1] for row in grid.rows], grid.groups, grid.prose - 1)
+        notes = [line for row in grid.rows if row[-1] for line in _wrapped(f"{row[0]}: {row[-1]}", "- ")]
+        return [*_table(shorter), "", *notes]
+    room = min(_NAME_WIDTH, WIDTH - taken)
     first = max(len(grid.header[0]), *(cell_len(row[0]) * (cell_len(row[0]) <= room) for row in rows))
 
     lines = []
@@ -63,6 +66,5 @@ def _table(grid: Grid) -> list[str]:
             lines += _wrapped(name)
             name = ""
         cells = [row[j].rjust(width) if j < words else row[j].ljust(width) for j, width in widths.items()]
-        line = _GAP.join([name + " " * (first - cell_len(name)), *cells])
-        lines += _wrapped(row[-1], line + _GAP) if grid.prose else [line]
+        lines.append(_GAP.join([name + " " * (first - cell_len(name)), *cells]))
     return lines
