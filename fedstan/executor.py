@@ -20,7 +20,7 @@ T = TypeVar("T")
 _ONE_THREAD = {"FEDSTAN_THREADS": "1"}
 _IN_A_WORKER = {**_ONE_THREAD, "FEDSTAN_QUIET": "1"}
 _BLAS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
-GRACE_SECONDS, CONNECT_SECONDS = 5, 30
+GRACE_SECONDS, CONNECT_SECONDS, _START_UP_SECONDS = 5, 30, 3
 
 # Thread limits, the environment and warning filters belong to a process, so its tasks take turns.
 _turn = threading.RLock()
@@ -71,12 +71,16 @@ def run_tasks(
         return _on_cluster(job, tasks, receive, cluster)
     from joblib import cpu_count
 
-    workers = min(workers or cpu_count(), len(tasks))
-    if workers > 1:
-        return _on_processes(job, tasks, receive, workers)
-    for task in tasks:
+    processes, begun, latest = workers or cpu_count(), time.monotonic(), 0.0
+    for done, task in enumerate(tasks):
+        left, started = len(tasks) - done, time.monotonic()
+        # Workers take seconds to start, so by default they are started only once the work has proved long.
+        worthwhile = workers is not None or min(started - begun, left * latest / 2) > _START_UP_SECONDS
+        if min(processes, left) > 1 and worthwhile:
+            return _on_processes(job, tasks[done:], receive, min(processes, left))
         # Not quiet: that would silence the caller's own progress too.
         receive(_run(job, task, _ONE_THREAD))
+        latest = time.monotonic() - started
 
 
 @contextmanager
@@ -93,7 +97,7 @@ def caught_warnings() -> Iterator[list[str]]:
                 show(message, category, *details, **more)
 
         warnings.simplefilter("always", FedstanWarning)
-        warnings.showwarning = collect  # type: ignore[assignment]
+        warnings.showwarning = collect
         yield messages
 
 

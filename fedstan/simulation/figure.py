@@ -3,29 +3,34 @@
 import pandas as pd
 from matplotlib.figure import Figure
 
-from fedstan.errors import FedstanError
-from fedstan.exchange.files import PathLike, replacing
+from fedstan.results.figures import BLUE, GREEN, GREY, ORANGE, PURPLE, VERMILION, new_figure, styled
 
-# Okabe and Ito's colours, with markers that tell the methods apart in grey too.
 _STYLES = {
-    "target": ("Target only", "#555555", "s", "-"),
-    "adaptive": ("Adaptive", "#0072B2", "o", "-"),
-    "all": ("Full borrowing", "#D55E00", "^", "-"),
-    "oracle": ("Oracle", "#009E73", "x", "--"),
-    "robust": ("Adaptive, robust interval", "#CC79A7", "D", "-"),
-    "meta": ("Meta-analysis", "#E69F00", "v", ":"),
+    "target": ("Target only", GREY, "s", "-"),
+    "adaptive": ("Adaptive", BLUE, "o", "-"),
+    "all": ("Full borrowing", VERMILION, "^", "-"),
+    "oracle": ("Oracle", GREEN, "x", "--"),
+    "robust": ("Adaptive, robust interval", PURPLE, "D", "-"),
+    "meta": ("Meta-analysis", ORANGE, "v", ":"),
 }
 
 
+@styled()
 def draw(summary: pd.DataFrame, level: float) -> Figure:
     """`summary` holds one term of each design."""
     designs = summary.groupby("design", sort=False)
-    figure = Figure(figsize=(11, 0.8 + 2.6 * len(designs)), layout="constrained")
+    figure = new_figure(0.8 + 1.9 * len(designs))
     grid = figure.subplots(len(designs), 3, squeeze=False)
     for (design, table), (near, whole, width) in zip(designs, grid, strict=True):
         for method, rows in table.groupby("method", sort=False):
             label, colour, marker, line = _STYLES[str(method)]
-            style = {"color": colour, "marker": marker, "linestyle": line, "markersize": 4.5}
+            style = {
+                "color": colour,
+                "marker": marker,
+                "linestyle": line,
+                "markersize": 3.5,
+                "linewidth": 1.2,
+            }
             whole.plot(rows["n"], rows["coverage"], label=label, **style)
             width.plot(rows["n"], rows["width"], **style)
             if method != "all":  # its collapse would flatten the others
@@ -37,7 +42,7 @@ def draw(summary: pd.DataFrame, level: float) -> Figure:
         near.set_ylim(
             min(level - 0.05, near.get_ylim()[0]), min(1.005, max(level + 0.05, near.get_ylim()[1]))
         )
-        near.set_ylabel(f"{design}: {table['term'].iloc[0]}", fontweight="bold", parse_math=False)
+        near.set_ylabel(f"{design}: {table['term'].iloc[0]}", fontweight="bold")
         whole.set_ylim(-0.03, 1.03)
         width.set_ylim(bottom=0)
         for axes in (near, whole):
@@ -49,12 +54,5 @@ def draw(summary: pd.DataFrame, level: float) -> Figure:
         top.set_title(title)
         bottom.set_xlabel("n")
     handles = [*grid[0, 1].get_legend_handles_labels()[0], *grid[0, 0].get_legend_handles_labels()[0]]
-    figure.legend(handles=handles, loc="outside lower center", ncols=len(handles), frameon=False, fontsize=9)
+    figure.legend(handles=handles, loc="outside lower center", ncols=5 if len(handles) < 6 else 4)
     return figure
-
-
-def save(figure: Figure, path: PathLike) -> None:
-    with replacing(path) as temporary:
-        if temporary.suffix.lower() not in (".png", ".pdf", ".svg"):
-            raise FedstanError(f"Cannot tell the figure's format from {path}. End it in .png, .pdf or .svg.")
-        figure.savefig(temporary, dpi=150)

@@ -79,7 +79,7 @@ def _apply_methods(plan: Plan, key: Key, outcome: Outcome) -> None:
 
     def keep(method: str, table: pd.DataFrame) -> None:
         if method in plan.methods:
-            columns = [table.columns.get_loc(name) for name in ESTIMATES]
+            columns = [list(table).index(name) for name in ESTIMATES]
             outcome["estimates"][method] = table.to_numpy()[rows][:, columns].tolist()
 
     rng, seed = plan.randomness(key)

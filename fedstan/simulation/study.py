@@ -89,7 +89,7 @@ class Study:
                 if done:
                     values = np.array([outcome["estimates"][method] for outcome in done], float)
                     measures = _measures(values, np.array(list(truth.values())))
-                    warned = np.mean([any(s in STEPS[method] for s, _ in o["warnings"]) for o in done])
+                    warned = sum(any(s in STEPS[method] for s, _ in o["warnings"]) for o in done) / len(done)
                 rows += [
                     (design, n, method, term, *row, *counts, warned)
                     for term, row in zip(truth, measures, strict=True)
@@ -108,7 +108,8 @@ class Study:
 
         With a `path`, the figure is also saved, in the format that the path's ending names.
         """
-        from fedstan.simulation.figure import draw, save
+        from fedstan.results.figures import save
+        from fedstan.simulation.figure import draw
 
         figure = draw(self._headline_summary(), self._level)
         if path is not None:
