@@ -290,7 +290,7 @@ def declined(broadcast: Broadcast, site: str, reason: str) -> Reply:
 
 
 def load(path: PathLike) -> Any:
-    """Read a saved broadcast, reply or fit, of one model or a scan, after checking it. Nothing in a file is ever run."""
+    """Read a saved broadcast, reply, fit or scan, after checking it. Nothing in a file is ever run."""
     from fedstan.scan import ScanFit, messages
 
     message: Message = load_message(path)

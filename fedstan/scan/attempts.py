@@ -1,0 +1,87 @@
+"""One step for each model, wherever it runs, with its failures and warnings brought home."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from fedstan.data.columns import listing
+from fedstan.errors import FedstanError, UnsuitableDataError, warn
+from fedstan.executor import batches, caught_warnings, run_tasks
+from fedstan.progress import progress
+from fedstan.scan.messages import Failure
+
+WITHHELD = "The model could not be fitted here. The reason stays at the site, since it may quote the data."
+_BATCH = 4
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """A step's `value`, or its `error` in full and in the words that a file may `share`."""
+
+    model: str
+    site: str
+    value: Any = None
+    warnings: Sequence[str] = ()
+    error: str | None = None
+    share: str = WITHHELD
+    unsuitable: bool = False
+
+    def failure(self, *, local: bool) -> Failure:
+        if local:  # unchecked: it is never saved, and the limits on a file's text must not cut it
+            return Failure.model_construct(model=self.model, site=self.site, reason=self.error)
+        return Failure(model=self.model, site=self.site, reason=self.share)
+
+
+def attempt(model: str, site: str, step: Callable[..., Any], /, *arguments: Any, **options: Any) -> Attempt:
+    with caught_warnings() as warnings:
+        try:
+            return Attempt(model, site, step(*arguments, **options), warnings)
+        except UnsuitableDataError as error:
+            return Attempt(model, site, None, warnings, str(error), error.shared, unsuitable=True)
+        except FedstanError as error:
+            return Attempt(model, site, None, warnings, str(error))
+        except Exception as error:  # noqa: BLE001  (reported like the others; hundreds of models may be waiting)
+            return Attempt(model, site, None, warnings, f"Unexpected {type(error).__name__}: {error}")
+
+
+def _run_batch(
+    job: tuple[Callable[..., Any], Any], batch: Sequence[tuple[int, Any]]
+) -> list[tuple[int, Any]]:
+    function, shared = job
+    return [(position, function(shared, item)) for position, item in batch]
+
+
+def for_each(
+    doing: str, function: Callable[[Any, Any], Any], shared: Any, items: Iterable[Any], **executor: Any
+) -> list[Any]:
+    """`function(shared, item)` for each item, in their order. `shared` travels once to each worker."""
+    numbered = list(enumerate(items))
+    results: dict[int, Any] = {}
+    with progress(doing, total=len(numbered)) as advance:
+
+        def receive(batch: list[tuple[int, Any]]) -> None:
+            results.update(batch)
+            advance(len(batch))
+
+        run_tasks(_run_batch, (function, shared), batches(numbered, _BATCH), receive, **executor)
+    return [results[position] for position in range(len(numbered))]
+
+
+def report(attempts: Iterable[Attempt]) -> None:
+    """Warn once for each distinct message, with the models that it concerns."""
+    groups: dict[tuple[str, str, str], list[str]] = {}
+    for one in attempts:
+        for message in dict.fromkeys(one.warnings):
+            groups.setdefault((one.site, "", message), []).append(one.model)
+        if one.error is not None:
+            groups.setdefault((one.site, " failed", one.error), []).append(one.model)
+    for (site, verb, message), models in groups.items():
+        # Each model's own file has recorded the shareable wording already.
+        warn(f"At {site!r}, {listing(models, 5)}{verb}: {message}", shared="A model of a scan needs a look.")
+
+
+def require_one(attempts: Sequence[Attempt]) -> None:
+    """A step in which nothing works is a mistake in the call, such as the wrong file."""
+    if all(one.error is not None for one in attempts):
+        first = attempts[0]
+        raise FedstanError(f"Every model failed at {first.site!r}. The first, {first.model!r}: {first.error}")
