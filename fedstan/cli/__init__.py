@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from fedstan.cli import installation, study
+from fedstan.cli import installation, scan, simulate, study
 from fedstan.cli.running import command
 
 app = typer.Typer(
@@ -50,8 +50,10 @@ for _function in (
     study.combine,
     study.run,
     study.inspect,
+    simulate.simulate,
 ):
     app.command()(command(_function))
+app.add_typer(scan.app, name="scan")
 
 
 def main() -> None:

@@ -1,0 +1,117 @@
+"""The command that runs a simulation study."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from fedstan.cli.options import SamplingOptions, Texts, given, numbers, option
+from fedstan.cli.outputs import _by_kind
+from fedstan.cli.writing import check_outputs, write_table
+from fedstan.errors import FedstanError
+from fedstan.progress import announce
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_TABLES = ("summary", "sites", "estimates", "statistics", "failures", "warnings")
+
+Workers = Annotated[int | None, option("N", "Local processes. By default, one for each core.")]
+Cluster = Annotated[str | None, option("ADDRESS", "Run on the Dask cluster with this scheduler instead.")]
+
+
+def parts(texts: Texts) -> list[str]:
+    """The values of a flag that may be repeated, or hold several with commas between."""
+    return [part.strip() for text in texts or () for part in text.split(",")]
+
+
+def write_tidy(path: Path, table: "pd.DataFrame") -> None:
+    """Write a table whose index means nothing."""
+    write_table(path, table.set_index(table.columns[0]))
+    announce(f"Wrote {path}")
+
+
+def _from_file(path: Path, name: str) -> list[Any]:
+    import runpy
+
+    if not path.is_file():
+        raise FedstanError(f"There is no file {path}. Check the path before the colon.")
+    # Unlike an import, this leaves functions that workers can receive without having the file.
+    namespace = runpy.run_path(str(path))
+    if name not in namespace:
+        raise FedstanError(
+            f"{path} does not define {name!r}. Name a Design, or a list of them, after the colon."
+        )
+    return list(namespace[name]) if isinstance(namespace[name], list | tuple) else [namespace[name]]
+
+
+def simulate(
+    *,
+    designs: Annotated[
+        list[str], Argument(metavar="DESIGN...", help="quantile-1 to -3, auc-1 to -3, or FILE.py:NAME.")
+    ],
+    sizes: Annotated[list[str], option("N,N", "The sample sizes.")],
+    replications: Annotated[int, option("N", "Data sets for each design and size.")],
+    seed: Annotated[int, option("N", "The same seed gives the same numbers. Default 1.")] = 1,
+    methods: Annotated[
+        Texts, option("NAME,NAME", "Default target,adaptive,all,oracle. There are also robust and meta.")
+    ] = None,
+    level: Annotated[float, option("LEVEL", "The intervals' confidence level. Default 0.95.")] = 0.95,
+    sampler: Annotated[str, option("metropolis|stan", "Default metropolis.")] = "metropolis",
+    paper: Annotated[bool, Option("--paper", help="Follow the paper's algorithm to the letter.")] = False,
+    assignments: Annotated[
+        Texts, option("NAME=VALUE", "A setting, as for `fedstan target`. Repeatable.", "--set")
+    ] = None,
+    workers: Workers = None,
+    cluster: Cluster = None,
+    checkpoint: Annotated[Path | None, option("FILE", "Record each replication here, and resume.")] = None,
+    table: Annotated[
+        Texts, option("[KIND=]FILE", f"Write CSV: {', '.join(_TABLES)}. Default summary. Repeatable.")
+    ] = None,
+    plot: Annotated[
+        Path | None, option("FILE", "Draw coverage and width against n: PNG, SVG or PDF.")
+    ] = None,
+) -> None:
+    """Measure bias, coverage and width by simulation.
+
+    FILE.py:NAME runs that Python file, and takes from it a fedstan.simulation.Design or a list of them.
+
+    \b
+    Examples:
+      fedstan simulate quantile-1 --sizes 500 --replications 100
+      fedstan simulate auc-1 auc-2 auc-3 --sizes 250,500,1000,2000 --replications 200 \\
+          --checkpoint auc.jsonl --table auc.csv --table sites=chosen.csv --plot auc.png
+      fedstan simulate mine.py:design --sizes 400 --replications 500 --methods target,adaptive,robust
+    """
+    from fedstan.results.figures import file_format
+    from fedstan.simulation import run_study
+
+    files = {text: Path(text.rpartition(":")[0]) for text in designs if ".py:" in text}
+    tables = _by_kind("--table", table, _TABLES)
+    check_outputs([checkpoint, plot, *(path for _, path in tables)], files.values())
+    if plot is not None:
+        file_format(plot)
+    chosen: list[Any] = []
+    for text in designs:
+        if text.endswith(".py"):
+            raise FedstanError(f"{text} needs the name of the design that it defines. Write {text}:NAME.")
+        chosen += _from_file(files[text], text.rpartition(":")[2]) if text in files else [text]
+    study = run_study(
+        chosen,
+        sizes=[numbers("--sizes", text) for text in parts(sizes)],  # type: ignore[misc]
+        replications=replications,
+        seed=seed,
+        sampler=sampler,
+        settings=SamplingOptions(paper=paper, assignments=assignments).settings(),
+        level=level,
+        **given(methods=parts(methods) or None, workers=workers, cluster=cluster, checkpoint=checkpoint),
+    )
+    print(study)
+    if len(sites := study.sites()):
+        print(f"\nThe adaptive fit's sources\n{sites.to_string(index=False, float_format='{:.3f}'.format)}")
+    for kind, path in tables:
+        found = getattr(study, kind)
+        write_tidy(path, found() if callable(found) else found)
+    if plot is not None:
+        study.plot(plot)
+        announce(f"Wrote {plot}")
