@@ -1,0 +1,223 @@
+"""The one entry point that R calls, and the requests that it answers."""
+
+import inspect
+import sys
+import traceback
+import warnings
+from collections.abc import Callable
+from contextlib import redirect_stderr
+from dataclasses import asdict
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import fedstan as fs
+from fedstan.bridge import frames, models, objects, wire
+from fedstan.bridge.names import Names, in_r_words
+from fedstan.bridge.raster import delivered
+from fedstan.bridge.wire import Vector, plain
+from fedstan.data import code_predictors, preload
+from fedstan.errors import FedstanError, FedstanWarning, UnsuitableDataError
+from fedstan.validation import number
+from fedstan.version import VERSION
+
+_SINGLE = (fs.Broadcast, fs.TargetFit, fs.Fit)
+
+
+def call(request: bytearray, function: Callable[[bytearray], bytearray] | None = None) -> bytearray:
+    """Answer with a value or an error, and the warnings. No exception but an interrupt reaches R."""
+    session, error, value = Request(function), None, None
+    # Progress comes from a second thread, which must never call into R's console.
+    with warnings.catch_warnings(record=True) as caught, redirect_stderr(sys.__stderr__ or sys.stderr):
+        warnings.simplefilter("always", FedstanWarning)
+        try:
+            value = session.answer(wire.loads(request))
+        except FedstanError as fault:
+            unsuitable = ["fedstan_unsuitable_data"] * isinstance(fault, UnsuitableDataError)
+            error = {"message": session.worded(str(fault)), "class": wire.strings(unsuitable)}
+        except Exception:  # noqa: BLE001 - raised again in R, with the traceback that reticulate would lose
+            message = f"fedstan failed unexpectedly. Please report this:\n{traceback.format_exc()}"
+            error = {"message": message, "class": "fedstan_internal_error"}
+    said = dict.fromkeys(session.worded(str(item.message)) for item in caught)
+    return bytearray(wire.dumps({"value": value, "error": error, "warnings": wire.strings(said)}))
+
+
+class Request:
+    """One call from R. Each `do_` method answers the request of that name."""
+
+    def __init__(self, function: Callable[[bytearray], bytearray] | None) -> None:
+        self.function = function
+        self.spellings: dict[str, str] = {}
+        self.known: Names | None = None
+
+    def answer(self, request: Vector) -> Any:
+        fields = request.fields()
+        version = plain(fields["version"])
+        if version != VERSION:
+            raise FedstanError(
+                f"The R package is version {version}, but {sys.executable} holds fedstan {VERSION}. Run "
+                "install_fedstan(), unset RETICULATE_PYTHON, and restart R."
+            )
+        arguments = {name: self.argument(value) for name, value in fields["arguments"].fields().items()}
+        value = getattr(self, f"do_{plain(fields['name'])}")(**arguments)
+        if isinstance(value, objects.RESULTS):
+            if isinstance(value, _SINGLE):
+                self.known = objects.names_of(value, self.spellings)
+            return objects.to_r(value, self.spellings)
+        return value
+
+    def argument(self, value: Vector | None) -> Any:
+        if value is None:
+            return None
+        if value.inherits("fedstan_data"):
+            return frames.table(value)
+        if value.inherits("fedstan_message", "fedstan_estimate", "fedstan_scan"):
+            result, spellings = objects.from_r(value)
+            self.spellings |= spellings
+            if isinstance(result, _SINGLE):
+                self.known = objects.names_of(result, spellings)
+            return result
+        if value.inherits("fedstan_settings"):
+            return fs.Settings(**plain(value))
+        if value.inherits("fedstan_disclosure"):
+            return fs.Disclosure(**plain(value))
+        if value.inherits("fedstan_each"):
+            items, names = [self.argument(item) for item in value.values], value.strings("names")
+            return dict(zip(names, items, strict=True)) if names else items
+        return plain(value)
+
+    def worded(self, message: str) -> str:
+        return in_r_words(message if self.known is None else self.known.in_text(message))
+
+    @property
+    def names(self) -> Names:
+        assert self.known is not None
+        return self.known
+
+    def relabelled(self, table: pd.DataFrame) -> pd.DataFrame:
+        return table.rename(index=self.names.terms, level="term" if table.index.nlevels > 1 else None)
+
+    def prepared(self, stated: dict[str, Any], data: fs.Table) -> tuple[Any, fs.Table]:
+        """The model, or those of a scan, and the columns that they need."""
+        if "models" in stated:
+            found, data, self.spellings = models.several(stated["models"], data)
+            return found, data
+        self.spellings = stated["spellings"] or {}
+        model = models.stated(stated)
+        data = preload(data, [model.formula])
+        self.known = Names(models.coding(model, data), self.spellings)
+        return models.resolved(model, self.known), data
+
+    def do_fit_target(self, model: dict[str, Any], data: fs.Table, **options: Any) -> Any:
+        return _step("fit_target", "models" in model, options)(*self.prepared(model, data))
+
+    def do_respond(self, broadcast: Any, data: fs.Table, **options: Any) -> Any:
+        return _step("respond", not isinstance(broadcast, fs.Broadcast), options)(broadcast, data)
+
+    def do_combine(self, broadcast: Any, replies: list[Any], **options: Any) -> Any:
+        return _step("combine", not isinstance(broadcast, _SINGLE), options)(broadcast, replies)
+
+    def do_federate(self, model: dict[str, Any], target: fs.Table, sources: Any, **options: Any) -> Any:
+        return _step("federate", "models" in model, options)(*self.prepared(model, target), sources or {})
+
+    def do_design(self, model: dict[str, Any], data: fs.Table) -> Vector:
+        found, data = self.prepared(model, data)
+        return wire.matrix(code_predictors(models.coding(found, data), data).rename(columns=self.names.terms))
+
+    def do_simulate(self, designs: Any, **options: Any) -> Any:
+        return fs.simulation.run_study(designs, **options)
+
+    def do_plot(self, x: Any, device: Any, path: str | None, **options: Any) -> Vector | None:
+        if isinstance(x, fs.TargetFit | fs.Fit):
+            return delivered(x._relabelled(self.names.terms).plot(**options), device, path)
+        names = [objects.names_of(x[name], self.spellings) for name in x]
+        usual = {r: term for found in names for term, r in found.terms.items()}
+        figure = x.plot(terms=[usual.get(name, name) for name in options.pop("terms")] or None, **options)
+        for axes in figure.axes:
+            for text in axes.findobj(lambda artist: hasattr(artist, "set_text"), include_self=False):
+                title = text.get_text()
+                text.set_text(next((new for one in names if (new := one.in_text(title)) != title), title))
+        return delivered(figure, device, path)
+
+    def do_plot_study(self, table: Any, level: float, device: Any, path: str | None) -> Vector | None:
+        from fedstan.simulation.figure import draw
+
+        return delivered(draw(pd.DataFrame(table), level), device, path)
+
+    def do_report(self, x: fs.Fit, path: str, level: float) -> None:
+        x._relabelled(self.names.terms).report(path, level=level)
+
+    def do_settings(self, options: Any) -> Vector:
+        return _options("fedstan_settings", with_options(fs.Settings, options))
+
+    def do_paper_settings(self, options: Any) -> Vector:
+        return _options("fedstan_settings", with_options(fs.Settings.paper, options))
+
+    def do_disclosure(self, options: Any) -> Vector:
+        return _options("fedstan_disclosure", with_options(fs.Disclosure, options))
+
+    def do_read(self, path: str) -> Any:
+        return fs.load(path)
+
+    def do_write(self, x: Any, path: str) -> None:
+        x.save(path)
+
+    def do_describe(self, x: Any) -> str:
+        return str(x.describe())
+
+    def do_summary(self, x: Any, level: float, interval: str) -> pd.DataFrame:
+        combined = isinstance(x, fs.Fit | fs.scan.ScanFit)
+        if not combined and interval != "wald":
+            raise FedstanError(
+                f"interval is {interval!r}. The target's own fit has only the 'wald' interval."
+            )
+        table = x.summary(level, interval) if combined else x.summary(level)
+        return self.relabelled(table) if self.known else objects.scan_table(x, table, self.spellings)
+
+    def do_predict(self, x: Any, data: fs.Table, level: float) -> pd.DataFrame:
+        return x.predict(data, level=number("level", level, above=0, below=1)).reset_index(drop=True)
+
+    def do_sensitivity(self, x: fs.Fit, bound: Any, **options: Any) -> pd.DataFrame:
+        if isinstance(bound, dict):
+            bound = {self.names.resolve("bound", name)[0]: value for name, value in bound.items()}
+        return self.relabelled(x.sensitivity(bound, **options))
+
+    def do_leave_one_out(self, x: fs.Fit, **options: Any) -> pd.DataFrame:
+        return self.relabelled(x.leave_one_out(**options))
+
+    def do_transform(self, x: Any, level: float) -> pd.DataFrame:
+        def in_r(params: pd.Series) -> pd.Series:
+            assert self.function is not None
+            value = wire.loads(self.function(bytearray(wire.dumps(params.rename(self.names.terms)))))
+            if value is None:
+                raise FedstanError("The R function failed.")  # R raises the function's own error instead
+            return pd.Series(value.numbers(), index=value.strings("names"))
+
+        return x.transform(in_r, level=level)
+
+    def do_nhanes(self) -> pd.DataFrame:
+        from fedstan.datasets import nhanes
+
+        return nhanes().astype({"group": "category", "sex": "category"})
+
+
+def _step(name: str, scan: bool, options: dict[str, Any]) -> Callable[..., Any]:
+    if not scan and any(options.pop(option) is not None for option in ("workers", "cluster")):
+        raise FedstanError("workers and cluster apply only to a list of models. Remove them.")
+    return partial(getattr(fs.scan if scan else fs, name), **options)
+
+
+def _options(kind: str, options: Any) -> Vector:
+    fields = {name: np.array(v) if isinstance(v, tuple) else v for name, v in asdict(options).items()}
+    return wire.record([kind], **fields)
+
+
+def with_options(function: Callable[..., Any], options: Any, *arguments: Any) -> Any:
+    """Call with what R's `...` held, refusing names that the function lacks."""
+    known = list(inspect.signature(function).parameters)[len(arguments) :]
+    unused = [name for name in options if name not in known]
+    if unused:
+        raise FedstanError(f"Unused argument: {', '.join(unused)}. The options are {', '.join(known)}.")
+    return function(*arguments, **dict(options))

@@ -1,0 +1,153 @@
+"""Results as the lists that the R package's methods answer, and back. The lists hold only data."""
+
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fedstan.bridge.names import Names
+from fedstan.bridge.wire import Vector, matrix, plain, record, strings
+from fedstan.errors import FedstanError
+from fedstan.exchange.messages import Broadcast, Reply
+from fedstan.results.fit import Fit
+from fedstan.results.target_fit import TargetFit
+from fedstan.scan import ScanBroadcast, ScanFit, ScanReply, ScanTarget
+from fedstan.simulation import Study
+from fedstan.workflow import load
+
+RESULTS = (Broadcast, Reply, TargetFit, Fit, ScanBroadcast, ScanReply, ScanTarget, ScanFit, Study)
+
+
+def _saved(message: Any) -> str:
+    with tempfile.TemporaryDirectory() as folder:
+        message.save(Path(folder, "message.json"))
+        return Path(folder, "message.json").read_text("utf-8")
+
+
+def _loaded(text: str) -> Any:
+    # An RDS file may come from elsewhere, so its contents get the same checks as a received file.
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "message.json").write_text(text, "utf-8")
+        return load(Path(folder, "message.json"))
+
+
+def names_of(result: Broadcast | TargetFit | Fit, spellings: dict[str, str] | None = None) -> Names:
+    return Names((result if isinstance(result, Broadcast) else result._broadcast).coding, spellings)
+
+
+def to_r(result: Any, spellings: dict[str, str] | None = None) -> Vector:
+    """The R object for any of `RESULTS`."""
+    if isinstance(result, Study):
+        return _study(result)
+    if isinstance(result, ScanBroadcast | ScanReply | ScanTarget | ScanFit):
+        return _scan(result, spellings)
+    if isinstance(result, Reply):
+        return record(
+            ["fedstan_reply", "fedstan_message"],
+            site=result.site,
+            nobs=0 if result.summary is None else result.summary.rows.used,
+            warnings=strings(result.warnings),
+            state={"json": _saved(result)},
+        )
+    names = names_of(result, spellings)
+    broadcast = result if isinstance(result, Broadcast) else result._broadcast
+    state: dict[str, Any] = {"json": _saved(result if isinstance(result, Fit) else broadcast)}
+    state["spellings"] = names.spellings or None
+    own_rows = broadcast.summary.rows.used
+    common = {"site": broadcast.site, "title": names.in_text(broadcast.model._title())}
+    if isinstance(result, Broadcast):
+        return record(
+            ["fedstan_broadcast", "fedstan_message"],
+            **common,
+            nobs=own_rows,
+            term_names=strings(names.terms.values()),
+            warnings=strings(map(names.in_text, broadcast.warnings)),
+            state=state,
+        )
+    terms = names.terms
+    common |= {
+        "coefficients": result.params.rename(terms),
+        "vcov": matrix(result.cov.rename(index=terms, columns=terms)),
+        "table": result.summary().rename(terms),
+    }
+    if isinstance(result, Fit):
+        sites = result.sites
+        said = [*broadcast.warnings, *result._record.warnings]
+        said += [f"At {reply.site!r}: {text}" for reply in result._record.replies for text in reply.warnings]
+        return record(
+            ["fedstan_fit", "fedstan_estimate"],
+            **common,
+            nobs=own_rows + int(sites["n"][sites["status"] == "borrowed"].sum()),
+            sites=sites.assign(reason=sites["reason"].map(names.in_text).astype(str)),
+            target=to_r(result.target, spellings),
+            warnings=strings(map(names.in_text, said)),
+            state=state,
+        )
+    draws = None
+    if result._draws is not None:
+        draws = result.draws.rename(columns=terms).rename_axis([".chain", ".iteration"])
+        state |= {"draws": result._draws.ravel(), "shape": np.array(result._draws.shape)}
+    return record(
+        ["fedstan_target", "fedstan_estimate"],
+        **common,
+        nobs=own_rows,
+        broadcast=to_r(broadcast, spellings),
+        diagnostics=result.diagnostics.rename(terms),
+        draws=draws,
+        warnings=strings(map(names.in_text, broadcast.warnings)),
+        state=state,
+    )
+
+
+def scan_table(scan: Any, table: pd.DataFrame, spellings: dict[str, str] | None) -> pd.DataFrame:
+    terms = {name: names_of(scan[name], spellings).terms for name in scan}
+    return table.assign(term=[terms[m][t] for m, t in zip(table["model"], table["term"], strict=True)])
+
+
+def _scan(result: Any, spellings: dict[str, str] | None) -> Vector:
+    saved = _saved(result.broadcast if isinstance(result, ScanTarget) else result)
+    state = {"json": saved, "spellings": spellings or None}
+    if isinstance(result, ScanBroadcast | ScanReply):
+        kind = "fedstan_broadcast" if isinstance(result, ScanBroadcast) else "fedstan_reply"
+        models = strings(entry.name for entry in result.models)
+        return record([kind, "fedstan_message"], site=result.site, models=models, state=state)
+    own = isinstance(result, ScanTarget)
+    return record(
+        ["fedstan_scan_target" if own else "fedstan_scan_fit", "fedstan_scan"],
+        site=result._site,
+        fits={name: to_r(result[name], spellings) for name in result},
+        table=scan_table(result, result.summary(), spellings),
+        failures=result.failures,
+        **({"broadcast": _scan(result.broadcast, spellings)} if own else {}),
+        state=state,
+    )
+
+
+def _study(study: Study) -> Vector:
+    tables = {name: getattr(study, name) for name in ("estimates", "statistics", "failures", "warnings")}
+    return record(
+        ["fedstan_study"],
+        level=study._level,
+        headline=study._headline_summary().reset_index(drop=True),
+        table=study.summary(),
+        sites=study.sites(),
+        **tables,
+    )
+
+
+def from_r(value: Vector) -> tuple[Any, dict[str, str]]:
+    """The result that an R object stands for, and its formula's spellings."""
+    state = value.fields().get("state")
+    fields = {} if state is None else state.fields()
+    if not isinstance(plain(fields.get("json")), str):
+        raise FedstanError("This object has lost its `state`. Make it again, or read it from its file.")
+    result = _loaded(plain(fields["json"]))
+    if value.inherits("fedstan_target"):
+        draws = fields["draws"].numbers().reshape(plain(fields["shape"])) if "draws" in fields else None
+        result = TargetFit(result, draws)
+    if value.inherits("fedstan_scan_target"):
+        fits = {entry.name: TargetFit(entry.broadcast) for entry in result.models}
+        result = ScanTarget(result, fits, result.failures)
+    return result, plain(fields.get("spellings")) or {}

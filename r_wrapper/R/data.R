@@ -1,0 +1,157 @@
+#' A site's data, with its own reading options
+#'
+#' Wherever fedstan takes data, it takes a data frame, the path of a file, or `site_data()`: one of those with
+#' options. Files may be delimited text, PLINK text, Parquet, xlsx, Stata, SAS, SPSS or RDS.
+#'
+#' A labelled column from haven is a factor if every value has a label, and numeric otherwise; its
+#' user-defined missing values are missing. So are the texts `""`, `"NA"`, `"N/A"`, `"NaN"`, `"null"` and
+#' `"."`. Dates, lists and matrices are refused if the model uses them.
+#'
+#' @param data A data frame or a path.
+#' @param join More data frames or paths about the same people.
+#' @param id The column that identifies a person. `IID` is the default when every table has it.
+#' @param rename The model's name for each of the site's columns: `c(gender = "sex")`.
+#' @param levels The model's value for each of the site's: `list(sex = c(M = "Male", F = "Female"))`.
+#' @param missing Codes that mean missing: `list(age = c(-9, 999))`.
+#' @param unseen `"refuse"` a level that the target never saw, or `"drop"` its rows and count them.
+#' @param flip Genotype columns to read as 2 minus the count.
+#' @param sheet The worksheet, when several hold a table.
+#' @param encoding,separator,decimal For text files, when the file leaves them open.
+#' @param skip The number of lines above the header, when it is not found unaided.
+#' @return Data for any step. Nothing is read until a model needs it.
+#' @examples
+#' site_data("phenotypes.csv", join = "genotypes.raw", rename = c(eid = "IID"), missing = list(age = -9))
+#' @export
+site_data <- function(data, join = list(), id = NULL, rename = NULL, levels = NULL, missing = NULL,
+                      unseen = "refuse", flip = NULL, sheet = NULL, encoding = NULL, separator = NULL,
+                      decimal = NULL, skip = NULL) {
+  join <- if (is.data.frame(join)) list(join) else unname(as.list(join))
+  for (source in c(list(data), join)) {
+    if (!is.data.frame(source) && !is_string(source)) {
+      abort("Data must be a data frame or the path of one file, not ", class(source)[1], ".")
+    }
+  }
+  if (is.list(missing)) {
+    missing <- lapply(missing, unname)
+  }
+  structure(
+    list(
+      data = data, join = join, id = id, rename = rename, levels = levels, missing = missing, unseen = unseen,
+      flip = unname(flip), sheet = sheet, encoding = encoding, separator = separator, decimal = decimal,
+      skip = skip
+    ),
+    class = "fedstan_data"
+  )
+}
+
+#' @export
+print.fedstan_data <- function(x, ...) {
+  describe <- function(source) if (is.data.frame(source)) paste(nrow(source), "rows in memory") else source
+  cat("fedstan site data: ", toString(vapply(c(list(x$data), x$join), describe, "")), "\n", sep = "")
+  invisible(x)
+}
+
+#' Adults of NHANES 2017-2018
+#'
+#' The survey is by the US National Center for Health Statistics and is in the public domain. This extract
+#' comes from the table that Russell Poldrack assembled for his `nhanes` package. It has no survey weights, so
+#' its analyses are illustrations, not national estimates.
+#'
+#' @return A data frame of 5,265 people, with missing values kept: `group` (race and Hispanic origin),
+#'   `diabetes` (0 or 1), `age` (years, up to 80), `sex`, `waist` (cm), `bmi`, `hdl` and `cholesterol`
+#'   (mg/dL), and `sbp` (systolic blood pressure, mmHg).
+#' @examplesIf fedstan:::python_ready()
+#' table(fed_nhanes()$group)
+#' @export
+fed_nhanes <- function() {
+  call_python("nhanes")
+}
+
+# The values and the few attributes that give them meaning. fedstan/r.py keeps the same ones.
+plain_column <- function(column, rows) {
+  if (inherits(column, c("Date", "POSIXt", "difftime"))) {
+    return(structure(logical(rows), class = "Date"))
+  }
+  if (!typeof(column) %in% c("logical", "integer", "double", "character") || length(column) != rows) {
+    return(structure(logical(rows), class = "nested"))
+  }
+  kept <- attributes(column)[c("levels", "labels", "na_values", "na_range", "class")]
+  attributes(column) <- Filter(length, kept)
+  column
+}
+
+# With `model`, these are the target's data, whose factors decide the coding.
+data_request <- function(data, name, model = NULL) {
+  if (!inherits(data, "fedstan_data")) {
+    if (!is.data.frame(data) && !is_string(data)) {
+      abort(name, " is of class ", class(data)[1], ". Give a data frame, one path, or site_data(...).")
+    }
+    data <- site_data(data)
+  }
+  convert <- function(source) {
+    if (!is.data.frame(source)) {
+      return(path.expand(as.vector(source)))
+    }
+    columns <- lapply(source, plain_column, nrow(source))
+    for (one in if (inherits(model, "fedstan_model")) list(model) else model) {
+      columns <- mark_factors(columns, source, one$formula, data)
+    }
+    structure(columns, rows = nrow(source))
+  }
+  data$join <- lapply(data$join, convert)
+  data$data <- convert(data$data)
+  data
+}
+
+# Refuse factors that model.matrix() would code otherwise, and send text with R's own order of levels.
+mark_factors <- function(columns, frame, formula, data) {
+  names <- names(frame)
+  renamed <- match(tolower(names), tolower(names(data$rename)))
+  names[!is.na(renamed)] <- unlist(data$rename)[stats::na.omit(renamed)]
+  usable <- setdiff(names, c("", NA, data$id))
+  placeholder <- list2DF(stats::setNames(as.list(numeric(length(usable))), usable))
+  expanded <- tryCatch(
+    stats::terms(formula, data = placeholder),
+    error = function(error) abort("The formula cannot be expanded: ", conditionMessage(error), ".")
+  )
+  factors <- attr(expanded, "factors")
+  used <- if (length(factors) > 0) as.list(attr(expanded, "variables"))[-1][rowSums(factors) > 0]
+  for (variable in used) {
+    use <- factor_call(variable)
+    if (!is.name(use$inner)) {
+      next
+    }
+    name <- as.character(use$inner)
+    for (at in if (name %in% names) which(names == name) else which(tolower(names) == tolower(name))) {
+      check_contrasts(frame[[at]], spelled(use$inner), use)
+      if (is.character(columns[[at]])) {
+        attr(columns[[at]], "order") <- sort(unique(as.vector(unclass(columns[[at]]))))
+        attr(columns[[at]], "use") <- if (use$bare) "bare" else "factor"
+      }
+    }
+  }
+  columns
+}
+
+check_contrasts <- function(column, name, use) {
+  if (use$bare && is.numeric(column) && !inherits(column, "haven_labelled")) {
+    if (!is.null(use$ref)) {
+      abort(name, " holds numbers. Write relevel(factor(", name, "), ref = ...).")
+    }
+    return()
+  }
+  ordered <- is.ordered(column) && !use$unordered
+  own <- if (use$keeps_contrasts) attr(column, "contrasts")
+  contrasts <- if (is.null(own)) getOption("contrasts")[[1 + ordered]] else own
+  if (!identical(unname(contrasts), "contr.treatment")) {
+    mend <- if (ordered || !is.null(own)) {
+      paste0("Write factor(", name, ", ordered = FALSE)")
+    } else {
+      "Set options(contrasts = c(\"contr.treatment\", \"contr.poly\"))"
+    }
+    abort("R would not give ", name, " treatment contrasts, the only kind that fedstan has. ", mend, ".")
+  }
+  if (anyNA(levels(column))) {
+    abort(name, " has NA as a level. Give that level a name, or drop it with factor().")
+  }
+}

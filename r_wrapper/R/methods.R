@@ -1,0 +1,187 @@
+#' Methods for fits
+#'
+#' These answer for the target's own fit and for a combined one. `print()`, `coef()`, `vcov()`, `nobs()` and
+#' `glance()` need no Python.
+#'
+#' @param object,x From [fit_target()], [combine_sites()] or [federate()].
+#' @param level,conf.level The confidence level.
+#' @param interval The `"wald"` interval assumes that the borrowed sites share the target's coefficients. The
+#'   `"robust"` one, for combined fits, keeps its level whatever they hold; it changes the interval and the
+#'   p-value, not the estimate or its standard error.
+#' @param parm Terms, by name or position. By default, all.
+#' @param conf.int Whether to include the interval.
+#' @param ... Must be empty.
+#' @return `summary()` gives a list whose `coefficients` is a data frame by term of `estimate`, `std_error`,
+#'   `conf_low`, `conf_high` and `p_value`. `tidy()` gives those under broom's names, and `glance()` one row
+#'   of counts. `nobs()` counts the rows used at the target and at the sources borrowed from.
+#' @seealso [predict.fedstan_estimate()], [plot.fedstan_estimate()], [sensitivity()], [write_report()]
+#' @examplesIf fedstan:::python_ready()
+#' groups <- split(fed_nhanes(), ~group)
+#' fit <- federate(fed_quantile(sbp ~ age + sex), groups[[1]], groups[2:3], seed = 1, sampler = "metropolis")
+#' summary(fit, interval = "robust")
+#' confint(fit, "sexMale", level = 0.9)
+#' tidy(fit)
+#' glance(fit)
+#' @export
+summary.fedstan_estimate <- function(object, level = 0.95, interval = "wald", ...) {
+  check_dots(...)
+  new_summary(object, call_python("summary", x = object, level = level, interval = interval), level, interval)
+}
+
+new_summary <- function(object, table, level, interval) {
+  structure(
+    list(
+      coefficients = data.frame(table[-1], row.names = table$term), level = level, interval = interval,
+      title = object$title, site = object$site, nobs = stats::nobs(own_fit(object)),
+      sites = object[["sites"]], warnings = object$warnings
+    ),
+    class = "fedstan_summary"
+  )
+}
+
+own_fit <- function(x) {
+  if (inherits(x, "fedstan_fit")) x$target else x
+}
+
+counted <- function(n) {
+  formatC(n, format = "d", big.mark = ",")
+}
+
+print_warnings <- function(warnings) {
+  if (length(warnings) > 0) {
+    writeLines(c("", strwrap(paste("Warning:", warnings), exdent = 2)))
+  }
+}
+
+print_table <- function(table, digits, ...) {
+  for (name in intersect(c("p_value", "q_value"), names(table))) {
+    table[[name]] <- vapply(table[[name]], format.pval, "", digits = 2, eps = 1e-16)
+  }
+  print(table, digits = digits, ...)
+}
+
+#' @export
+print.fedstan_summary <- function(x, digits = max(3, getOption("digits") - 3), ...) {
+  cat(x$title, "\nTarget: ", x$site, " (", counted(x$nobs), " rows)\n\n", sep = "")
+  cat("Coefficients, with ", 100 * x$level, "% ", sub("wald", "Wald", x$interval), " intervals:\n", sep = "")
+  print_table(x$coefficients, digits)
+  if (NROW(x$sites) > 0) {
+    cat("\nSources:\n")
+    print_table(x$sites[names(x$sites) != "reason"], digits, row.names = FALSE)
+  }
+  if (x$interval == "wald" && any(x$sites$status == "borrowed")) {
+    cat("\nWald intervals assume that the borrowed sites share the target's coefficients.\n")
+    cat("summary(fit, interval = \"robust\") does not.\n")
+  }
+  print_warnings(x$warnings)
+  invisible(x)
+}
+
+#' @export
+print.fedstan_estimate <- function(x, ...) {
+  print(new_summary(x, x$table, 0.95, "wald"), ...)
+  invisible(x)
+}
+
+#' @rdname summary.fedstan_estimate
+#' @importFrom stats coef
+#' @export
+coef.fedstan_estimate <- function(object, ...) {
+  check_dots(...)
+  object$coefficients
+}
+
+#' @rdname summary.fedstan_estimate
+#' @importFrom stats vcov
+#' @export
+vcov.fedstan_estimate <- function(object, ...) {
+  check_dots(...)
+  object$vcov
+}
+
+#' @rdname summary.fedstan_estimate
+#' @importFrom stats nobs
+#' @export
+nobs.fedstan_estimate <- function(object, ...) {
+  check_dots(...)
+  object$nobs
+}
+
+#' @rdname summary.fedstan_estimate
+#' @importFrom stats confint
+#' @export
+confint.fedstan_estimate <- function(object, parm, level = 0.95, interval = "wald", ...) {
+  check_dots(...)
+  limits <- as.matrix(summary(object, level, interval)$coefficients[c("conf_low", "conf_high")])
+  colnames(limits) <- paste(format(50 * c(1 - level, 1 + level), trim = TRUE, digits = 3), "%")
+  if (missing(parm)) {
+    return(limits)
+  }
+  terms <- rownames(limits)
+  chosen <- if (is.numeric(parm)) terms[parm] else as.character(parm)
+  if (!all(chosen %in% terms)) {
+    abort("parm names ", toString(parm), ", but the terms are ", toString(terms), ".")
+  }
+  limits[chosen, , drop = FALSE]
+}
+
+#' @importFrom generics tidy
+#' @export
+generics::tidy
+
+#' @importFrom generics glance
+#' @export
+generics::glance
+
+#' @rdname summary.fedstan_estimate
+#' @export
+tidy.fedstan_estimate <- function(x, conf.int = TRUE, conf.level = 0.95, interval = "wald", ...) {
+  check_dots(...)
+  if (!isTRUE(conf.int) && !isFALSE(conf.int)) {
+    abort("conf.int must be TRUE or FALSE.")
+  }
+  table <- call_python("summary", x = x, level = conf.level, interval = interval)
+  names(table) <- chartr("_", ".", names(table))
+  table[c("term", "estimate", "std.error", "p.value", if (conf.int) c("conf.low", "conf.high"))]
+}
+
+#' @rdname summary.fedstan_estimate
+#' @export
+glance.fedstan_estimate <- function(x, ...) {
+  check_dots(...)
+  own <- own_fit(x)
+  sites <- x[["sites"]]
+  data.frame(
+    nobs = x$nobs, nobs.target = own$nobs, n.sources = NROW(sites),
+    n.borrowed = sum(sites$status == "borrowed"), target.weight = 1 - sum(sites$weight),
+    max.r.hat = max(own$diagnostics$r_hat), min.ess = min(own$diagnostics$ess)
+  )
+}
+
+#' Fitted quantiles or scores
+#'
+#' @param object From [fit_target()], [combine_sites()] or [federate()].
+#' @param newdata A data frame, a path or [site_data()]. It is required, since a fit keeps no rows.
+#' @param interval `"none"`, or `"confidence"` for the Wald interval of each fitted value.
+#' @param level The confidence level.
+#' @param ... Must be empty.
+#' @return One value for each row, `NA` where a predictor is missing. With an interval, a matrix with the
+#'   columns `fit`, `lwr` and `upr`.
+#' @examplesIf fedstan:::python_ready()
+#' target <- fit_target(fed_quantile(sbp ~ age), head(fed_nhanes(), 500), seed = 1, sampler = "metropolis")
+#' predict(target, data.frame(age = c(40, 60)), interval = "confidence")
+#' @importFrom stats predict
+#' @export
+predict.fedstan_estimate <- function(object, newdata, interval = "none", level = 0.95, ...) {
+  check_dots(...)
+  if (missing(newdata)) {
+    abort("A fit keeps no rows. Give the data to predict for as newdata.")
+  }
+  if (!is_string(interval) || !interval %in% c("none", "confidence")) {
+    abort("interval must be \"none\" or \"confidence\".")
+  }
+  table <- call_python("predict", x = object, data = data_request(newdata, "newdata"), level = level)
+  values <- cbind(fit = table$estimate, lwr = table$conf_low, upr = table$conf_high)
+  rownames(values) <- if (is.data.frame(newdata)) rownames(newdata)
+  if (interval == "none") stats::setNames(table$estimate, rownames(values)) else values
+}

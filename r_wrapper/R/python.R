@@ -1,0 +1,94 @@
+session <- new.env()
+
+own_version <- function() {
+  unname(getNamespaceVersion("fedstan"))
+}
+
+choose_python <- function() {
+  if (nzchar(Sys.getenv("RETICULATE_PYTHON")) || reticulate::py_available()) {
+    return()
+  }
+  if (file.exists(installed_marker())) {
+    reticulate::use_python(environment_python(), required = TRUE)
+  } else if ("py_require" %in% getNamespaceExports("reticulate")) {
+    requirement <- paste0("fedstan @ file:///", utils::URLencode(sub("^/", "", bundled_python())))
+    getExportedValue("reticulate", "py_require")(requirement, python_version = ">=3.11")
+  } else {
+    abort(
+      "fedstan's Python environment has not been built. Run install_fedstan() once, ",
+      "or set RETICULATE_PYTHON to a Python that holds fedstan.",
+      class = "fedstan_python_error"
+    )
+  }
+}
+
+bridge <- function() {
+  if (is.null(session$bridge)) {
+    choose_python()
+    session$bridge <- tryCatch(
+      reticulate::import("fedstan.bridge.calls"),
+      error = function(error) {
+        abort(
+          "Python could not load fedstan: ", trimws(conditionMessage(error)), "\n",
+          "Run install_fedstan() and restart R. If RETICULATE_PYTHON is set, or another package starts ",
+          "Python first, that Python must hold fedstan.",
+          class = "fedstan_python_error"
+        )
+      }
+    )
+  }
+  session$bridge
+}
+
+# In the C locale the bytes are left alone: R would replace them with escapes, and Python reads UTF-8.
+as_utf8 <- function(x) {
+  if (is.character(x)) {
+    x[] <- enc2utf8(x)
+  } else if (is.list(x)) {
+    kept <- attributes(x)
+    x <- lapply(unclass(x), as_utf8)
+    attributes(x) <- kept
+  }
+  for (name in intersect(names(attributes(x)), c("names", "levels", "labels", "order", "na_values"))) {
+    attr(x, name) <- as_utf8(attr(x, name))
+  }
+  x
+}
+
+# Values cross as serialised bytes, because reticulate's own conversion corrupts NA.
+to_bytes <- function(x) {
+  if (!l10n_info()[["UTF-8"]] && !Sys.getlocale("LC_CTYPE") %in% c("C", "POSIX")) {
+    x <- as_utf8(x)
+  }
+  serialize(x, NULL, version = 2)
+}
+
+call_python <- function(.name, ..., .function = NULL) {
+  request <- to_bytes(list(name = .name, version = own_version(), arguments = lapply(list(...), bare_result)))
+  answer <- unserialize(bridge()$call(request, .function))
+  for (message in answer$warnings) {
+    warning(warningCondition(message, class = "fedstan_warning"))
+  }
+  if (!is.null(answer$error)) {
+    abort(answer$error$message, class = answer$error$class)
+  }
+  answer$value
+}
+
+# Python rebuilds a result from its state alone, whatever else the user has put in the list.
+bare_result <- function(x) {
+  if (inherits(x, c("fedstan_estimate", "fedstan_message", "fedstan_scan"))) {
+    return(structure(list(state = x[["state"]]), class = class(x)))
+  }
+  x
+}
+
+each <- function(items) {
+  structure(lapply(items, bare_result), class = "fedstan_each")
+}
+
+# The guard of the help pages' examples. It starts Python only if one has been chosen or built.
+python_ready <- function() {
+  chosen <- nzchar(Sys.getenv("RETICULATE_PYTHON")) || file.exists(installed_marker())
+  chosen && !inherits(tryCatch(bridge(), fedstan_python_error = identity), "error")
+}

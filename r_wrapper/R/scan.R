@@ -1,0 +1,66 @@
+#' Many models at once
+#'
+#' Give [fit_target()] or [federate()] a list of models, such as `fed_quantile()` returns for several values
+#' of `tau`. The data are read once, one file travels each way, and a model that fails does not stop the
+#' others. The list's names, if it has any, name the models.
+#'
+#' The result has `$fits`, each model's own fit by name, and `$failures`. That of `fit_target()` also has the
+#' `$broadcast` for [respond()] and [combine_sites()].
+#'
+#' @param object,x The result for a list of models. `plot()` needs a combined one, over several taus.
+#' @param level,conf.level The confidence level.
+#' @param interval `"wald"`, or `"robust"` after combining.
+#' @param outcomes,terms Those to draw. By default, all.
+#' @param path A file to draw in, instead of the current device.
+#' @param ... Must be empty.
+#' @return `summary()` gives a data frame with a row for each `model` and `term`. Its `q_value` is Benjamini
+#'   and Hochberg's adjustment across the models, within each term. `tidy()` gives it under broom's names.
+#' @examplesIf fedstan:::python_ready()
+#' groups <- split(fed_nhanes(), ~group)
+#' models <- fed_quantile(sbp ~ age + sex, tau = c(0.25, 0.5, 0.75))
+#' scan <- federate(models, groups[[1]], groups[5], seed = 1, sampler = "metropolis", workers = 1)
+#' subset(summary(scan), term == "age")
+#' plot(scan, terms = "sexMale")
+#'
+#' by_outcome <- lapply(c("sbp", "waist"), function(y) fed_quantile(reformulate(c("age", "sex"), y)))
+#' @name fedstan_scan
+#' @export
+summary.fedstan_scan <- function(object, level = 0.95, interval = "wald", ...) {
+  check_dots(...)
+  call_python("summary", x = object, level = level, interval = interval)
+}
+
+#' @rdname fedstan_scan
+#' @export
+tidy.fedstan_scan <- function(x, conf.level = 0.95, interval = "wald", ...) {
+  table <- summary(x, level = conf.level, interval = interval, ...)
+  stats::setNames(table, chartr("_", ".", names(table)))
+}
+
+#' @rdname fedstan_scan
+#' @export
+plot.fedstan_scan <- function(x, outcomes = NULL, terms = NULL, level = 0.95, interval = "wald", path = NULL,
+                              ...) {
+  check_dots(...)
+  check_class(x, "fedstan_scan_fit", "x", "the result of combine_sites() or federate()")
+  draw_figure("plot", path,
+    x = x, outcomes = if (!is.null(outcomes)) as.list(unname(outcomes)), terms = as.list(unname(terms)),
+    level = level, interval = interval
+  )
+}
+
+#' @export
+print.fedstan_scan <- function(x, digits = max(3, getOption("digits") - 3), ...) {
+  stage <- if (inherits(x, "fedstan_scan_fit")) "combined" else "target only"
+  cat("Scan of ", length(x$fits), " models for ", x$site, ": ", stage, ", 95% Wald intervals\n\n", sep = "")
+  table <- x$table[setdiff(names(x$table), c("outcome", "tau"))]
+  if (nrow(table) > 30) {
+    cat("The 30 of", counted(nrow(table)), "rows with the smallest q-values:\n")
+    table <- utils::head(table[order(table$q_value, table$p_value), ], 30)
+  }
+  print_table(table, digits, row.names = FALSE)
+  if (nrow(x$failures) > 0) {
+    cat("\nFailed models and missing answers: ", nrow(x$failures), ". See $failures.\n", sep = "")
+  }
+  invisible(x)
+}

@@ -1,0 +1,174 @@
+#' The three steps of a study
+#'
+#' The target runs `fit_target()` and sends its `$broadcast` to each source. A source answers with
+#' `respond()`. The target then runs `combine_sites()`, which borrows from the sources that agree with it.
+#' `federate()` does all three, for an analyst who holds every table; there, a source whose data cannot
+#' support the model is left out with a warning. Only the first step can need CmdStan.
+#'
+#' @param model From [fed_quantile()] or [fed_rank()], or a list of them: see [fedstan_scan].
+#' @param data,target A data frame, the path of a file, or [site_data()].
+#' @param sources A named list of the sources' data, such as [split()] gives.
+#' @param site The name of the site that holds `data` or `target`.
+#' @param seed The same seed gives the same numbers, in R and in Python. By default one is drawn from R's
+#'   generator, so [set.seed()] governs it.
+#' @param sampler `"stan"`, or `"metropolis"`, which needs neither CmdStan nor a compiler.
+#' @param settings From [fed_settings()] or [paper_settings()].
+#' @param disclosure From [fed_disclosure()].
+#' @param broadcast From [read_fedstan()], or the result of `fit_target()`. With the latter, the combined fit
+#'   keeps the draws.
+#' @param replies A list of replies, one from each source.
+#' @param borrow `"adaptive"` lets the lasso choose. `"all"`, or the names of sites, borrows without a
+#'   penalty.
+#' @param penalty `"group"`, the default, takes a site in or out whole. `"lasso"` penalises each weight, and
+#'   is the default under [paper_settings()].
+#' @param penalty_level Lambda, in place of the broadcast's setting.
+#' @param workers,cluster For a list of models: the number of local processes, by default one for each core
+#'   once the work proves long; or the address of a Dask scheduler, whose machines receive the rows.
+#' @return Lists of plain R data, which survive [saveRDS()]. See [summary.fedstan_estimate()] for methods.
+#'
+#'   * `fit_target()`: the target's own fit, with `$broadcast`, `$diagnostics` (R-hat, effective sample size
+#'     and Monte Carlo error) and `$draws`.
+#'   * `respond()`: a reply, for [write_fedstan()].
+#'   * `combine_sites()` and `federate()`: the combined fit, with `$target` (the target's own fit) and `$sites`
+#'     (each source's `n`, dissimilarity `statistic`, `p_value`, `weight`, `status` and `reason`).
+#' @examplesIf fedstan:::python_ready()
+#' people <- fed_nhanes()
+#' groups <- split(people, people$group)
+#' model <- fed_quantile(sbp ~ age + bmi + sex, site_specific = "(Intercept)")
+#'
+#' target <- fit_target(model, groups[["Mexican American"]], seed = 1, sampler = "metropolis")
+#' reply <- respond(target$broadcast, groups[["Other Hispanic"]], site = "Other Hispanic")
+#' combine_sites(target, list(reply))
+#'
+#' federate(model, groups[[1]], groups[-1], site = names(groups)[1], seed = 1, sampler = "metropolis")
+#' @export
+fit_target <- function(model, data, site = "target", seed = NULL, sampler = "stan", settings = NULL,
+                       disclosure = NULL, workers = NULL, cluster = NULL) {
+  call_python("fit_target",
+    model = model_request(model), data = data_request(data, "data", model), site = unname(site),
+    seed = chosen_seed(seed), sampler = sampler, settings = settings, disclosure = disclosure,
+    workers = workers, cluster = cluster
+  )
+}
+
+#' @rdname fit_target
+#' @export
+respond <- function(broadcast, data, site, disclosure = NULL, workers = NULL, cluster = NULL) {
+  if (missing(site)) {
+    abort("site is missing. Give this source's name.")
+  }
+  if (inherits(broadcast, c("fedstan_target", "fedstan_scan_target"))) {
+    broadcast <- broadcast$broadcast
+  }
+  check_class(broadcast, "fedstan_broadcast", "broadcast", "read_fedstan(\"broadcast.json\")")
+  call_python("respond",
+    broadcast = broadcast, data = data_request(data, "data"), site = unname(site), disclosure = disclosure,
+    workers = workers, cluster = cluster
+  )
+}
+
+#' @rdname fit_target
+#' @export
+combine_sites <- function(broadcast, replies, borrow = "adaptive", penalty = NULL, penalty_level = NULL,
+                          workers = NULL, cluster = NULL) {
+  mend <- "read_fedstan(\"broadcast.json\") or the result of fit_target()"
+  check_class(broadcast, c("fedstan_broadcast", "fedstan_target", "fedstan_scan_target"), "broadcast", mend)
+  if (inherits(replies, "fedstan_reply")) {
+    replies <- list(replies)
+  }
+  for (reply in replies) {
+    check_class(reply, "fedstan_reply", "A reply", "a list of what respond() returns or read_fedstan() reads")
+  }
+  call_python("combine",
+    broadcast = broadcast, replies = each(unname(replies)), borrow = borrow_request(borrow),
+    penalty = penalty, penalty_level = unname(penalty_level), workers = workers, cluster = cluster
+  )
+}
+
+#' @rdname fit_target
+#' @export
+federate <- function(model, target, sources, site = "target", seed = NULL, sampler = "stan", settings = NULL,
+                     disclosure = NULL, borrow = "adaptive", penalty = NULL, workers = NULL, cluster = NULL) {
+  call_python("federate",
+    model = model_request(model), target = data_request(target, "target", model),
+    sources = sources_request(sources), site = unname(site), seed = chosen_seed(seed), sampler = sampler,
+    settings = settings, disclosure = disclosure, borrow = borrow_request(borrow), penalty = penalty,
+    workers = workers, cluster = cluster
+  )
+}
+
+chosen_seed <- function(seed) {
+  if (is.null(seed)) sample.int(.Machine$integer.max, 1) else unname(seed)
+}
+
+borrow_request <- function(borrow) {
+  if (is_string(borrow) && borrow %in% c("adaptive", "all")) unname(borrow) else as.list(unname(borrow))
+}
+
+has_own_names <- function(x) {
+  given <- names(x)
+  length(given) == length(x) && !anyNA(given) && all(nzchar(given)) && !anyDuplicated(given)
+}
+
+sources_request <- function(sources) {
+  if (inherits(sources, c("data.frame", "fedstan_data")) || !has_own_names(sources)) {
+    abort("sources must be a list with a different name for each site, such as list(Leeds = data).")
+  }
+  each(Map(data_request, as.list(sources), sprintf("The source %s", names(sources))))
+}
+
+#' Files that travel between sites
+#'
+#' Broadcasts, replies and combined fits are saved as JSON, which R, Python and the command line all read.
+#' `read_fedstan()` checks a file and never runs anything in it, so send these files, not RDS files.
+#' `summary()` of a broadcast or a reply states in words all that its file discloses.
+#'
+#' @param x,object A broadcast or a reply; for `write_fedstan()`, also a combined fit.
+#' @param path The file. An existing one is replaced only by a complete one.
+#' @param ... Must be empty.
+#' @return `read_fedstan()` gives the broadcast, reply or fit; `write_fedstan()` the path, invisibly; and
+#'   `summary()` lines of text.
+#' @examplesIf fedstan:::python_ready()
+#' people <- subset(fed_nhanes(), group == "Mexican American")
+#' target <- fit_target(fed_quantile(sbp ~ age), people, seed = 1, sampler = "metropolis")
+#' path <- write_fedstan(target$broadcast, tempfile(fileext = ".json"))
+#' summary(read_fedstan(path))
+#' @export
+read_fedstan <- function(path) {
+  call_python("read", path = check_path(path))
+}
+
+#' @rdname read_fedstan
+#' @export
+write_fedstan <- function(x, path) {
+  mend <- "a broadcast (target$broadcast), a reply or a combined fit"
+  check_class(x, c("fedstan_message", "fedstan_fit", "fedstan_scan_fit"), "x", mend)
+  call_python("write", x = x, path = check_path(path))
+  invisible(path)
+}
+
+#' @rdname read_fedstan
+#' @export
+summary.fedstan_message <- function(object, ...) {
+  check_dots(...)
+  structure(strsplit(call_python("describe", x = object), "\n")[[1]], class = "fedstan_description")
+}
+
+#' @export
+print.fedstan_description <- function(x, ...) {
+  writeLines(x)
+  invisible(x)
+}
+
+#' @export
+print.fedstan_message <- function(x, ...) {
+  kind <- if (inherits(x, "fedstan_reply")) "reply" else "broadcast"
+  size <- if (is.null(x$models)) paste(counted(x$nobs), "rows") else paste(length(x$models), "models")
+  cat("fedstan ", kind, " from ", x$site, " (", size, ")\n", sep = "")
+  if (!is.null(x$term_names)) {
+    writeLines(c(x$title, strwrap(paste("Terms:", toString(x$term_names)), exdent = 2)))
+  }
+  print_warnings(x$warnings)
+  cat("summary() states all that it discloses.\n")
+  invisible(x)
+}

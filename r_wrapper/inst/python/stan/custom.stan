@@ -1,0 +1,1 @@
+../../../../stan/custom.stan

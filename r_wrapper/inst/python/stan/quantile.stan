@@ -1,0 +1,1 @@
+../../../../stan/quantile.stan
