@@ -79,7 +79,9 @@ def test_two_workers_give_the_same_numbers(steps):
 def test_a_dask_cluster_gives_the_same_numbers(fit):
     from distributed import LocalCluster
 
-    local = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard": False}}
+    # Even with no dashboard a scheduler serves status pages, by default on a fixed port.
+    scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    local = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": scheduler}
     with LocalCluster(n_workers=1, threads_per_worker=2, **local) as cluster:
         found = scan.federate(MODELS, TARGET, SOURCES, cluster=cluster.scheduler_address, **OPTIONS)
     assert_frame_equal(found.summary(), fit.summary(), check_exact=True)

@@ -76,7 +76,9 @@ def test_two_workers_give_the_same_numbers(study):
 def test_a_dask_cluster_gives_the_same_numbers(study):
     from distributed import LocalCluster
 
-    local = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard": False}}
+    # Even with no dashboard a scheduler serves status pages, by default on a fixed port.
+    scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    local = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": scheduler}
     with LocalCluster(n_workers=1, threads_per_worker=2, **local) as cluster:
         found = run_study(small_design(), **OPTIONS | {"workers": None}, cluster=cluster.scheduler_address)
     assert_same(found, study)
