@@ -129,7 +129,6 @@ class OutputOptions:
         print(fit._text(self.level))
         percent = f"{100 * self.level:g}%"
         for kind, asked, title in (
-            ("summary", self.interval == "robust", f"Combined, with robust {percent} intervals"),
             ("diagnostics", self.diagnostics, "The target's chains"),
             ("leave-one-out", self.leave_one_out, f"Without each site ({percent} {self.interval} intervals)"),
             ("sensitivity", self.sensitivity, f"Allowing for bias in the sources ({percent} intervals)"),

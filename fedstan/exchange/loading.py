@@ -28,7 +28,7 @@ FORMATS: dict[str, type[Message]] = {
 M = TypeVar("M", bound=Message)
 _FORMAT_NAME = re.compile(rb'"(fedstan\.[a-z-]{1,40})"')
 _CHUNK, _OVERLAP = 1 << 20, 64
-_LONGEST_INTEGER = 160
+_LONGEST_INTEGER, _LONGEST_LIST = 160, 20_000
 _UPGRADE = f"This is fedstan {VERSION}: upgrade it with `pip install --upgrade fedstan`."
 
 
@@ -110,6 +110,8 @@ def _kind(file: Path, raw: bytes) -> type[Message]:
         for key, value in pairs:
             if key in seen:
                 raise ValueError(f"the key {key[:40]!r} appears twice")
+            if isinstance(value, list):
+                _check_lengths(key, value)
             seen[key] = value if key in ("format", "version") else None
         name, version = seen.get("format"), seen.get("version")
         if isinstance(name, str) and name in latest:
@@ -148,4 +150,16 @@ def _kind(file: Path, raw: bytes) -> type[Message]:
         raise _not_ours(file)
     if name not in FORMATS:
         raise _unknown_format(file, name)
+    # pydantic would keep a copy of the whole document for each field that it finds missing.
+    for field, rule in FORMATS[name].model_fields.items():
+        if rule.is_required() and field not in document:
+            _damaged(file, f"{field} is missing")
     return FORMATS[name]
+
+
+def _check_lengths(key: str, items: list[Any]) -> None:
+    inner = [item for item in items if type(item) is list]
+    if len(items) - len(inner) > _LONGEST_LIST:
+        raise ValueError(f"{key[:40]!r} has a list of more than {_LONGEST_LIST:,} values")
+    for item in inner:
+        _check_lengths(key, item)

@@ -37,6 +37,7 @@ def read(path, keys=1):
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("FEDSTAN_QUIET", raising=False)
     tables = {"Boston": people(1), "Leeds": people(2), "Oslo": people(3, 600)}
     for name, table in tables.items():
         table.to_csv(f"{name.lower()}.csv", index=False)
@@ -91,7 +92,7 @@ def test_every_output_comes_from_a_saved_fit(folder):
     for kind, table in expected.items():
         assert_frame_equal(read(f"{kind}.csv", table.index.nlevels), table, check_index_type=False)
     assert all(
-        text in printed for text in ("robust 90%", "Without each site", "tipping_point", "Transformed")
+        text in printed for text in ("90% robust", "Without each site", "tipping_point", "Transformed")
     )
     assert (folder / "f.png").read_bytes().startswith(b"\x89PNG")
     assert "<svg" in (folder / "t.svg").read_text()

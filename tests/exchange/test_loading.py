@@ -85,6 +85,7 @@ def test_the_least_change_breaks_the_id(path, new, tmp_path):
         ("quantile", "warnings", ["one\ntwo"], "control characters"),
         ("quantile", "centre", lambda old: old[1:], "centre must have 4"),
         ("quantile", "centre.0", float("nan"), "NaN is not a finite"),
+        ("quantile", "basis.0", [None] * 20_001, "list of more than 20,000"),
         ("quantile", "centre.0", 1e200, "centre.0"),
         ("quantile", "basis.1", [1.0], "basis must be 4 by 4"),
         ("quantile", "offsets.7", [1.0], "offsets must be"),
@@ -146,8 +147,9 @@ def test_a_faulty_reply_or_fit_is_refused(which, path, new, cause, tmp_path):
         ('"site": ' + "9" * 1_000_000 + "}", "1,000,000 digits"),
         ('"site": "\\ud800"}', "damaged"),
         ('"site": "A', "damaged"),
+        ('"site": "A"}', "broadcast is missing"),
     ],
-    ids=["duplicate", "deep", "long number", "surrogate", "cut short"],
+    ids=["duplicate", "deep", "long number", "surrogate", "cut short", "incomplete"],
 )
 def test_faulty_json_is_refused(tail, cause, tmp_path):
     with pytest.raises(fs.FedstanError, match=cause):
