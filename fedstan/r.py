@@ -4,6 +4,8 @@ R starts at the first call that needs it, never on import.
 """
 
 import gzip
+import os
+import warnings
 from collections.abc import Callable
 from functools import cache
 from typing import Any
@@ -62,20 +64,35 @@ def _rpy2() -> Any:
         raise FedstanError(
             "fedstan.r needs rpy2. Install R, then run: pip install rpy2 (rpy2==3.5.17 for R older than 4.5)"
         ) from error
+    libraries = os.environ.get("LD_LIBRARY_PATH")
     try:
         from rpy2 import rinterface
 
-        rinterface.initr()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", 'Environment variable ".*" redefined by R')
+            rinterface.initr()
     except Exception as error:
         raise FedstanError(
             f"rpy2 could not start R: {error}. Install R and put it on the path, or set R_HOME. With R older "
             "than 4.5, use rpy2==3.5.17."
         ) from error
+    finally:
+        # Under R's library path, worker processes of a pyenv or conda Python load the system's libpython.
+        os.environ.pop("LD_LIBRARY_PATH", None)
+        if libraries is not None:
+            os.environ["LD_LIBRARY_PATH"] = libraries
     return rinterface
 
 
 def _raw(data: bytes) -> Any:
     return _rpy2().ByteSexpVector.from_memoryview(memoryview(data))
+
+
+def _value(raw: Any) -> Any:
+    from rpy2.rinterface_lib.openrlib import RAW, ffi
+
+    # rpy2 offers a raw vector only byte by byte, which is slow on a large table.
+    return wire.loads(ffi.buffer(RAW(raw.__sexp__._cdata), len(raw))[:])
 
 
 def from_r(frame: Any) -> pd.DataFrame:
@@ -98,7 +115,7 @@ def from_r(frame: Any) -> pd.DataFrame:
     r = _rpy2()
     if not isinstance(frame, r.Sexp) or "data.frame" not in tuple(frame.rclass):
         raise FedstanError(f"frame is of type {type(frame).__name__}. Give an R data frame, from rpy2.")
-    return frames.frame(wire.loads(bytes(r.evalr(_COLUMNS, envir=r.baseenv)(frame).memoryview())))
+    return frames.frame(_value(r.evalr(_COLUMNS, envir=r.baseenv)(frame)))
 
 
 def _serialised(result: Any) -> bytes:
@@ -179,7 +196,7 @@ def objective(function: Any) -> Callable[..., Array]:
 
     def losses(theta: Array, x: Array, *others: Array) -> Array:
         rows = [_array(part) if x.ndim == 2 else list(map(_array, part)) for part in (x, *others)]
-        value = wire.loads(bytes(caller(_raw(wire.dumps([_array(theta), *rows]))).memoryview()))
+        value = _value(caller(_raw(wire.dumps([_array(theta), *rows]))))
         if value.kind == "character":
             raise FedstanError(f"in R, {value.values[0]}")
         return value.numbers()

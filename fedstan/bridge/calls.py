@@ -204,7 +204,7 @@ class Request:
 
 
 def _step(name: str, scan: bool, options: dict[str, Any]) -> Callable[..., Any]:
-    if not scan and any(options.pop(option) is not None for option in ("workers", "cluster")):
+    if not scan and [options.pop("workers"), options.pop("cluster")] != [None, None]:
         raise FedstanError("workers and cluster apply only to a list of models. Remove them.")
     return partial(getattr(fs.scan if scan else fs, name), **options)
 

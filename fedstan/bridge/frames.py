@@ -110,4 +110,4 @@ def _labelled(name: str, values: Any, labels: Vector, options: dict[str, Any]) -
             if label(code) in mapping:
                 mapping.setdefault(text, mapping[label(code)])
     spelled = column.spelled()
-    return pd.Categorical.from_codes(spelled.codes, pd.Index(spelled.labels, dtype=object))
+    return pd.Categorical.from_codes(spelled.codes, pd.Index(list(spelled.labels), dtype=object))

@@ -5,7 +5,7 @@ value_operators <- c("+", "-", "*", "/", "^", "==", "!=", "<", "<=", ">", ">=", 
 plain_functions <- c("I", "log", "log2", "log10", "log1p", "exp", "sqrt", "abs")
 
 spelled <- function(x) {
-  deparse1(x, backtick = TRUE, control = "keepInteger")
+  deparse1(x, backtick = TRUE, control = NULL)
 }
 
 refuse_term <- function(x, ...) {
@@ -36,7 +36,11 @@ translate_literal <- function(x) {
     }
     return(paste0(quote, x, quote))
   }
-  if (is.logical(x)) as.character(x) else deparse(as.double(x), control = "digits17")
+  if (is.logical(x)) {
+    return(as.character(x))
+  }
+  short <- sprintf("%.15g", x)
+  if (as.double(short) == x) short else sprintf("%.17g", x)
 }
 
 # An option such as df or knots, which must be written out.

@@ -81,6 +81,7 @@ install_fedstan <- function(python = NULL, cmdstan = TRUE,
       "symbolic links, or from a tarball that R CMD build made in one."
     )
   }
+  demote_system_libraries()
   base <- suitable_python(python)
   own <- environment_python()
   unlink(installed_marker())

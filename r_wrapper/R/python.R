@@ -4,6 +4,16 @@ own_version <- function() {
   unname(getNamespaceVersion("fedstan"))
 }
 
+# R puts the system's library folders first, so a Python from pyenv or conda would load the system's
+# libpython in place of its own and lose modules such as ssl. The loader searches those folders anyway.
+demote_system_libraries <- function() {
+  folders <- strsplit(Sys.getenv("LD_LIBRARY_PATH"), ":", fixed = TRUE)[[1]]
+  system <- grepl("^(/usr)?/lib(64|/[^/]*-linux-[^/]*)?/?$", folders)
+  if (any(system)) {
+    Sys.setenv(LD_LIBRARY_PATH = paste(folders[!system], collapse = ":"))
+  }
+}
+
 choose_python <- function() {
   if (nzchar(Sys.getenv("RETICULATE_PYTHON")) || reticulate::py_available()) {
     return()
@@ -24,6 +34,7 @@ choose_python <- function() {
 
 bridge <- function() {
   if (is.null(session$bridge)) {
+    demote_system_libraries()
     choose_python()
     session$bridge <- tryCatch(
       reticulate::import("fedstan.bridge.calls"),

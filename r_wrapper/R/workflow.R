@@ -29,8 +29,8 @@
 #'   * `fit_target()`: the target's own fit, with `$broadcast`, `$diagnostics` (R-hat, effective sample size
 #'     and Monte Carlo error) and `$draws`.
 #'   * `respond()`: a reply, for [write_fedstan()].
-#'   * `combine_sites()` and `federate()`: the combined fit, with `$target` (the target's own fit) and `$sites`
-#'     (each source's `n`, dissimilarity `statistic`, `p_value`, `weight`, `status` and `reason`).
+#'   * `combine_sites()` and `federate()`: the combined fit, with `$target` (the target's own fit) and
+#'     `$sites` (each source's `n`, dissimilarity `statistic`, `p_value`, `weight`, `status` and `reason`).
 #' @examplesIf fedstan:::python_ready()
 #' people <- fed_nhanes()
 #' groups <- split(people, people$group)

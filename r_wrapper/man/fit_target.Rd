@@ -93,8 +93,8 @@ Lists of plain R data, which survive \code{\link[=saveRDS]{saveRDS()}}. See \cod
 \item \code{fit_target()}: the target's own fit, with \verb{$broadcast}, \verb{$diagnostics} (R-hat, effective sample size
 and Monte Carlo error) and \verb{$draws}.
 \item \code{respond()}: a reply, for \code{\link[=write_fedstan]{write_fedstan()}}.
-\item \code{combine_sites()} and \code{federate()}: the combined fit, with \verb{$target} (the target's own fit) and \verb{$sites}
-(each source's \code{n}, dissimilarity \code{statistic}, \code{p_value}, \code{weight}, \code{status} and \code{reason}).
+\item \code{combine_sites()} and \code{federate()}: the combined fit, with \verb{$target} (the target's own fit) and
+\verb{$sites} (each source's \code{n}, dissimilarity \code{statistic}, \code{p_value}, \code{weight}, \code{status} and \code{reason}).
 }
 }
 \description{

@@ -1,0 +1,4 @@
+library(testthat)
+library(fedstan)
+
+test_check("fedstan")
