@@ -29,8 +29,12 @@ def _saved(message: Any) -> str:
 def _loaded(text: str) -> Any:
     # An RDS file may come from elsewhere, so its contents get the same checks as a received file.
     with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "message.json").write_text(text, "utf-8")
-        return load(Path(folder, "message.json"))
+        path = Path(folder, "message.json")
+        path.write_text(text, "utf-8")
+        try:
+            return load(path)
+        except FedstanError as error:
+            raise FedstanError(str(error).replace(str(path), "The result inside this R object")) from None
 
 
 def names_of(result: Broadcast | TargetFit | Fit, spellings: dict[str, str] | None = None) -> Names:

@@ -70,6 +70,8 @@ test_that("results are plain data that survive files", {
   code <- c(code, "cat(nobs(x[[1]]), reticulate::py_available(), '')")
   code <- c(code, "cat(all.equal(combine_sites(x[[2]], x[[3]]), x[[1]]))")
   expect_identical(new_session(code, c(LC_ALL = "C")), "1200 FALSE TRUE")
+  fit$state$json <- sub('"fedstan.fit"', '"fedstan.reply"', fit$state$json, fixed = TRUE)
+  expect_refusal(summary(fit), "inside this R object")
   writeLines("{}", path)
   expect_refusal(read_fedstan(path), basename(path))
 })
