@@ -97,6 +97,7 @@ def _own_fit(broadcast: Broadcast, data: Data, model: Model | None) -> tuple[flo
         seed=broadcast.sampling.seed + len(design.y),
         report=family._report,
         derivative=family._derivative,
+        strain=family._strain,
     )
     specific = [design.terms.index(term) for term in broadcast.site_specific]
     theirs = _seen_from(broadcast._chart, found.chart, found.quadratic, len(specific))

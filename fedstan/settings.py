@@ -8,6 +8,7 @@ from fedstan.errors import FedstanError
 from fedstan.validation import at_least_zero, choice, number, whole
 
 MOST_POINTS = 20_000
+MOST_EVALUATIONS = 10_000_000  # points times weight vectors; a source holds one number for each
 
 _COUNTS = {
     "chains": (2, 64),
@@ -96,6 +97,8 @@ class Settings:
             raise FedstanError(f"literal is {self.literal!r}. Give True or False.")
         if self.trim is not None and not self.literal:
             raise FedstanError("trim applies only to the paper's algorithm. Use Settings.paper(C1=...).")
+        if (self.points or 1) * (self.perturbations or 500) > MOST_EVALUATIONS:
+            raise FedstanError(f"points times perturbations is over {MOST_EVALUATIONS:,}. Lower one of them.")
         if self.temperature is not None and self.dispersion is not None:
             raise FedstanError("temperature and dispersion both set the temperature. Give only one.")
 

@@ -85,7 +85,9 @@ def fit_target(
             seed=seed,
             report=family._report,
             derivative=family._derivative,
+            strain=family._strain,
         )
+        family._review(found.chart.centre, found.root, coding.terms)
     sampling = {
         "sampler": sampler,
         "cmdstan": cmdstan and ".".join(map(str, cmdstan.version)),

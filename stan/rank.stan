@@ -17,14 +17,6 @@ functions {
     array[rows(score)] int ranked = level[sort_indices_asc(score)];
     array[levels] int tree = rep_array(0, levels);
     real pairs = 0;
-    if (levels == 2) {
-      int cases = 0;
-      for (own in ranked) {
-        cases += 2 - own;
-        pairs += (own - 1) * cases;
-      }
-      return pairs;
-    }
     for (own in ranked) {
       int k = own - 1;
       while (k > 0) {
@@ -39,13 +31,32 @@ functions {
     }
     return pairs;
   }
+
+  // The same for two levels. Only the leading `cases` rows are sorted; the others are located among them by
+  // bisection, all together and without branches. `span` is a power of two above `cases`.
+  real discordant_with_cases(vector score, int cases, int span) {
+    int others = rows(score) - cases;
+    vector[span] sorted = append_row(sort_asc(head(score, cases)), rep_vector(positive_infinity(), span - cases));
+    array[others] int below = rep_array(0, others);
+    int stride = span %/% 2;
+    while (stride > 0) {
+      for (i in 1:others) below[i] = below[i] + stride * (sorted[below[i] + stride] <= score[cases + i]);
+      stride = stride %/% 2;
+    }
+    return sum(to_vector(below));
+  }
+
+  real discordance(vector score, array[] int level, int levels, array[] int low_bit, int cases, int span) {
+    if (levels == 2) return discordant_with_cases(score, cases, span);
+    return discordant_pairs(score, level, levels, low_bit);
+  }
 }
 data {
   int<lower=1> d;
   int<lower=2> p;
   int<lower=2> n;
   int<lower=2> levels;
-  matrix[n, p] x;                    // standardised predictors
+  matrix[n, p] x;                    // standardised predictors; with two levels, the rows of level 1 come first
   array[n] int<lower=1, upper=levels> level;
   vector[p] centre;
   matrix[p, d] basis;
@@ -58,6 +69,9 @@ transformed data {
   array[levels] int low_bit;         // the strides of a Fenwick tree
   // Larger than rounding error and smaller than a real gap: equal rows count as discordant.
   vector[n] tie_break = to_vector(level) * (1e-9 / max(levels, 1000));
+  int cases = levels == 2 ? 2 * n - sum(level) : 0;
+  int span = 1;
+  while (span <= cases) span *= 2;
   for (k in 1:levels) low_bit[k] = k % 2 == 1 ? 1 : 2 * low_bit[k %/% 2];
 }
 parameters {
@@ -78,7 +92,7 @@ model {
     beta /= sqrt(dot_self(beta));
     for (j in 1:p) direction[j] = ticks(beta[j]);
     target += guide - floor(guide * 1e9) / 1e9;
-    target += -weight * discordant_pairs(x * (to_vector(direction) / 1073741824.0) + tie_break,
-                                         level, levels, low_bit);
+    target += -weight * discordance(x * (to_vector(direction) / 1073741824.0) + tie_break,
+                                    level, levels, low_bit, cases, span);
   }
 }

@@ -14,12 +14,11 @@ from fedstan.exchange.base import MOST_SOURCES, has_control
 from fedstan.exchange.soundness import has_cholesky
 from fedstan.inference.perturbation import Perturbation
 from fedstan.inference.quadratic import Points, products
-from fedstan.settings import MOST_POINTS
+from fedstan.settings import MOST_EVALUATIONS, MOST_POINTS
 
 if TYPE_CHECKING:
     from fedstan.exchange.messages import Broadcast, Reply
 
-MOST_EVALUATIONS = 10_000_000  # points times weight vectors; a source holds one number for each
 # A normal draw strays this many standard deviations about once in 1e15, so an honest design always passes.
 _STRAY, _RARE = 8.0, 1e-15
 

@@ -1,13 +1,13 @@
 """Which sources are borrowed from, with what weights, and why."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import chdtrc
 
 from fedstan.arrays import Array
-from fedstan.inference.combination import Combination, Evidence, adaptive, dissimilarity, unpenalised
+from fedstan.inference.combination import Combination, Evidence, adaptive, dissimilarity, unpenalised, widened
 from fedstan.inference.quadratic import Quadratic
 from fedstan.settings import Settings
 
@@ -33,6 +33,7 @@ def borrow_from(
     level: float | tuple[float, ...] | None,
     settings: Settings,
     seed: int,
+    strain: Callable[[int, int], float],
 ) -> tuple[Combination, dict[str, Decision]]:
     """Combine adaptively, or without a penalty from the `named` sites."""
     d = len(target.score)
@@ -50,6 +51,9 @@ def borrow_from(
         tested = dict(zip(usable, p_values, strict=True))
     else:
         combined = unpenalised(target, [*usable.values()], q)
+    if not settings.literal:
+        sizes = [target.n, *(sources[site].n for site in usable)]
+        combined = widened(combined, np.array([strain(n, d) for n in sizes]))
     weights = dict(zip(usable, combined.weights, strict=True))
 
     decisions = {}

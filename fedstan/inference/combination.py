@@ -5,18 +5,19 @@ coordinates differ by site and are neither tested nor borrowed.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import chdtrc
 
 from fedstan.arrays import Array
 from fedstan.errors import FedstanError
-from fedstan.inference.lasso import Regression, solve_large_group_lasso, solve_lasso
-from fedstan.inference.quadratic import Quadratic, positive_definite, symmetric
+from fedstan.inference.lasso import Regression, solve_group_lasso_directly, solve_lasso
+from fedstan.inference.quadratic import Quadratic, positive_definite, symmetric, upper_root
 from fedstan.settings import Settings
 
 _PLAUSIBLE = 0.01
+_WEIGHT_NOISE = 0.9
 _MOST_UNKNOWNS_FOR_CVXPY = 600
 
 
@@ -70,6 +71,21 @@ def weighted(target: Quadratic, sources: Sequence[Evidence], weights: Array) -> 
     return Combination(z, symmetric(covariance), weights)
 
 
+def widened(combined: Combination, strains: Array) -> Combination:
+    """Allow for the weights being estimated, which favours sites whose variance came out too small.
+
+    The correction has the form of Meier's for a weighted mean. A site's relative error in precision has a
+    variance that goes with the square root of its strain; the constant is from simulation.
+    """
+    q = combined.weights.shape[2]
+    shares = np.clip(np.trace(combined.weights[:, -q:], axis1=1, axis2=2) / q, 0, 1)
+    shares = np.concatenate([[max(1 - shares.sum(), 0)], shares])
+    excess = _WEIGHT_NOISE * np.sum(shares * (1 - shares) * np.sqrt(strains))
+    linked = combined.covariance[:, -q:]
+    borrowed = linked @ np.linalg.solve(linked[-q:], linked.T)
+    return replace(combined, covariance=symmetric(combined.covariance + excess * borrowed))
+
+
 def unpenalised(target: Quadratic, sources: Sequence[Evidence], q: int) -> Combination:
     """Inverse-variance weights on every source given."""
     precisions = np.reshape([np.linalg.inv(source.covariance) for source in sources], (len(sources), q, q))
@@ -105,15 +121,17 @@ def adaptive(
             f"the {d} components."
         )
 
-    def solved(p_values: Array) -> Combination:
+    def solved(p_values: Array, *, screening: bool) -> Combination:
         penalties = levels / np.maximum(p_values, 1e-300)[:, None]
-        return weighted(target, sources, _lasso_weights(target, sources, penalties, group, settings, seed))
+        direct = screening or len(sources) * d * q > _MOST_UNKNOWNS_FOR_CVXPY
+        return weighted(
+            target, sources, _lasso_weights(target, sources, penalties, group, direct, settings, seed)
+        )
 
-    first = solved(p_values)
-    if settings.literal or len(sources) == 1 or not first.weights.any():
-        return first, p_values
-    p_values = chdtrc(q, [_against_the_rest(first, k, source) for k, source in enumerate(sources)])
-    return solved(p_values), p_values
+    if len(sources) > 1 and not settings.literal:
+        first = solved(p_values, screening=True)
+        p_values = chdtrc(q, [_against_the_rest(first, k, source) for k, source in enumerate(sources)])
+    return solved(p_values, screening=False), p_values
 
 
 def _against_the_rest(combined: Combination, k: int, source: Evidence) -> float:
@@ -129,12 +147,13 @@ def _lasso_weights(
     sources: Sequence[Evidence],
     penalties: Array,
     group: bool,
+    direct: bool,
     settings: Settings,
     seed: int,
 ) -> Array:
     d, q = len(target.score), len(sources[0].estimate)
     # Upper triangular, so that the shared coordinates' block whitens them by itself.
-    root = np.linalg.cholesky(target.covariance[::-1, ::-1])[::-1, ::-1]
+    root = upper_root(target.covariance)
     if settings.literal:
         scale = np.sqrt(target.n) * np.eye(d)
         to_scores = np.array([scale @ source.curvature for source in sources])
@@ -145,9 +164,9 @@ def _lasso_weights(
         to_score @ np.linalg.cholesky(s.covariance) for to_score, s in zip(to_scores, sources, strict=True)
     ]
     whitened = not settings.literal and settings.normal_draws is None
-    if group and whitened and len(sources) * d * q > _MOST_UNKNOWNS_FOR_CVXPY:
+    if group and whitened and direct:
         weights = np.zeros((len(sources), d, q))
-        weights[:, -q:] = solve_large_group_lasso(
+        weights[:, -q:] = solve_group_lasso_directly(
             np.array([part @ part.T for part in noise]), penalties[:, 0]
         )
     else:

@@ -10,9 +10,6 @@ from scipy.optimize import minimize
 from fedstan.arrays import Array
 from fedstan.errors import FedstanError
 
-# An interior-point solver leaves an excluded weight at about its tolerance, never at zero.
-_ZERO = 1e-5
-
 
 @dataclass(frozen=True)
 class Regression:
@@ -56,7 +53,7 @@ def solve_lasso(problem: Regression, penalties: Array, *, group: bool) -> Array:
     if not len(kept):
         return weights
     costs = np.minimum(penalties[kept], 2 * steepest[kept, None])
-    # Scaled so that the solver's tolerances, and _ZERO, mean the same in any units.
+    # Scaled so that the solver's tolerances mean the same in any units.
     size = np.linalg.norm(problem.response) / np.sqrt(d)
     regressors = problem.regressors[:, (kept[:, None] * q + np.arange(q)).ravel()]
     unit = lengths[kept].min() / np.sqrt(q)
@@ -79,14 +76,24 @@ def solve_lasso(problem: Regression, penalties: Array, *, group: bool) -> Array:
     if program.status != cp.OPTIMAL or stacked.value is None:
         raise FedstanError(f"The lasso's solver stopped with status {program.status!r}. {advice}")
 
-    solution = stacked.value.reshape(len(kept), q, d).transpose(0, 2, 1).copy()
-    effect = np.abs(solution) * (lengths[kept] / (unit * np.sqrt(q)))[:, None, None]
-    solution[(effect.max(axis=(1, 2)) if group else effect) < _ZERO] = 0.0
-    weights[kept] = solution * size / unit
+    solution = stacked.value.reshape(len(kept), q, d)
+    # An interior-point solver leaves an excluded weight small, never zero. It is zero exactly when the slope of
+    # the loss there, with the other weights held, does not exceed its cost.
+    gram = (regressors.T @ regressors).toarray() / unit**2
+    slope = 2 * (regressors.T @ problem.response / (size * unit) - gram @ stacked.value).reshape(
+        solution.shape
+    )
+    own = np.einsum("kikj->kij", gram.reshape(len(kept), q, len(kept), q))
+    if group:
+        excluded = np.linalg.norm(slope + 2 * own @ solution, axis=(1, 2)) <= costs[:, 0]
+    else:
+        excluded = np.abs(slope + 2 * np.einsum("kii->ki", own)[..., None] * solution) <= costs[:, None]
+    solution[excluded] = 0.0
+    weights[kept] = solution.transpose(0, 2, 1) * size / unit
     return weights
 
 
-def solve_large_group_lasso(noise: Array, penalties: Array) -> Array:
+def solve_group_lasso_directly(noise: Array, penalties: Array) -> Array:
     """The whitened group lasso, by one unknown for each source instead of one for each weight.
 
     `noise` holds each source's covariance where the target's is the identity. Given the norm of each weight

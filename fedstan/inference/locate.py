@@ -17,7 +17,7 @@ class Location:
     z: Array
     root: Array  # of the covariance of the evaluation points
     temperature: float  # at which the quasi-posterior has that covariance
-    settled: bool
+    explained: float  # by the last quadratic fitted
 
 
 def locate(
@@ -61,10 +61,10 @@ def locate(
         if reshaped:
             root = root @ (axes * np.exp(shape / 4) @ axes.T)
         # Far from the optimum the fit says little about scale: keep the points wide enough to get there.
-        growth = 2.0 if distance > longest else np.sqrt(np.clip(size, 0.01, 4.0))
+        growth = 2.0 if distance > longest else np.sqrt(np.clip(size, 1e-4, 4.0))
         breadth = objective.breadth(chart.moved(z, root))
         growth = min(growth, 1 / breadth) if breadth else growth
         root = root * growth
-        if matched > 0 and distance < np.sqrt(d) * growth and not reshaped and 0.7 < growth < 1.4:
-            return Location(z, root, temperature * min(1.0, growth**2 / size), settled=True)
-    return Location(z, root, temperature, settled=False)
+        if matched > 0 and distance < longest * growth / 2 and not reshaped and 0.7 < growth < 1.4:
+            return Location(z, root, temperature * min(1.0, growth**2 / size), fitted.explained)
+    return Location(z, root, temperature, 0.0)

@@ -35,9 +35,8 @@ class Perturbation:
         for done in range(0, self.count, batch):
             size = min(batch, self.count - done)
             if self.scheme == "multinomial":
-                weights = np.array(
-                    [np.bincount(rng.integers(n, size=n), minlength=n) for _ in range(size)], float
-                )
+                cells = rng.integers(n, size=(size, n)) * size + np.arange(size)[:, None]
+                weights = np.bincount(cells.ravel(), minlength=n * size).reshape(n, size).astype(float).T
                 values.append([objective.weighted_values(point, weights) for point in points])
             else:
                 weights = rng.gamma(1 / degree**2, degree, (size, n))  # mean 1 / degree, variance 1

@@ -12,6 +12,7 @@ from fedstan.inference.quadratic import Points, Quadratic, fit_quadratic
 from fedstan.models.objective import Chart, Objective
 
 _ITERATIONS = 8
+_EXACT = 0.9995  # more points add nothing to the fit of an objective this close to quadratic
 _WIDENING, _WIDENINGS = 1.4, 2
 
 
@@ -33,11 +34,14 @@ def summarise_source(
     anchor = np.zeros((d, d))
     anchor[specific:, specific:] = np.linalg.inv(target.covariance[specific:, specific:])
     z = _own_optimum(objective, chart, specific) if specific else np.zeros(d)
-    root = np.eye(d) * np.sqrt(dispersion * target.n / objective.n)
+    # No narrower at first than will reach, in one step, an optimum a few target standard errors away.
+    root = np.eye(d) * max(np.sqrt(dispersion * target.n / objective.n), 0.5)
     root /= max(1.0, objective.breadth(chart.moved(z, root)))
     found = locate(
         objective, chart, points, dispersion=dispersion, z=z, root=root, anchor=anchor, iterations=_ITERATIONS
     )
+    if found.explained > _EXACT:
+        points = points.few
     narrowing = objective.score_dispersion / dispersion
     for widening in range(_WIDENINGS + 1):
         # Noise can hide the curvature of a small site; a wrong sign stays wrong at any width.
@@ -52,7 +56,7 @@ def summarise_source(
         fitted = replace(
             narrow.at_origin(origin, shrink), curvature=fitted.curvature, explained=fitted.explained
         )
-    return fitted.at_origin(found.z, root).inflated(objective.variance_correction(d))
+    return fitted.at_origin(found.z, root)
 
 
 def _own_optimum(objective: Objective, chart: Chart, specific: int) -> Array:

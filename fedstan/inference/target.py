@@ -42,6 +42,7 @@ class TargetSummary:
     draws: Array  # (chains, draws, terms), as reported
     convergence: Convergence
     temperature: float
+    root: Array  # of the coefficients' covariance
 
 
 def summarise_target(
@@ -53,6 +54,7 @@ def summarise_target(
     seed: int,
     report: Reporter,
     derivative: Derivative,
+    strain: Callable[[int, int], float],
 ) -> TargetSummary:
     """Sample until the Monte Carlo error is small beside each reported standard error."""
     rng = np.random.default_rng(seed)
@@ -66,7 +68,7 @@ def summarise_target(
         chart = literal_version(objective, chart)
     radius = np.sqrt(d) + 8 if settings.literal or settings.radius is None else settings.radius
     chains = Chains(objective, chart, temperature, sampler, radius, rng)
-    total = 2000 if objective.n < _LARGE else 600
+    total = 4000 if objective.n < _LARGE else 600
     length = settings.draws or max(100, max(total, 40 * d) // settings.chains)
     chains.begin(settings.chains, min(length, settings.max_draws), stay_local=not settings.literal)
 
@@ -77,17 +79,17 @@ def summarise_target(
             chart, offsets, quadratic, draws = _literal(chains, settings, perturbation, rng)
         else:
             chart, quadratic = _calibrated(chains, points, perturbation)
+            quadratic = quadratic.inflated(1 + strain(objective.n, d))
             offsets, draws = points.offsets, chains.chart.coefficients(chains.draws)
-        jacobian = derivative(chart.centre) @ chart.jacobian(np.zeros(d))
-        std_errors = np.sqrt(np.sum(jacobian * (jacobian @ quadratic.covariance), axis=1))
-        state = convergence(report(draws), std_errors)
+        root = chart.jacobian(np.zeros(d)) @ np.linalg.cholesky(quadratic.covariance)
+        state = convergence(report(draws), np.linalg.norm(derivative(chart.centre) @ root, axis=1))
         have = chains.draws.shape[1]
         if state.met(settings.tolerance) or have >= settings.max_draws:
             break
         wanted = have * np.clip(1.2 * (state.mc_ratio.max() / settings.tolerance) ** 2 - 1, 0.5, 4)
         chains.extend(min(int(wanted), settings.max_draws - have))
     _warn_of_doubts(chains, state, quadratic, settings)
-    return TargetSummary(chart, offsets, quadratic, report(draws), state, temperature)
+    return TargetSummary(chart, offsets, quadratic, report(draws), state, temperature, root)
 
 
 def _check_points(settings: Settings, d: int) -> None:
@@ -111,7 +113,7 @@ def _calibrated(chains: Chains, points: Points, perturbation: Perturbation | Non
             "The objective does not vary from row to row near the estimate, so there are no standard errors. "
             "Look for a predictor that gives the outcome exactly, and remove it."
         )
-    return chart, replace(fitted, score=np.zeros(d)).inflated(objective.variance_correction(d))
+    return chart, replace(fitted, score=np.zeros(d))
 
 
 def _literal(

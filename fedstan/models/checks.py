@@ -5,7 +5,7 @@ import numpy as np
 from fedstan.arrays import Array
 from fedstan.data import Design
 from fedstan.errors import UnsuitableDataError
-from fedstan.models.linear import triangular_factor
+from fedstan.models.linear import triangular_factor, well_conditioned
 
 ROWS_PER_TERM = 5
 _DEPENDENT = 1e-7  # the share of a column's length left after the earlier columns are taken out
@@ -27,7 +27,8 @@ def check_design(design: Design, *, centred: bool = False) -> None:
         raise UnsuitableDataError(
             "The outcome is constant: every row is in one class. Check its coding, and which rows were exported."
         )
-    if _plainly_independent(design.x, centred):
+    gram, sums = design.x.T @ design.x, design.x.sum(axis=0) if centred else np.zeros(p)
+    if well_conditioned(gram - np.outer(sums, sums) / n, np.diag(gram)):
         return
     x = design.x - design.x.mean(axis=0) if centred else design.x
     factor = triangular_factor(x)
@@ -47,16 +48,6 @@ def check_design(design: Design, *, centred: bool = False) -> None:
             f"The term {term!r} is collinear with {partners} at this site. Remove one of them, or centre a "
             "column whose spread is tiny beside its mean."
         )
-
-
-def _plainly_independent(x: Array, centred: bool) -> bool:
-    """A quick pass for ordinary data; the Gram matrix loses too many digits to judge the rest."""
-    gram = x.T @ x
-    lengths = np.sqrt(np.diag(gram))
-    if centred:
-        sums = x.sum(axis=0)
-        gram = gram - np.outer(sums, sums) / len(x)
-    return bool(lengths.all() and np.linalg.eigvalsh(gram / lengths / lengths[:, None])[0] > 1e-8)
 
 
 def sample_of(values: Array, size: int = 20_000) -> Array:

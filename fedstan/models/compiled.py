@@ -24,7 +24,9 @@ def kernel(*, fastmath: bool = False) -> Callable[[Callable[..., Any]], Any]:
         numba.config.CACHE_DIR = previous or str(cache_dir() / "numba")  # type: ignore[attr-defined]
         try:
             flags = {"reassoc", "contract", "nsz", "nnan"} if fastmath else False
-            return numba.njit(cache=True, nogil=True, fastmath=flags, error_model="numpy")(function)
+            return numba.njit(cache=True, nogil=True, fastmath=flags, error_model="numpy", forceinline=True)(
+                function
+            )
         finally:
             numba.config.CACHE_DIR = previous  # type: ignore[attr-defined]
 

@@ -18,4 +18,12 @@ def triangular_factor(x: Array) -> Array:
 
 def whitener(x: Array) -> Array:
     """W such that x @ W has orthonormal columns; W @ W.T is the inverse of x.T @ x."""
-    return solve_triangular(triangular_factor(x), np.eye(x.shape[1]))
+    gram = x.T @ x
+    factor = np.linalg.cholesky(gram).T if well_conditioned(gram, np.diag(gram)) else triangular_factor(x)
+    return solve_triangular(factor, np.eye(x.shape[1]))
+
+
+def well_conditioned(gram: Array, squares: Array) -> bool:
+    """Whether a Gram matrix, of columns with these sums of squares, keeps enough digits to stand in for QR."""
+    lengths = np.sqrt(squares)
+    return bool(lengths.all() and np.linalg.eigvalsh(gram / lengths / lengths[:, None])[0] > 1e-8)

@@ -38,6 +38,10 @@ class Family(Record, ABC):
     def _dimension(self, terms: int) -> int:
         return terms
 
+    def _strain(self, n: int, d: int) -> float:
+        """Coordinates for each row that informs the curvature, which sets the small-sample corrections."""
+        return 4 * d / n
+
     def _agrees_with(self, coding: Coding) -> bool:
         return coding.outcome_kind == "numeric"
 
@@ -47,6 +51,9 @@ class Family(Record, ABC):
 
     def _derivative(self, coefficients: Array) -> Array:
         return np.eye(len(coefficients))
+
+    def _review(self, coefficients: Array, root: Array, terms: tuple[str, ...]) -> None:
+        """Warn if the delta method is poor around an estimate whose covariance has this square root."""
 
     def _predictors(self, x: Array) -> Array:
         """The columns that the reported coefficients multiply."""

@@ -100,11 +100,7 @@ class Objective(ABC):
         Exact at degree 1; above it, the leading order unless a subclass knows better.
         """
         contributions = self.contributions(coefficients)
-        return contributions.mean() + self.degree * (weights - 1.0) @ contributions / self.n
-
-    def variance_correction(self, d: int) -> float:
-        """A small-sample factor for the score variance: weights built on noisy curvatures look too precise."""
-        return 1 + 4 * d / self.n
+        return self.degree * (weights @ contributions) / self.n - (self.degree - 1) * contributions.mean()
 
     def directions(self, coefficients: Array, specific: Sequence[int]) -> Array:
         """A basis of the free directions, (p, d). The site-specific terms' own axes come first."""

@@ -6,16 +6,26 @@ from typing import Literal
 
 import numpy as np
 from pydantic import Field
+from scipy.special import chdtrc
 
 from fedstan.arrays import Array
 from fedstan.data import Coding, Data, Design, code_target
 from fedstan.errors import UnsuitableDataError, warn
 from fedstan.models.checks import check_design, sample_of
+from fedstan.models.linear import whitener
 from fedstan.models.model import Family, Model
 from fedstan.models.objective import Objective
 from fedstan.validation import number
 
-_TAIL_ROWS_PER_TERM = 5
+_TAIL_ROWS_PER_TERM, _UNEVEN_TAIL_ROWS_PER_TERM = 5, 20
+
+
+def _uneven_spread(design: Design) -> bool:
+    """Whether the predictors explain the ranks of the absolute least-squares residuals."""
+    q = design.x @ whitener(design.x)
+    ranks = np.argsort(np.argsort(np.abs(design.y - q @ (design.y @ q))))
+    explained = (ranks - ranks.mean()) / ranks.std() @ q
+    return bool(chdtrc(len(explained), explained @ explained) < 0.001)
 
 
 class QuantileFamily(Family):
@@ -24,6 +34,9 @@ class QuantileFamily(Family):
 
     def _title(self) -> str:
         return f"Quantile regression at tau = {self.tau:g}"
+
+    def _strain(self, n: int, d: int) -> float:
+        return d / (n * self.tau * (1 - self.tau))
 
     def _objective(self, design: Design, centre: Array | None, own: Model | None) -> Objective:
         from fedstan.models.quantile_objective import CheckLoss
@@ -40,6 +53,14 @@ class QuantileFamily(Family):
             warn(
                 f"Only about {beyond:.0f} rows lie beyond tau = {self.tau:g}, for {p} terms; intervals need "
                 f"{_TAIL_ROWS_PER_TERM * p} to hold their level. Use a less extreme tau, or fewer terms."
+            )
+        elif (
+            beyond < _UNEVEN_TAIL_ROWS_PER_TERM * p and abs(self.tau - 0.5) > 0.25 and _uneven_spread(design)
+        ):
+            warn(
+                f"The outcome's spread changes with the predictors, and only about {beyond:.0f} rows lie beyond "
+                f"tau = {self.tau:g}. Slopes are then biased towards the centre's, and intervals after borrowing "
+                "can fall short of their level. Use a less extreme tau or fewer terms, or the robust interval."
             )
         y = sample_of(design.y)
         _, counts = np.unique(y, return_counts=True)

@@ -121,6 +121,28 @@ def mirrored_sums(
 
 
 @kernel(fastmath=True)
+def reweighted_equations(columns: Array, y: Array, fit: Array, floor: float) -> tuple[Array, Array]:
+    """The normal equations with each row weighted by one over its absolute residual, or over `floor`."""
+    p, n = columns.shape
+    gram, moment = np.zeros((p, p)), np.zeros(p)
+    weight, weighted = np.empty(_BLOCK), np.empty(_BLOCK)
+    for first in range(0, n, _BLOCK):
+        size, outcome = min(_BLOCK, n - first), y[first:]
+        _combine_columns(columns, fit, first, size, weight)
+        for i in range(size):
+            weight[i] = 1.0 / max(abs(outcome[i] - weight[i]), floor)
+        for j in range(p):
+            column = columns[j, first:]
+            for i in range(size):
+                weighted[i] = weight[i] * column[i]
+            moment[j] += _dot(weighted, outcome, size)
+            for k in range(j + 1):
+                gram[j, k] += _dot(weighted, columns[k, first:], size)
+                gram[k, j] = gram[j, k]
+    return gram, moment
+
+
+@kernel(fastmath=True)
 def _energy(z: Array, data: tuple[Array, Array, Array, Array]) -> float:
     columns, residual, linear, move = data
     _combine_columns(columns, z, 0, len(residual), move)

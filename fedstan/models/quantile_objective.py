@@ -42,9 +42,6 @@ class CheckLoss(Objective):
 
         return moments_from_sums(np.sum(in_threads(part, self.n, 20 * self.n), axis=0), self.n)
 
-    def variance_correction(self, d: int) -> float:
-        return 1 + d / (self.n * self.tau * (1 - self.tau))
-
     def start(self) -> tuple[Array, Array]:
         """A few majorise-minimise steps from least squares, and the covariance for identical errors."""
         root = whitener(self.columns.T)
@@ -56,11 +53,11 @@ class CheckLoss(Objective):
                 "The predictors give the outcome exactly, so there is no error to take a quantile of. "
                 "Remove the term that repeats the outcome."
             )
-        floor = 1e-6 * size.mean()
+        floor, sample = 1e-6 * size.mean(), slice(None, None, 1 + self.n // 5000)
         for _ in range(_START_ITERATIONS):
-            weighted = q / np.maximum(size, max(0.03 * np.median(size[:: 1 + self.n // 5000]), floor))
-            fit = np.linalg.solve(weighted @ q.T, weighted @ self.y + pull)
-            size = np.abs(self.y - fit @ q)
+            gram, moment = kernels.reweighted_equations(q, self.y, fit, max(0.03 * np.median(size), floor))
+            fit = np.linalg.solve(gram, moment + pull)
+            size = np.abs(self.y[sample] - fit @ q[:, sample])
         band = min(self.tau, 1 - self.tau) * min(0.9, 4 * self.n**-0.33)
         low, high = np.quantile(self.y - fit @ q, [self.tau - band, self.tau + band])
         normal_sparsity = size.mean() * np.exp(ndtri(self.tau) ** 2 / 2) * np.pi

@@ -15,6 +15,7 @@ from fedstan.models.model import Family, Model, unknown_term
 from fedstan.models.objective import Objective
 
 _CONTINUOUS = 10  # distinct values
+_MANY_TERMS = 7
 _EVENTS_PER_TERM, _SAFE_EVENTS_PER_TERM = 2, 8
 
 
@@ -33,6 +34,10 @@ class RankFamily(Family):
 
     def _dimension(self, terms: int) -> int:
         return terms - 1
+
+    def _strain(self, n: int, d: int) -> float:
+        """None: the variance of the contributions counts each pair twice, which already errs wide."""
+        return 0.0
 
     def _agrees_with(self, coding: Coding) -> bool:
         named = (
@@ -55,6 +60,26 @@ class RankFamily(Family):
         return (
             (identity - np.outer(reported, normal)) * self.spread / self._length(coefficients * self.spread)
         )
+
+    def _review(self, coefficients: Array, root: Array, terms: tuple[str, ...]) -> None:
+        if self.anchor is not None:
+            if abs(coefficients[self.anchor]) < 4 * np.linalg.norm(root[self.anchor]):
+                warn(
+                    f"The scale divides by the coefficient of {self.scale!r}, which is within four standard errors "
+                    "of zero, so the intervals are unreliable. Name a stronger term, or use 'standardized'."
+                )
+            return
+        # Noise in the other terms shortens every coefficient of a unit vector. With few terms the standard
+        # error grows enough to cover that; with many it does not.
+        reported, spread = self._report(coefficients), self._derivative(coefficients) @ root
+        shrinkage = np.abs(reported) * np.sum(spread**2) / 2 / np.linalg.norm(spread, axis=1)
+        if len(terms) >= _MANY_TERMS and shrinkage.max() > 0.75:
+            term = terms[int(np.argmax(shrinkage))]
+            warn(
+                f"At unit length, noise in the other terms pulls the coefficient of {term!r} towards zero by "
+                f"{shrinkage.max():.1f} standard errors, so its target-only and robust intervals may miss. "
+                f"Use scale={term!r}, or fewer terms."
+            )
 
     def _predictors(self, x: Array) -> Array:
         return x / self.spread

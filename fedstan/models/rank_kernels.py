@@ -149,23 +149,25 @@ def discordances(score: Array, level: Array, lower: Array, anchors: int, work: S
     return work[4]
 
 
-@kernel()
+@kernel(fastmath=True)
 def weighted_pairs(order: Array, level: Array, levels: int, weights: Array) -> Array:
-    """Discordant pairs, each weighted by the product of its rows' weights, for each row of `weights`."""
-    totals = np.zeros(len(weights))
-    tree = np.empty(levels + 1)
-    for draw in range(len(weights)):
-        tree[:] = 0.0
-        for row in order:
-            weight = weights[draw, row]
-            k = np.int64(level[row])
-            while k > 0:
-                totals[draw] += weight * tree[k]
-                k &= k - 1
-            k = np.int64(level[row]) + 1
-            while k <= levels:
-                tree[k] += weight
-                k += k & -k
+    """Discordant pairs, each weighted by the product of its rows' weights, for each column of `weights`."""
+    draws = weights.shape[1]
+    totals, tree = np.zeros(draws), np.zeros((levels + 1, draws))
+    for row in order:
+        weight = weights[row]
+        k = np.int64(level[row])
+        while k > 0:
+            node = tree[k]
+            for draw in range(draws):
+                totals[draw] += weight[draw] * node[draw]
+            k &= k - 1
+        k = np.int64(level[row]) + 1
+        while k < levels:
+            node = tree[k]
+            for draw in range(draws):
+                node[draw] += weight[draw]
+            k += k & -k
     return totals
 
 

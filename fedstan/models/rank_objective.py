@@ -83,12 +83,8 @@ class Discordance(Objective):
 
     def weighted_values(self, coefficients: Array, weights: Array) -> Array:
         order = np.argsort(self._scores(coefficients), kind="stable")
-        pairs = kernels.weighted_pairs(order, self.level, len(self.sizes), np.ascontiguousarray(weights))
+        pairs = kernels.weighted_pairs(order, self.level, len(self.sizes), np.ascontiguousarray(weights.T))
         return pairs / (self.n * (self.n - 1))
-
-    def variance_correction(self, d: int) -> float:
-        """None: the variance of the contributions counts each pair twice, which already errs wide."""
-        return 1.0
 
     @cached_property
     def _least_squares(self) -> tuple[Array, Array, float]:
@@ -151,7 +147,7 @@ class Discordance(Objective):
         def stan() -> tuple[str, dict[str, Any]]:
             spread = np.sqrt(np.diag(self.covariance))
             # Stan's sort is quicker on rows that are nearly in order.
-            order = np.argsort(self._scores(chart.centre), kind="stable")
+            order = np.lexsort([self._scores(chart.centre), self.level * bool(self.anchors)])
             x = (self.columns.T - self.columns.mean(axis=1))[order] / spread
             return program_source("rank"), {
                 "d": chart.dimension,

@@ -34,6 +34,7 @@ def assemble(
         level=penalty_level,
         settings=broadcast.settings,
         seed=broadcast.sampling.seed,
+        strain=broadcast.model._strain,
     )
     verdicts, doubts = [], []
     for reply in replies:

@@ -161,10 +161,8 @@ class Fit(Estimate):
         record, tables = self._record, {}
         for reply in record.replies:
             others = [other for other in record.replies if other.site != reply.site]
-            options = {"borrow": record.borrow, "penalty": record.penalty}
-            refit = assemble(
-                record.broadcast, others, penalty_level=record.penalty_level, quiet=True, **options
-            )  # type: ignore[arg-type]
+            options = record.model_dump(include={"borrow", "penalty", "penalty_level"})
+            refit = assemble(record.broadcast, others, quiet=True, **options)
             tables[reply.site] = Fit(refit).summary(level, interval)
         if not tables:
             raise FedstanError("This fit has no sources to leave out. Combine it with at least one reply.")

@@ -35,7 +35,8 @@ def convergence(draws: Array, std_errors: Array) -> Convergence:
         return full
 
     with np.errstate(divide="ignore", invalid="ignore"):
-        ratio = by_term(array_stats.mcse(series), 0.0, 1e6)
+        effective = array_stats.ess(series, method="mean")  # the estimate is the draws' mean
+        ess = by_term(effective, float(draws[..., 0].size), 0.0)
+        ratio = by_term(series.std(axis=(1, 2)) / np.sqrt(effective), 0.0, 1e6)
         r_hat = by_term(array_stats.rhat(series), 1.0, 1e6)
-        ess = by_term(array_stats.ess(series), float(draws[..., 0].size), 0.0)
     return Convergence(r_hat, ess, ratio * std_errors, ratio)

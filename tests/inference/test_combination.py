@@ -10,7 +10,7 @@ from scipy.stats import chi2
 
 from fedstan import FedstanError, Settings
 from fedstan.inference.combination import Evidence, adaptive, dissimilarity, unpenalised
-from fedstan.inference.lasso import Regression, solve_large_group_lasso, solve_lasso
+from fedstan.inference.lasso import Regression, solve_group_lasso_directly, solve_lasso
 from fedstan.inference.quadratic import Quadratic
 
 quick = settings(max_examples=15, deadline=None, derandomize=True)
@@ -106,7 +106,7 @@ def test_the_solver_for_large_problems_matches_cvxpy(seed, d, count):
     penalties = 0.05 / rng.random(2 * count) ** 3
     problem = Regression.exact(np.eye(d), [np.eye(d)] * len(noise), list(np.linalg.cholesky(noise)))
     plain = solve_lasso(problem, np.repeat(penalties[:, None], d, axis=1), group=True)
-    fast = solve_large_group_lasso(noise, penalties)
+    fast = solve_group_lasso_directly(noise, penalties)
     np.testing.assert_allclose(fast, plain, atol=1e-3)
     assert fast.any(axis=(1, 2)).tolist() == plain.any(axis=(1, 2)).tolist()
 

@@ -56,10 +56,14 @@ def test_the_check_loss_as_a_custom_objective_matches_the_built_in_model():
 
 
 def test_wilcoxon_regression_has_its_known_standard_error_and_ignores_row_order():
-    """For normal errors its variance is pi / 3 times that of least squares."""
+    """For normal errors its variance is pi / 3 times that of least squares.
+
+    Averaging only 40 pairs for each row adds 5 / 40 to the estimate of it: a pair's score has six times the
+    variance of its projection.
+    """
     data = site(QUANTILE, np.random.default_rng(0), 1000)
     table = fs.fit_target(WILCOXON, data, **FAST).summary()
-    np.testing.assert_allclose(table["std_error"], np.sqrt(np.pi / 3 / 1000), rtol=0.2)
+    np.testing.assert_allclose(table["std_error"], np.sqrt(np.pi / 3 * (1 + 5 / 40) / 1000), rtol=0.2)
     assert np.all(np.abs(table["estimate"] - SLOPES) < 4 * table["std_error"])
     assert_frame_equal(fs.fit_target(WILCOXON, data.sample(frac=1, random_state=0), **FAST).summary(), table)
 

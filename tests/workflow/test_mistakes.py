@@ -39,7 +39,7 @@ def test_unsuitable_data_are_refused_at_both_ends(model, damage, message):
 
 @pytest.mark.parametrize("tau", [0, 1, 50, -0.1, float("nan"), "0.5", None, True, [0.25, 0.5]])
 def test_a_bad_tau_is_refused(tau):
-    with pytest.raises(fs.FedstanError, match="tau is .*strictly between 0 and 1"):
+    with pytest.raises(fs.FedstanError, match=r"tau is .*strictly between 0 and 1"):
         fs.Quantile("y ~ a", tau=tau)
 
 

@@ -33,7 +33,7 @@ def test_the_delta_method_matches_the_derivative_of_a_ratio(fit):
     assert found["estimate"] == a / b
     assert found["std_error"] == pytest.approx(np.sqrt(gradient @ fit.cov @ gradient), rel=1e-6)
     assert_frame_equal(fit.transform(lambda p: p), fit.summary(), atol=1e-8)
-    with pytest.raises(fs.FedstanError, match="KeyError.*Intercept, a, b, c"):
+    with pytest.raises(fs.FedstanError, match=r"KeyError.*Intercept, a, b, c"):
         fit.transform(lambda p: p["age"])
 
 

@@ -1,0 +1,224 @@
+"""Time each step beside its peers, on simulated data, and write the tables of docs/speed.md.
+
+Run `.venv/bin/python benchmarks/speed.py` on an idle machine. It needs R with quantreg and conquer.
+"""
+
+import multiprocessing
+import subprocess
+import tempfile
+import threading
+import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import psutil
+from pages import hardware, markdown, publish
+from scipy.optimize import minimize
+from scipy.special import expit
+
+import fedstan as fs
+from fedstan.models.compiled import thread_count
+from fedstan.models.objective import Chart
+from fedstan.models.quantile_objective import CheckLoss
+from fedstan.models.rank_objective import Discordance
+from fedstan.sampling.cmdstan import find_cmdstan
+
+BIOBANK, TARGET = 255_060, 442
+SPAWN = multiprocessing.get_context("spawn")
+
+
+def simulate(kind, n, p=8, seed=0):
+    """Normal predictors; a normal outcome, a binary one with 14% cases, or counts."""
+    rng = np.random.default_rng([seed, n])
+    x = rng.standard_normal((n, p))
+    index = x @ np.resize([0.6, -0.6, 0.3, 0], p)
+    y = {
+        "quantile": lambda: index + rng.standard_normal(n),
+        "rank": lambda: (rng.random(n) < expit(index - 2.2)).astype(float),
+        "counts": lambda: rng.poisson(np.exp(index - 1)).astype(float),
+    }[kind]()
+    return pd.DataFrame({"y": y, **{f"x{j}": x[:, j] for j in range(p)}})
+
+
+def model(kind, p=8):
+    return (fs.Quantile if kind == "quantile" else fs.Rank)("y ~ " + " + ".join(f"x{j}" for j in range(p)))
+
+
+def median_time(run, repeats=5, warm_up=True):
+    """`run` gets the repeat's number, to use as a seed."""
+    if warm_up:
+        run(0)
+    times = []
+    for repeat in range(1, repeats + 1):
+        start = time.perf_counter()
+        run(repeat)
+        times.append(time.perf_counter() - start)
+    return float(np.median(times))
+
+
+def r_peer(peer, n, repeats=3):
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "table")
+        simulate("quantile", n).to_numpy().tofile(path)
+        command = ["Rscript", Path(__file__).with_name("peers.R"), peer, path, str(n), str(repeats)]
+        return float(subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout)
+
+
+def target_time(kind, n, p=8):
+    data = simulate(kind, n, p)
+    return median_time(lambda seed: fs.fit_target(model(kind, p), data, seed=seed))
+
+
+def broadcasts(kind, count):
+    """From different targets, since a source's work depends on how far off the target is."""
+    return [
+        fs.fit_target(model(kind), simulate(kind, TARGET, seed=s), seed=s).broadcast for s in range(count)
+    ]
+
+
+def source_time(kind, n, repeats=5):
+    data, sent = simulate(kind, n), broadcasts(kind, repeats + 1)
+    return median_time(lambda s: fs.respond(sent[s], data, site="source"), repeats)
+
+
+def source_memory(kind, n):
+    """The peak growth of resident memory over the loaded frame, in design matrices. Run it in a new process."""
+    (sent,), process = broadcasts(kind, 1), psutil.Process()
+    fs.respond(sent, simulate(kind, 5000), site="source")
+    data, seen, done = simulate(kind, n), [process.memory_info().rss], threading.Event()
+    seen[0] = process.memory_info().rss
+
+    def watch():
+        while not done.wait(0.001):
+            seen.append(process.memory_info().rss)
+
+    watcher = threading.Thread(target=watch)
+    watcher.start()
+    fs.respond(sent, data, site="source")
+    done.set()
+    watcher.join()
+    return (max(seen) - seen[0]) / (8 * n * len(sent.coding.terms))
+
+
+def refit(seed, x, y, chart):
+    """One bootstrap refit, helped as far as is fair: from the estimate, in whitened coordinates."""
+    rows = np.random.default_rng(seed).integers(len(y), size=len(y))
+    objective, d = Discordance(x[rows], y[rows], chart.centre), chart.dimension
+    options = {"initial_simplex": np.vstack([np.zeros(d), np.eye(d)]), "xatol": 1e-3, "fatol": np.inf}
+    return minimize(
+        lambda z: objective.value(chart.coefficients(z)), np.zeros(d), method="Nelder-Mead", options=options
+    ).x
+
+
+def refits(seeds, *arguments):
+    return [refit(seed, *arguments) for seed in seeds]
+
+
+def bootstrap_time(n):
+    data, workers = simulate("rank", n), thread_count()
+    arguments = (data.drop(columns="y").to_numpy(), data["y"].to_numpy())
+    chart = fs.fit_target(model("rank"), data, seed=0, sampler="metropolis").broadcast._chart
+    with ProcessPoolExecutor(workers, SPAWN) as pool:
+
+        def run(count):
+            parts = np.array_split(np.arange(count), workers)
+            return [job.result() for job in [pool.submit(refits, part, *arguments, chart) for part in parts]]
+
+        run(4 * workers)
+        return median_time(lambda _: run(200), 3, warm_up=False)
+
+
+def combination_time():
+    sent = fs.fit_target(model("quantile", 19), simulate("quantile", 2000, 19), seed=0).broadcast
+    replies = [
+        fs.respond(sent, simulate("quantile", 2000, 19, seed=k + 1), site=f"site{k}") for k in range(50)
+    ]
+    return median_time(lambda _: fs.combine(sent, replies))
+
+
+def kernel_rows():
+    """Each kernel's time beside the least that this machine's measured arithmetic and memory rates allow."""
+    rng = np.random.default_rng(0)
+    square, long = rng.random((2000, 2000)), rng.random(40_000_000)
+    flops = 2 * 2000**3 / median_time(lambda _: square @ square)
+    bandwidth = long.nbytes / median_time(lambda _: long @ long)
+    offsets, rows = rng.standard_normal((150, 8)), []
+    for label, kind in ("Check loss", "quantile"), ("Rank, binary", "rank"), ("Rank, counts", "counts"):
+        data = simulate(kind, BIOBANK)
+        x, y = np.asfortranarray(data.drop(columns="y")), data["y"].to_numpy()
+        chart = Chart(np.resize([0.6, -0.6, 0.3, 0], 8), 2.5 / np.sqrt(BIOBANK) * np.eye(8))
+        if kind == "quantile":
+            objective = CheckLoss(x, y, 0.5)
+            near = np.mean(np.abs(y - x @ chart.centre) < 5 * np.linalg.norm(x @ chart.basis, axis=1))
+            work, traffic = BIOBANK * (2 * (64 + 36 + 24) + near * 150 * 30), data.to_numpy().nbytes
+        else:
+            objective = Discordance(x, y, chart.centre)
+            work, traffic = BIOBANK * 150 * (16 + 2 * 8), 150 * x.nbytes
+        taken = median_time(lambda _, o=objective, c=chart: o.mirrored_moments(c, offsets))
+        floors = work / flops, traffic / bandwidth
+        rows.append([label, *(f"{1000 * t:.1f} ms" for t in (taken, *floors)), f"{taken / max(floors):.1f}"])
+    header = [
+        "Kernel, 150 mirrored pairs",
+        "Time",
+        "Arithmetic floor",
+        "Memory floor",
+        "Times the higher floor",
+    ]
+    rates = f"Measured limits: {flops / 1e9:.0f} GFLOP/s (matrix product), {bandwidth / 1e9:.0f} GB/s (dot product)."
+    return f"{markdown(header, rows)}\n\n{rates}"
+
+
+def main():
+    column = np.random.default_rng(0).standard_normal(BIOBANK)
+    argsorts = 200 * median_time(lambda _: np.argsort(column), 51)
+    small = {kind: source_time(kind, BIOBANK) for kind in ("quantile", "rank", "counts")}
+    large_target = target_time("quantile", BIOBANK)
+    sorts = "200 `numpy.argsort` calls"
+    table = [
+        ("Quantile source, 255,060 rows", small["quantile"], 'quantreg `fn`, `se="ker"`', r_peer("ker", BIOBANK), "4 / 20"),
+        ("Rank source, 255,060 rows, binary", small["rank"], sorts, argsorts, "1 / 4"),
+        ("Rank source, 255,060 rows, counts", small["counts"], sorts, argsorts, "1 / 4"),
+        ("Quantile target, 20,000 rows", target_time("quantile", 20_000), "conquer, bootstrap", r_peer("conquer", 20_000), "1 / 5"),
+        ("Quantile target, 255,060 rows", large_target, "conquer, bootstrap", r_peer("conquer", BIOBANK), "4 / -"),
+        ("Quantile target, 255,060 rows", large_target, 'quantreg `fn`, `se="nid"`', r_peer("nid", BIOBANK), "- / 1"),
+        ("Quantile target, 20,000 rows", target_time("quantile", 20_000), 'quantreg `fn`, `se="nid"`', r_peer("nid", 20_000), "-"),
+        ("Rank target, 20,000 rows", target_time("rank", 20_000), "200 Nelder-Mead refits", bootstrap_time(20_000), "10 / 50"),
+        ("Combination, 50 sources, 20 terms", combination_time(), "quantile target, 2,000 rows", target_time("quantile", 2000), "1 / 10"),
+    ]  # fmt: skip
+    rows = [
+        [work, f"{ours:.3g} s", peer, f"{theirs:.3g} s", f"{theirs / ours:.2g}", goal]
+        for work, ours, peer, theirs, goal in table
+    ]
+    header = ["Work", "fedstan", "Peer", "Peer's time", "Times as fast", "Floor / aim"]
+    version = ".".join(map(str, find_cmdstan().version))
+    publish("speed.md", "peers", f"{markdown(header, rows)}\n\nMeasured on {hardware()}, CmdStan {version}.")
+
+    rows = []
+    for kind in "quantile", "rank":
+        large = source_time(kind, 2_500_000, repeats=3)
+        with ProcessPoolExecutor(1, SPAWN) as pool:
+            memory = pool.submit(source_memory, kind, 2_500_000).result()
+        rows.append(
+            [
+                kind.title(),
+                f"{target_time(kind, 2000, 5):.2g} s",
+                f"{large:.3g} s",
+                f"{large / small[kind]:.1f}",
+                f"{memory:.1f}",
+            ]
+        )
+    header = [
+        "Model",
+        "Target, 2,000 rows, 5 predictors",
+        "Source, 2.5 million rows",
+        "Times that at 255,060",
+        "Peak memory, in design matrices",
+    ]
+    publish("speed.md", "scaling", markdown(header, rows))
+    publish("speed.md", "kernels", kernel_rows())
+
+
+if __name__ == "__main__":
+    main()

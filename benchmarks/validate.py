@@ -1,0 +1,199 @@
+"""Simulate coverage and width, and write the tables and figures of docs/validation.md.
+
+Run `.venv/bin/python benchmarks/validate.py`, or name parts: `paper hard shifted literal stan`. Replications
+are recorded under build/validation, so a run resumes; delete that folder after changing the method.
+"""
+
+import sys
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+from designs import HARD, SHIFT_SIZE, SHIFTED
+from pages import DOCS, markdown, publish
+from scipy.stats import chi2, kstest
+
+import fedstan as fs
+from fedstan.models.compiled import thread_count
+from fedstan.simulation import paper_design, run_study
+
+SEED = 2505
+RECORDS = Path(__file__).parents[1] / "build" / "validation"
+MODELS = {"quantile": 500, "auc": 200}  # replications
+SIZES = (250, 500, 1000, 2000)
+
+
+def study(record, designs, sizes, replications, **options):
+    RECORDS.mkdir(parents=True, exist_ok=True)
+    options = {"seed": SEED, "workers": thread_count(), "checkpoint": RECORDS / f"{record}.jsonl", **options}
+    return run_study(designs, sizes=sizes, replications=replications, **options)
+
+
+def settings_of(model):
+    return [paper_design(f"{model}-{k}") for k in (1, 2, 3)]
+
+
+@cache
+def default_study(model):
+    return study(model, settings_of(model), SIZES, MODELS[model])
+
+
+def cell(result, design, n):
+    """One design and size, by method, at the design's headline term."""
+    table = result.summary()
+    return table[
+        (table["design"] == design.name) & (table["n"] == n) & (table["term"] == design.term)
+    ].set_index("method")
+
+
+def coverage(row):
+    return f"{row['coverage']:.3f}"
+
+
+def both(row):
+    return f"{row['coverage']:.3f}, {row['width']:.3f}"
+
+
+def paper():
+    rows, laws = [], []
+    for model in MODELS:
+        result = default_study(model)
+        result.plot(DOCS / "figures" / f"coverage-{model}.png")
+        chosen = result.sites().groupby(["design", "n", "eligible"])["chosen"].mean()
+        every_term = (
+            result.summary().query("method == 'adaptive'").groupby(["design", "n"])["coverage"].mean()
+        )
+        for design in settings_of(model):
+            for n in SIZES:
+                by = cell(result, design, n)
+                adaptive = by.loc["adaptive"]
+                rows.append([
+                    design.name, n, coverage(by.loc["target"]), f"**{coverage(adaptive)}**",
+                    f"{every_term[design.name, n]:.3f}", coverage(by.loc["oracle"]), coverage(by.loc["all"]),
+                    *(f"{adaptive['width'] / by.loc[other, 'width']:.2f}" for other in ("oracle", "target")),
+                    " / ".join(f"{chosen[design.name, n, eligible]:.2f}" for eligible in (True, False)),
+                    int(adaptive["failed"]),
+                ])  # fmt: skip
+        # One source from each replication, since sources share their target's error.
+        first = result.statistics.query("site == 'site1'")
+        d = 5 if model == "quantile" else 4
+        for n, values in first.groupby("n")["statistic"]:
+            rejected = (f"{np.mean(values > chi2.isf(level, d)):.3f}" for level in (0.05, 0.01))
+            laws.append(
+                [
+                    model,
+                    n,
+                    len(values),
+                    f"{values.mean() / d:.2f}",
+                    *rejected,
+                    f"{kstest(values, 'chi2', [d]).pvalue:.2g}",
+                ]
+            )
+    header = "Setting|n|Target only|Adaptive|Adaptive, all terms|Oracle|Full borrowing|Width / oracle's|Width / target's"
+    publish(
+        "validation.md", "paper", markdown([*header.split("|"), "Eligible / others chosen", "Failed"], rows)
+    )
+    header = [
+        "Model",
+        "n",
+        "Statistics",
+        "Mean / degrees of freedom",
+        "Rejected at 5%",
+        "At 1%",
+        "Kolmogorov-Smirnov p",
+    ]
+    publish("validation.md", "statistic", markdown(header, laws))
+
+
+def literal():
+    rows = []
+    for model, replications in MODELS.items():
+        options = {"settings": fs.Settings.paper(), "methods": ["adaptive"]}
+        result = study(f"literal-{model}", settings_of(model), (250, 1000), replications, **options)
+        for design in settings_of(model):
+            for n in 250, 1000:
+                ours, theirs = (cell(s, design, n).loc["adaptive"] for s in (default_study(model), result))
+                rows.append([design.name, n, both(ours), both(theirs), int(theirs["failed"])])
+    header = ["Setting", "n", "Defaults: coverage, width", "`Settings.paper()`: coverage, width", "Failed"]
+    publish("validation.md", "literal", markdown(header, rows))
+
+
+def stan():
+    rows = []
+    for model, replications in MODELS.items():
+        design = paper_design(f"{model}-1")
+        result = study(
+            f"stan-{model}", design, 500, replications, sampler="stan", methods=["target", "adaptive"]
+        )
+        for method in "target", "adaptive":
+            rows.append(
+                [
+                    design.name,
+                    method,
+                    *(both(cell(s, design, 500).loc[method]) for s in (default_study(model), result)),
+                ]
+            )
+    publish(
+        "validation.md",
+        "stan",
+        markdown(["Setting", "Interval", "Metropolis: coverage, width", "Stan: coverage, width"], rows),
+    )
+
+
+def hard():
+    rows = []
+    for design in HARD:
+        replications = MODELS[design.name.split(",")[0]]
+        result = study("hard", design, 500, replications, methods=["target", "adaptive", "oracle"])
+        by, terms = (
+            cell(result, design, 500),
+            result.summary().query("method == 'adaptive'").set_index("term"),
+        )
+        worst = terms["coverage"].idxmin()
+        rows.append([
+            design.name, coverage(by.loc["target"]), f"**{coverage(by.loc['adaptive'])}**",
+            f"{terms['coverage'].mean():.3f}", f"{coverage(terms.loc[worst])} ({worst})",
+            f"{by.loc['adaptive', 'width'] / by.loc['oracle', 'width']:.2f}",
+            f"{by.loc['adaptive', 'warned']:.2f}", int(by.loc["adaptive", "failed"]),
+        ])  # fmt: skip
+        print(*rows[-1], file=sys.stderr)
+    header = [
+        "Design",
+        "Target only",
+        "Adaptive",
+        "Adaptive, all terms",
+        "Worst term",
+        "Width / oracle's",
+        "Warned",
+        "Failed",
+    ]
+    publish("validation.md", "hard", markdown(header, rows))
+
+
+def shifted():
+    result = study(
+        "shifted", SHIFTED, SHIFT_SIZE, MODELS["quantile"], methods=["target", "adaptive", "robust"]
+    )
+    rows = []
+    for design in sorted(SHIFTED, key=lambda design: design.name.startswith("one")):
+        sources, shift = design.name.split(", ")
+        by = cell(result, design, SHIFT_SIZE)
+        widths = by["width"] / by.loc["target", "width"]
+        rows.append(
+            [
+                sources,
+                shift,
+                *(text for m in ("adaptive", "robust") for text in (coverage(by.loc[m]), f"{widths[m]:.2f}")),
+            ]
+        )
+    header = ["Shifted sources", "Shift", "Wald coverage", "Wald width", "Robust coverage", "Robust width"]
+    publish("validation.md", "shifted", markdown(header, rows))
+
+
+PARTS = {part.__name__: part for part in (paper, hard, shifted, literal, stan)}
+
+if __name__ == "__main__":
+    if not set(sys.argv[1:]) <= set(PARTS):
+        raise SystemExit(f"The parts are {', '.join(PARTS)}.")
+    for name in sys.argv[1:] or PARTS:
+        PARTS[name]()
