@@ -87,8 +87,8 @@ def source_memory(kind, n):
     """The peak growth of resident memory over the loaded frame, in design matrices. Run it in a new process."""
     (sent,), process = broadcasts(kind, 1), psutil.Process()
     fs.respond(sent, simulate(kind, 5000), site="source")
-    data, seen, done = simulate(kind, n), [process.memory_info().rss], threading.Event()
-    seen[0] = process.memory_info().rss
+    data, done = simulate(kind, n), threading.Event()
+    seen = [process.memory_info().rss]
 
     def watch():
         while not done.wait(0.001):
@@ -105,7 +105,7 @@ def source_memory(kind, n):
 def refit(seed, x, y, chart):
     """One bootstrap refit, helped as far as is fair: from the estimate, in whitened coordinates."""
     rows = np.random.default_rng(seed).integers(len(y), size=len(y))
-    objective, d = Discordance(x[rows], y[rows], chart.centre), chart.dimension
+    objective, d = Discordance(x[rows], y[rows]), chart.dimension
     options = {"initial_simplex": np.vstack([np.zeros(d), np.eye(d)]), "xatol": 1e-3, "fatol": np.inf}
     return minimize(
         lambda z: objective.value(chart.coefficients(z)), np.zeros(d), method="Nelder-Mead", options=options
@@ -154,7 +154,7 @@ def kernel_rows():
             near = np.mean(np.abs(y - x @ chart.centre) < 5 * np.linalg.norm(x @ chart.basis, axis=1))
             work, traffic = BIOBANK * (2 * (64 + 36 + 24) + near * 150 * 30), data.to_numpy().nbytes
         else:
-            objective = Discordance(x, y, chart.centre)
+            objective = Discordance(x, y)
             work, traffic = BIOBANK * 150 * (16 + 2 * 8), 150 * x.nbytes
         taken = median_time(lambda _, o=objective, c=chart: o.mirrored_moments(c, offsets))
         floors = work / flops, traffic / bandwidth
@@ -172,23 +172,26 @@ def kernel_rows():
 
 def main():
     column = np.random.default_rng(0).standard_normal(BIOBANK)
-    argsorts = 200 * median_time(lambda _: np.argsort(column), 51)
+    sorts = "200 `numpy.argsort` calls", 200 * median_time(lambda _: np.argsort(column), 51)
     small = {kind: source_time(kind, BIOBANK) for kind in ("quantile", "rank", "counts")}
-    large_target = target_time("quantile", BIOBANK)
-    sorts = "200 `numpy.argsort` calls"
+    medium = "Quantile target, 20,000 rows", target_time("quantile", 20_000)
+    large = "Quantile target, 255,060 rows", target_time("quantile", BIOBANK)
+    ranked = "Rank target, 20,000 rows, binary", target_time("rank", 20_000)
+    combination = "Combination, 50 sources, 20 terms", combination_time()
+    ker, nid, conquer = 'quantreg `fn`, `se="ker"`', 'quantreg `fn`, `se="nid"`', "conquer, bootstrap"
     table = [
-        ("Quantile source, 255,060 rows", small["quantile"], 'quantreg `fn`, `se="ker"`', r_peer("ker", BIOBANK), "4 / 20"),
-        ("Rank source, 255,060 rows, binary", small["rank"], sorts, argsorts, "1 / 4"),
-        ("Rank source, 255,060 rows, counts", small["counts"], sorts, argsorts, "1 / 4"),
-        ("Quantile target, 20,000 rows", target_time("quantile", 20_000), "conquer, bootstrap", r_peer("conquer", 20_000), "1 / 5"),
-        ("Quantile target, 255,060 rows", large_target, "conquer, bootstrap", r_peer("conquer", BIOBANK), "4 / -"),
-        ("Quantile target, 255,060 rows", large_target, 'quantreg `fn`, `se="nid"`', r_peer("nid", BIOBANK), "- / 1"),
-        ("Quantile target, 20,000 rows", target_time("quantile", 20_000), 'quantreg `fn`, `se="nid"`', r_peer("nid", 20_000), "-"),
-        ("Rank target, 20,000 rows", target_time("rank", 20_000), "200 Nelder-Mead refits", bootstrap_time(20_000), "10 / 50"),
-        ("Combination, 50 sources, 20 terms", combination_time(), "quantile target, 2,000 rows", target_time("quantile", 2000), "1 / 10"),
-    ]  # fmt: skip
+        ("Quantile source, 255,060 rows", small["quantile"], ker, r_peer("ker", BIOBANK), "4 / 20"),
+        ("Rank source, 255,060 rows, binary", small["rank"], *sorts, "1 / 4"),
+        ("Rank source, 255,060 rows, counts", small["counts"], *sorts, "1 / 4"),
+        (*medium, conquer, r_peer("conquer", 20_000), "1 / 5"),
+        (*medium, nid, r_peer("nid", 20_000), "none"),
+        (*large, conquer, r_peer("conquer", BIOBANK), "4 / none"),
+        (*large, nid, r_peer("nid", BIOBANK), "none / 1"),
+        (*ranked, "200 Nelder-Mead refits", bootstrap_time(20_000), "10 / 50"),
+        (*combination, "quantile target, 2,000 rows", target_time("quantile", 2000), "1 / 10"),
+    ]
     rows = [
-        [work, f"{ours:.3g} s", peer, f"{theirs:.3g} s", f"{theirs / ours:.2g}", goal]
+        [work, f"{ours:.3g} s", peer, f"{theirs:.3g} s", f"{theirs / ours:.1f}", goal]
         for work, ours, peer, theirs, goal in table
     ]
     header = ["Work", "fedstan", "Peer", "Peer's time", "Times as fast", "Floor / aim"]

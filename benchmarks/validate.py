@@ -89,10 +89,9 @@ def paper():
                     f"{kstest(values, 'chi2', [d]).pvalue:.2g}",
                 ]
             )
-    header = "Setting|n|Target only|Adaptive|Adaptive, all terms|Oracle|Full borrowing|Width / oracle's|Width / target's"
-    publish(
-        "validation.md", "paper", markdown([*header.split("|"), "Eligible / others chosen", "Failed"], rows)
-    )
+    header = ["Setting", "n", "Target only", "Adaptive", "Adaptive, all terms", "Oracle", "Full borrowing"]
+    header += ["Width / oracle's", "Width / target's", "Eligible / others chosen", "Failed"]
+    publish("validation.md", "paper", markdown(header, rows))
     header = [
         "Model",
         "n",

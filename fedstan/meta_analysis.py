@@ -88,7 +88,7 @@ def meta_analyse(
 def _own_fit(broadcast: Broadcast, data: Data, model: Model | None) -> tuple[float, Evidence | None]:
     """A source's distance from the target, and its estimate in the broadcast's coordinates."""
     family, design = broadcast.model, code_source(broadcast.coding, data)
-    objective = family._objective(design, None, model)
+    objective = family._objective(design, model, sampled=True)
     found = summarise_target(
         objective,
         specific=(),

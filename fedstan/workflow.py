@@ -74,7 +74,7 @@ def fit_target(
     with recorded_warnings() as warnings, progress(f"Fitting the target, {site}"):
         family, coding, design = model._freeze(data)
         specific = _site_specific(model, family, coding, settings)
-        objective = family._objective(design, None, model)
+        objective = family._objective(design, model, sampled=True)
         rows = enforce(rules, design)
         cmdstan = find_cmdstan() if sampler == "stan" else None
         found = summarise_target(
@@ -161,7 +161,7 @@ def _summarise(broadcast: Broadcast, design: Design, rules: Disclosure, model: M
     from fedstan.inference.source import summarise_source
 
     chart, settings, offsets = broadcast._chart, broadcast.settings, np.array(broadcast.offsets)
-    objective = broadcast.model._objective(design, chart.centre, model)
+    objective = broadcast.model._objective(design, model, sampled=False)
     rows = enforce(rules, design)
     del design  # an objective that keeps its own copy of the rows need not share memory with this one
     perturbation = Perturbation.of(settings, objective.degree, broadcast.sampling.seed + objective.n + 1)

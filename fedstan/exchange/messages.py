@@ -302,8 +302,10 @@ class FitRecord(Message):
                 (np.abs(found.z - self.estimate) <= 1e-3 * (errors + np.abs(self.estimate))).all(),
                 "estimate does not follow from the replies and their weights",
             )
+            # A release may widen the covariance, so only one that claims too much precision is damage.
+            allowance = (self.covariance - found.covariance) / np.outer(errors, errors)
             require(
-                (np.abs(found.covariance - self.covariance) <= 1e-3 * np.outer(errors, errors)).all(),
+                np.isfinite(allowance).all() and np.linalg.eigvalsh(allowance)[0] > -1e-3,
                 "covariance does not follow from the replies and their weights",
             )
 

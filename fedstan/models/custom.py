@@ -36,7 +36,7 @@ class CustomFamily(Family):
             f"there are more than {self.subsets:,} subsets"
         )
 
-    def _objective(self, design: Design, centre: Array | None, own: Model | None) -> Objective:
+    def _objective(self, design: Design, own: Model | None, *, sampled: bool) -> Objective:
         from fedstan.models.custom_objective import UserObjective
 
         if not isinstance(own, Custom) or (own.name, own.degree) != (self.name, self.degree):

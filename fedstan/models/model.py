@@ -27,9 +27,11 @@ class Family(Record, ABC):
     """All that a source needs to know of the model besides its coding, and the model's behaviour."""
 
     @abstractmethod
-    def _objective(self, design: Design, centre: Array | None, own: "Model | None") -> Objective:
-        """Check a site's data and bind them. `centre` is the target's estimate, at a source; `own` the site's
-        own statement of the model."""
+    def _objective(self, design: Design, own: "Model | None", *, sampled: bool) -> Objective:
+        """Check a site's data and bind them. `own` is the site's own statement of the model.
+
+        A `sampled` objective must identify the coefficients by itself; a source's need not.
+        """
 
     @abstractmethod
     def _title(self) -> str:

@@ -8,7 +8,6 @@ import numpy as np
 from pydantic import Field
 from scipy.special import chdtrc
 
-from fedstan.arrays import Array
 from fedstan.data import Coding, Data, Design, code_target
 from fedstan.errors import UnsuitableDataError, warn
 from fedstan.models.checks import check_design, sample_of
@@ -38,7 +37,7 @@ class QuantileFamily(Family):
     def _strain(self, n: int, d: int) -> float:
         return d / (n * self.tau * (1 - self.tau))
 
-    def _objective(self, design: Design, centre: Array | None, own: Model | None) -> Objective:
+    def _objective(self, design: Design, own: Model | None, *, sampled: bool) -> Objective:
         from fedstan.models.quantile_objective import CheckLoss
 
         check_design(design)

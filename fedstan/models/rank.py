@@ -84,7 +84,7 @@ class RankFamily(Family):
     def _predictors(self, x: Array) -> Array:
         return x / self.spread
 
-    def _objective(self, design: Design, centre: Array | None, own: Model | None) -> Objective:
+    def _objective(self, design: Design, own: Model | None, *, sampled: bool) -> Objective:
         from fedstan.models.rank_objective import Discordance
 
         check_design(design, centred=True)
@@ -94,7 +94,7 @@ class RankFamily(Family):
                 f"The rank model needs a continuous predictor, and none has {_CONTINUOUS} distinct values: "
                 "many scores would then rank the rows alike. Add one, such as age."
             )
-        objective = Discordance(design.x, design.y, centre)
+        objective = Discordance(design.x, design.y)
         events = objective.n - int(objective.sizes.max())
         if events < _EVENTS_PER_TERM * p:
             raise UnsuitableDataError(
@@ -107,7 +107,7 @@ class RankFamily(Family):
                 f"There are fewer than {_SAFE_EVENTS_PER_TERM} events for each of the {p} terms, so intervals "
                 "may not hold their level. Use fewer terms."
             )
-        if centre is None:
+        if sampled:
             objective.check_signal()
         return objective
 

@@ -18,6 +18,7 @@ _CROWDED = 32  # a bucket with more rows is merge-sorted, so outliers and cluste
 
 # Bucket starts, sorted scores, their rows, a tally, and each row's count.
 Scratch = tuple[Array, Array, Array, Array, Array]
+Grid = tuple[float, float, float]  # the lowest bucket's edge, buckets per unit of score, the last bucket
 
 
 @kernel()
@@ -33,11 +34,11 @@ def scratch(level: Array, anchors: int) -> Scratch:
 
 
 @kernel()
-def scores(columns: Array, coefficients: Array, out: Array) -> None:
-    """Not BLAS and not fast-math: equal rows must get equal scores wherever they stand."""
-    p, n = columns.shape
-    for first in range(0, n, _BLOCK):
-        part = out[first : first + _BLOCK]
+def scores(columns: Array, coefficients: Array, start: int, out: Array) -> None:
+    """Of the rows from `start` on. Not BLAS and not fast-math: equal rows must get equal scores."""
+    p = len(columns)
+    for first in range(start, start + len(out), _BLOCK):
+        part = out[first - start : first - start + _BLOCK]
         part[:] = 0.0
         for j in range(0, p - 1, 2):
             a, b = columns[j, first:], columns[j + 1, first:]
@@ -51,15 +52,21 @@ def scores(columns: Array, coefficients: Array, out: Array) -> None:
 
 
 @kernel()
-def _sort(score: Array, work: Scratch) -> None:
-    """Sort the leading rows that `work` has room for; leave every row's bucket in the counts."""
+def _buckets(score: Array, grid: Grid, out: Array) -> None:
+    low, scale, last = grid
+    for i in range(len(score)):
+        out[i] = np.int32(min(max((score[i] - low) * scale, 0.0), last))
+
+
+@kernel()
+def _sort(score: Array, work: Scratch) -> Grid:
+    """Sort the leading rows that `work` has room for."""
     starts, ordered, order, _, bucket = work
     size, last = len(order), len(starts) - 3
     sample = score[: size : max(1, size // 256)]
     middle, spread = np.mean(sample), np.std(sample)
-    low, scale = middle - 3.0 * spread, last / (6.0 * spread) if spread > 0.0 else 0.0
-    for i in range(len(score)):
-        bucket[i] = np.int32(min(max((score[i] - low) * scale, 0.0), float(last)))
+    grid = middle - 3.0 * spread, last / (6.0 * spread) if spread > 0.0 else 0.0, float(last)
+    _buckets(score[:size], grid, bucket)
     starts[:] = 0
     tail = starts[2:]
     for i in range(size):
@@ -92,35 +99,43 @@ def _sort(score: Array, work: Scratch) -> None:
                 k -= one
             ordered[k], order[k] = value, row
     ordered[size:] = np.inf
+    work[3][:] = 0
+    return grid
 
 
 @kernel()
-def _count_two_levels(score: Array, work: Scratch) -> None:
-    starts, ordered, order, tally, counts = work
-    anchors = len(order)
-    tally[:] = 0
-    others, theirs = score[anchors:], counts[anchors:]
+def _locate(others: Array, grid: Grid, work: Scratch, counts: Array) -> None:
+    """Count the sorted anchors at or below each of these scores, and tally the answers."""
+    starts, ordered, _, tally, _ = work
+    _buckets(others, grid, counts)
     one, two = np.uint64(1), np.uint64(2)
     for i in range(len(others)):
-        value, b = others[i], np.uint64(theirs[i])
+        value, b = others[i], np.uint64(counts[i])
         k = np.uint64(starts[b])
         if ordered[k + two] <= value:
-            k += np.uint64(np.searchsorted(ordered[k : starts[b + one]], value, side="right"))
+            low, high = k + two, np.uint64(starts[b + one])
+            while high - low > one:
+                middle = (low + high) >> one
+                low, high = (middle, high) if ordered[middle] <= value else (low, middle)
+            k = high
         else:
             k += np.uint64(ordered[k] <= value) + np.uint64(ordered[k + one] <= value)
-        theirs[i] = k
+        counts[i] = k
         tally[k] += 1
-    above = len(others)
-    for at in range(anchors):
-        above -= tally[at]
-        counts[order[at]] = above
+
+
+@kernel()
+def _count_anchors(others: int, work: Scratch) -> None:
+    _, _, order, tally, counts = work
+    for at in range(len(order)):
+        others -= tally[at]
+        counts[order[at]] = others
 
 
 @kernel()
 def _count_many_levels(level: Array, lower: Array, work: Scratch) -> None:
     seen, _, order, tree, counts = work
     levels = len(lower)
-    tree[: levels + 1] = 0
     seen[:levels] = 0
     for at in range(len(order)):
         row = order[at]
@@ -141,9 +156,10 @@ def _count_many_levels(level: Array, lower: Array, work: Scratch) -> None:
 @kernel()
 def discordances(score: Array, level: Array, lower: Array, anchors: int, work: Scratch) -> Array:
     """Each row's number of discordant pairs. Level 0 is the highest outcome; `lower` counts rows below each."""
-    _sort(score, work)
+    grid = _sort(score, work)
     if anchors:
-        _count_two_levels(score, work)
+        _locate(score[anchors:], grid, work, work[4][anchors:])
+        _count_anchors(len(score) - anchors, work)
     else:
         _count_many_levels(level, lower, work)
     return work[4]
@@ -172,33 +188,55 @@ def weighted_pairs(order: Array, level: Array, levels: int, weights: Array) -> A
 
 
 @kernel(fastmath=True)
-def _sum_changes(counts: Array, reference: Array) -> tuple[float, float]:
+def _add_changes(counts: Array, reference: Array, sums: Array) -> None:
     total = square = 0.0
     for i in range(len(counts)):
         change = np.float64(np.int32(counts[i])) - np.float64(np.int32(reference[i]))
         total += change
         square += change * change
-    return total, square
+    sums[0] += total
+    sums[1] += square
+
+
+@kernel()
+def _shift(base: Array, move: Array, side: int, out: Array) -> None:
+    sign = 1.0 - 2.0 * side
+    for i in range(len(out)):
+        out[i] = base[i] + sign * move[i]
 
 
 @kernel()
 def mirrored_sums(
     columns: Array, level: Array, lower: Array, anchors: int, base: Array, reference: Array, steps: Array
 ) -> Array:
-    """Sums of each row's change in count, and of its square, shape (2, steps, 2)."""
+    """Sums of each row's change in count, and of its square, shape (2, steps, 2).
+
+    One product serves a step and its mirror. Rows that are only located pass through in cache-sized blocks.
+    """
     n = len(level)
-    work = scratch(level, anchors)
-    score = np.empty(n)
-    move = np.empty(n)
-    sums = np.empty((2, len(steps), 2))
+    leading = anchors if anchors else n
+    works = (scratch(level[:leading], anchors), scratch(level[: anchors + 1], anchors))
+    score, move = np.empty(max(leading, _BLOCK)), np.empty(max(leading, _BLOCK))
+    counts, grids = np.empty(_BLOCK, np.uint32), np.empty((2, 3))
+    sums = np.zeros((2, len(steps), 2))
     for m in range(len(steps)):
-        scores(columns, steps[m], move)
+        scores(columns, steps[m], 0, move[:leading])
         for side in range(2):
-            sign = 1.0 - 2.0 * side
-            for i in range(n):
-                score[i] = base[i] + sign * move[i]
-            counts = discordances(score, level, lower, anchors, work)
-            sums[0, m, side], sums[1, m, side] = _sum_changes(counts, reference)
+            _shift(base, move, side, score[:leading])
+            if anchors:
+                grids[side] = _sort(score, works[side])
+            else:
+                _add_changes(discordances(score[:n], level, lower, 0, works[0]), reference, sums[:, m, side])
+        for first in range(leading, n, _BLOCK):
+            size = min(_BLOCK, n - first)
+            scores(columns, steps[m], first, move[:size])
+            for side in range(2):
+                _shift(base[first:], move, side, score[:size])
+                _locate(score[:size], (grids[side, 0], grids[side, 1], grids[side, 2]), works[side], counts)
+                _add_changes(counts[:size], reference[first:], sums[:, m, side])
+        for side in range(2 if anchors else 0):
+            _count_anchors(n - anchors, works[side])
+            _add_changes(works[side][4][:anchors], reference, sums[:, m, side])
     return sums
 
 
@@ -214,7 +252,7 @@ def _energy(z: Array, data: tuple) -> float:
         if rest <= 0.0:
             return math.inf
         coefficients[0] = math.sqrt(rest)
-    scores(columns, coefficients, score)
+    scores(columns, coefficients, 0, score)
     return 0.5 * weight * np.sum(discordances(score, level, lower, anchors, work))
 
 

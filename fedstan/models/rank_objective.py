@@ -18,6 +18,7 @@ from fedstan.sampling.cmdstan import program_source
 
 # The root mean square tangent of the angle between a draw and the centre, past which nothing is local.
 _WIDEST = 0.8
+_CACHED_ROWS = 15_000
 
 
 class Discordance(Objective):
@@ -25,8 +26,7 @@ class Discordance(Objective):
 
     degree = 2
 
-    def __init__(self, x: Array, y: Array, hint: Array | None = None) -> None:
-        """`hint` is a direction near those to be evaluated: rows ordered along it sort with few cache misses."""
+    def __init__(self, x: Array, y: Array) -> None:
         self.n = len(y)
         values = np.unique(y)
         level = len(values) - 1 - np.searchsorted(values, y)
@@ -36,11 +36,7 @@ class Discordance(Objective):
         if sign < 0:
             level, sizes = 1 - level, sizes[::-1]
         level = level.astype(np.min_scalar_type(len(sizes)))
-        if hint is None:
-            order = np.argsort(level, kind="stable")
-        else:
-            order = np.argsort(x @ (sign * hint))
-            order = order[np.argsort(level[order], kind="stable")]
+        order = np.argsort(level, kind="stable")
         self.columns = np.empty(x.T.shape)
         for column, original in zip(self.columns, x.T, strict=True):
             np.take(original, order, out=column, mode="clip")
@@ -58,7 +54,7 @@ class Discordance(Objective):
 
     def _scores(self, coefficients: Array) -> Array:
         score = np.empty(self.n)
-        kernels.scores(self.columns, np.ascontiguousarray(coefficients), score)
+        kernels.scores(self.columns, np.ascontiguousarray(coefficients), 0, score)
         return score
 
     def _counts(self, score: Array) -> Array:
@@ -68,10 +64,25 @@ class Discordance(Objective):
     def contributions(self, coefficients: Array) -> Array:
         return self._counts(self._scores(coefficients)) / (2 * (self.n - 1))
 
+    def _arrange(self, centre: Array, step: Array) -> None:
+        """Order each level's rows by score, unless they nearly are: sorting then stays in the cache."""
+        last = self.columns[:, -1000:]
+        if np.median(np.abs(np.diff(centre @ last))) < 2 * np.std(step @ last):
+            return
+        order = np.argsort(self._scores(centre))
+        order = order[
+            np.argsort(self.level[order].astype(np.min_scalar_type(len(self.sizes))), kind="stable")
+        ]
+        for column in self.columns:
+            column[:] = column[order]
+
     def mirrored_moments(self, chart: Chart, offsets: Array) -> tuple[Array, Array]:
         if chart.hemisphere:
             return super().mirrored_moments(chart, offsets)
-        base, steps = self._scores(chart.centre), offsets @ chart.basis.T
+        steps = offsets @ chart.basis.T
+        if self.n >= _CACHED_ROWS:
+            self._arrange(chart.centre, steps[0])
+        base = self._scores(chart.centre)
         rows = (self.columns, self.level, self.lower, self.anchors, base, self._counts(base))
 
         def part(start: int, stop: int) -> Array:

@@ -40,14 +40,13 @@ def awkward_rows(rng, n, p, kind):
     st.integers(2, 5),
     st.sampled_from(["normal", "tied", "outliers", "clusters"]),
     st.sampled_from([2, 3, 12, 1000]),
-    st.booleans(),
 )
-def test_rank_moments_equal_a_loop_over_pairs(seed, n, p, kind, levels, hinted):
+def test_rank_moments_equal_a_loop_over_pairs(seed, n, p, kind, levels):
     rng = np.random.default_rng(seed)
     x, y = awkward_rows(rng, n, p, kind), np.floor(levels * rng.random(n) ** rng.choice([0.3, 3]))
     y[:2] = 0, levels - 1
     chart, offsets = Chart(rng.normal(size=p), rng.normal(size=(p, p - 1))), rng.normal(size=(3, p - 1))
-    objective = Discordance(x, y, chart.centre if hinted else None)
+    objective = Discordance(x, y)
     reference = pair_contributions(x, y, chart.centre)
     changes = np.array(
         [[pair_contributions(x, y, chart.coefficients(s * o)) - reference for s in (1, -1)] for o in offsets]

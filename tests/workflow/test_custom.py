@@ -89,7 +89,7 @@ def test_degree_three_contributions_equal_a_loop_over_triples():
     residual = design.y - design.x @ SLOPES
     triples = list(itertools.combinations(range(20), 3))
     expected = [np.mean([np.ptp(residual[list(t)]) for t in triples if i in t]) for i in range(20)]
-    np.testing.assert_allclose(family._objective(design, None, model).contributions(SLOPES), expected)
+    np.testing.assert_allclose(family._objective(design, model, sampled=True).contributions(SLOPES), expected)
 
 
 def test_an_incomplete_design_is_balanced_and_repeats_no_row_in_a_subset():
