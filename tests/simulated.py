@@ -16,6 +16,10 @@ TRUTH = {QUANTILE: np.array([2.0, *SLOPES]), RANK: SLOPES / np.linalg.norm(SLOPE
 both_models = {"argnames": "model", "argvalues": [QUANTILE, RANK], "ids": ["quantile", "rank"]}
 
 
+def absolute(theta, x, y):
+    return np.abs(y - x @ theta) / 2
+
+
 def site(model, rng, n, slopes=SLOPES, intercept=2.0):
     x = rng.normal(size=(n, 3))
     if isinstance(model, fs.Rank):

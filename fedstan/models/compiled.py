@@ -23,10 +23,15 @@ def kernel(*, fastmath: bool = False) -> Callable[[Callable[..., Any]], Any]:
         previous = numba.config.CACHE_DIR  # type: ignore[attr-defined]
         numba.config.CACHE_DIR = previous or str(cache_dir() / "numba")  # type: ignore[attr-defined]
         try:
+            # Forced inlining makes a kernel round alike when newly compiled and when read from the cache.
             flags = {"reassoc", "contract", "nsz", "nnan"} if fastmath else False
             return numba.njit(cache=True, nogil=True, fastmath=flags, error_model="numpy", forceinline=True)(
                 function
             )
+        except RuntimeError as error:
+            raise FedstanError(
+                f"numba cannot keep compiled code ({error}). Set FEDSTAN_CACHE to a folder that you can write to."
+            ) from error
         finally:
             numba.config.CACHE_DIR = previous  # type: ignore[attr-defined]
 

@@ -24,7 +24,8 @@ def _target(fit: Fit) -> list[str]:
     version = (
         "following their algorithm as published"
         if settings.literal
-        else "with the software's whitened coordinates and mirrored evaluation points"
+        else "with the software's departures from it: whitened coordinates, mirrored evaluation points that each "
+        "source re-centres, and small-sample corrections where the model has them"
     )
     sampler = SAMPLERS[sampling.sampler] + (f" (CmdStan {sampling.cmdstan})" if sampling.cmdstan else "")
     temperature = "calibrated" if settings.temperature is None else "fixed"
@@ -74,6 +75,10 @@ def _sources(fit: Fit) -> list[str]:
             f"Weights were chosen to minimise the variance of the combined estimate under {penalty} "
             f"({tuning}) that penalises a source more heavily the more it disagrees."
         )
+        if len(answered) > 1 and not record.broadcast.settings.literal:
+            sentences.append(
+                "Disagreement was judged against the target and the other retained sources together."
+            )
     else:
         chosen = "every usable source" if record.borrow == "all" else "the sources that we named"
         sentences.append(f"Whatever the test showed, we gave inverse-variance weights to {chosen}.")

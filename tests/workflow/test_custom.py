@@ -6,17 +6,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from pandas.testing import assert_frame_equal
-from simulated import QUANTILE, SLOPES, TRUTH, site, study
+from simulated import QUANTILE, SLOPES, TRUTH, absolute, site, study
 
 import fedstan as fs
 from fedstan.data import code_target
 from fedstan.models.custom_objective import choose_subsets
 
 FAST = {"seed": 1, "sampler": "metropolis"}
-
-
-def absolute(theta, x, y):
-    return np.abs(y - x @ theta) / 2
 
 
 def wilcoxon(theta, x, y):
