@@ -17,6 +17,7 @@ data {
   vector[p] centre;
   matrix[p, d] basis;
   real<lower=0> weight;
+  real<lower=0> stiffness;
   real<lower=0> radius;    // the density is zero outside this ball
 }
 transformed data {
@@ -30,10 +31,10 @@ model {
   if (dot_self(z) > square(radius)) {
     target += negative_infinity();
   } else {
-    // floor() keeps a value, to 1e-9, and drops its gradient. A standard normal's gradient steers the
+    // floor() keeps a value, to 1e-9, and drops its gradient. A normal density's gradient steers the
     // trajectory instead, so the objective need not have a useful one; acceptance uses its exact value.
     real exact = -weight * (objective(centre + basis * z, x, y, extra) - at_centre);
-    real guide = -0.5 * dot_self(z);
+    real guide = -0.5 * stiffness * dot_self(z);
     target += floor(exact * 1e9) / 1e9 + guide - floor(guide * 1e9) / 1e9;
   }
 }

@@ -63,6 +63,7 @@ data {
   vector[p] spread;                  // what each predictor was divided by
   int<lower=0, upper=1> hemisphere;  // 1: the first coefficient is whatever gives unit length
   real<lower=0> weight;
+  real<lower=0> stiffness;
   real<lower=0> radius;              // the density is zero outside this ball
 }
 transformed data {
@@ -83,9 +84,9 @@ model {
   if (rest <= 0 || dot_self(z) > square(radius)) {
     target += negative_infinity();
   } else {
-    // A step function has no gradient. This term is zero to 1e-9 but has the gradient of a standard normal:
+    // A step function has no gradient. This term is zero to 1e-9 but has the gradient of a normal density:
     // it steers the trajectory, and acceptance still uses the exact objective.
-    real guide = -0.5 * dot_self(z);
+    real guide = -0.5 * stiffness * dot_self(z);
     array[p] int direction;
     if (hemisphere) beta[1] = sqrt(rest);
     beta = beta .* spread;

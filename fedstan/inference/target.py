@@ -67,8 +67,9 @@ def summarise_target(
     if settings.literal:
         chart = literal_version(objective, chart)
     radius = np.sqrt(d) + 8 if settings.literal or settings.radius is None else settings.radius
-    chains = Chains(objective, chart, temperature, sampler, radius, rng)
-    total = 4000 if objective.n < _LARGE else 600
+    large = objective.n >= _LARGE
+    chains = Chains(objective, chart, temperature, sampler, radius, rng, caution=-1 if large else 0)
+    total = 720 if large else 4000
     length = settings.draws or max(100, max(total, 40 * d) // settings.chains)
     chains.begin(settings.chains, min(length, settings.max_draws), stay_local=not settings.literal)
 

@@ -146,4 +146,6 @@ class UserObjective(Objective):
                     + ("" if complete else " If it does, raise Custom(subsets=...).")
                 )
 
-        return Density(stan=stan, metropolis=lambda plan: walk(energy, None, plan), cost=0, audit=audit)
+        return Density(
+            stan=stan, metropolis=lambda plan: walk(energy, None, plan), guided=True, cost=0, audit=audit
+        )

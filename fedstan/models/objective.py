@@ -46,8 +46,11 @@ class Chart:
 class Density:
     """The quasi-posterior exp(-n M / temperature) on a chart, in the form that each sampler takes."""
 
-    stan: Callable[[], tuple[str, dict[str, Any]]]  # the program and its data, but for `radius`
+    stan: Callable[
+        [], tuple[str, dict[str, Any]]
+    ]  # the program and its data, but for `radius` and `stiffness`
     metropolis: Callable[[Any], tuple[Array, float]]  # one chain, from a `Walk`
+    guided: bool  # the program steers by a spring of that stiffness, not by the objective's gradient
     cost: int  # row evaluations per draw
     exact_at: Callable[[Array], bool] = lambda draws: True  # whether shortcuts held at these draws
     audit: Callable[[Array, Array], None] = lambda draws, log_density: None  # checks what Stan computed

@@ -83,6 +83,7 @@ class CheckLoss(Objective):
         return Density(
             stan=lambda: (program_source("quantile"), {**data, "linear": linear}),
             metropolis=lambda plan: kernels.metropolis(near, near_residual, linear, plan),
+            guided=False,
             cost=len(near_residual) // 8,
             exact_at=exact_at,
         )

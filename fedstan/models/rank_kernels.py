@@ -64,7 +64,7 @@ def _sort(score: Array, work: Scratch) -> Grid:
     starts, ordered, order, _, bucket = work
     size, last = len(order), len(starts) - 3
     sample = score[: size : max(1, size // 256)]
-    middle, spread = np.mean(sample), np.std(sample)
+    middle, spread = float(np.mean(sample)), float(np.std(sample))
     grid = middle - 3.0 * spread, last / (6.0 * spread) if spread > 0.0 else 0.0, float(last)
     _buckets(score[:size], grid, bucket)
     starts[:] = 0

@@ -179,5 +179,6 @@ class Discordance(Objective):
             metropolis=lambda plan: kernels.metropolis(
                 rows, chart.centre, basis, chart.hemisphere, weight, plan
             ),
+            guided=True,
             cost=self.n,
         )

@@ -12,7 +12,7 @@ from fedstan.sampling.samplers import SAMPLERS, Round
 
 _TUNING_ROUNDS = 6
 _WHITE_ENOUGH = 2.5  # the draws' variance along any axis, or its inverse
-_LOWEST_ACCEPTANCE = 0.25
+_LOWEST_ACCEPTANCE, _LOWEST_BOLD_ACCEPTANCE = 0.25, 0.6
 
 
 @dataclass
@@ -41,13 +41,15 @@ class Chains:
             moving = positive_definite(covariance)
             values = np.linalg.eigvalsh(covariance)
             white = moving and max(values[-1], 1 / values[0]) < _WHITE_ENOUGH and mean @ mean < 4 + d / 4
-            if (white and acceptance > _LOWEST_ACCEPTANCE) or tuning == _TUNING_ROUNDS - 1:
+            bold = self.caution < 0 and self.sampler == "stan"
+            lowest = _LOWEST_BOLD_ACCEPTANCE if bold else _LOWEST_ACCEPTANCE
+            if (white and acceptance > lowest) or tuning == _TUNING_ROUNDS - 1:
                 break
             chart = self.chart.moved(mean, upper_root(covariance) if moving else np.eye(d) / 4)
             if stay_local and self.objective.breadth(chart) > 1:
                 break  # widening further would follow a plateau for ever
             self.chart = chart
-            if white and self.sampler == "stan":
+            if white or bold:
                 self.caution = min(self.caution + 1, 2)
         if not moving:
             raise UnsuitableDataError(

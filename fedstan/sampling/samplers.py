@@ -18,20 +18,29 @@ class Round:
     starts: Array  # (chains, d)
     draws: int
     radius: float
-    caution: int = 0  # each step up shortens Stan's stride and lengthens its trajectory
+    # Each step up shortens Stan's stride and lengthens its trajectory. At -1 a guided program takes one step of
+    # length 1, which is a fresh normal proposal: the cheapest, but only for a density very close to normal.
+    caution: int = 0
 
 
 def stan(density: Density, plan: Round, rng: np.random.Generator) -> tuple[Array, float]:
     """NUTS with a fixed step: adaptation collapses on a step function, and whitening leaves nothing to learn."""
     program, data = density.stan()
+    if density.guided:
+        depth, step = 2 + plan.caution, min(1.0, 0.9 / 2**plan.caution)
+    else:
+        depth = 2 + max(plan.caution, 0)
+        step = min(0.9, 1.35 * plan.starts.shape[1] ** -0.25) / 2 ** (depth - 2)
+    # With this spring, leapfrog steps of that length conserve a standard normal's energy exactly.
+    stiffness = 2 / (1 + np.sqrt(1 - step**2))
     draws, log_density, acceptance = run_chains(
         program,
-        {**data, "radius": plan.radius},
+        {**data, "radius": plan.radius, "stiffness": stiffness},
         inits=plan.starts,
         draws=plan.draws,
-        warmup=max(20, plan.draws // 10),
-        step_size=min(0.9, 1.35 * plan.starts.shape[1] ** -0.25) / 2**plan.caution,
-        max_depth=2 + plan.caution,
+        warmup=max(10, plan.draws // 10),
+        step_size=step,
+        max_depth=depth,
         seed=int(rng.integers(2**31 - 1)),
     )
     density.audit(draws, log_density)

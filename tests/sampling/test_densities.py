@@ -52,7 +52,9 @@ def stan_log_density_errors(objective, total, chart, temperature):
     program, data = objective.density(chart, temperature).stan()
     starts = np.zeros((2, chart.dimension))
     options = {"draws": 60, "warmup": 10, "step_size": 0.5, "max_depth": 2, "seed": 1}
-    draws, log_density, _ = run_chains(program, {**data, "radius": 10}, inits=starts, **options)
+    draws, log_density, _ = run_chains(
+        program, {**data, "radius": 10, "stiffness": 1.2}, inits=starts, **options
+    )
     exact = [-total(beta) / temperature for beta in chart.coefficients(draws.reshape(120, -1))]
     assert np.std(exact) > 0.1
     return log_density.ravel() - exact
@@ -79,11 +81,11 @@ def test_stan_log_density_on_the_hemisphere():
     assert np.ptp(stan_log_density_errors(objective, total, chart, 0.5)) < 1e-6
 
 
-@pytest.mark.parametrize("sampler", SAMPLERS)
+@pytest.mark.parametrize(("sampler", "caution"), [("stan", -1), ("stan", 0), ("stan", 1), ("metropolis", 0)])
 @pytest.mark.parametrize(
     "case", [lambda: check_loss_case(60, p=2), lambda: rank_case(2)], ids=["quantile", "rank"]
 )
-def test_draws_have_the_moments_that_quadrature_gives(case, sampler):
+def test_draws_have_the_moments_that_quadrature_gives(case, sampler, caution):
     """Both samplers match one integral, and so each other, within four Monte Carlo errors."""
     objective, total = case()
     rng = np.random.default_rng(0)
@@ -98,7 +100,7 @@ def test_draws_have_the_moments_that_quadrature_gives(case, sampler):
 
     expected = np.average(features(grid), axis=1, weights=np.exp(energy.min() - energy))
     draws, _ = SAMPLERS[sampler](
-        objective.density(chart, temperature), Round(np.zeros((4, 2)), 4000, 5.0), rng
+        objective.density(chart, temperature), Round(np.zeros((4, 2)), 4000, 5.0, caution), rng
     )
     errors = array_stats.mcse(features(draws))
     assert errors.max() < 0.05
