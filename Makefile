@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALLED := .venv/fedstan-installed
 CURRENT_STANC := .venv/tools/stanc-2.37
 
-.PHONY: setup demo test test-tools lint r-packages rpy2
+.PHONY: setup demo test test-tools vignettes lint r-packages rpy2
 
 # FEDSTAN_CMDSTAN_ROUTE and FEDSTAN_CMDSTAN_ARCHIVE choose where CmdStan comes from.
 setup: $(INSTALLED)
@@ -18,6 +18,9 @@ test: test-tools
 
 # With -j, R is installed while CmdStan builds.
 test-tools: setup rpy2 $(CURRENT_STANC)
+
+vignettes: setup r-packages
+	$(BIN)/python scripts/render_vignettes.py
 
 lint: $(INSTALLED) r-packages
 	$(BIN)/ruff check .

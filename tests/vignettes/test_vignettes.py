@@ -1,0 +1,132 @@
+"""Each vignette runs cleanly, and its results bear out what its prose says."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from render_vignettes import FIGURE, VIGNETTES, run_vignette, vignette_names
+
+import fedstan as fs
+
+
+def run(name, folder, **then):
+    """Run a vignette, and check that the committed page has output wherever the fresh one does."""
+    for page, fresh in run_vignette(name, folder, then=then).items():
+        blanked = [re.sub(r"(?ms)^```output\n.*?^```$", "OUTPUT", text) for text in (fresh, page.read_text())]
+        assert blanked[0] == blanked[1], "Run make vignettes."
+
+
+def with_status(fit, status):
+    return set(fit.sites.index[fit.sites["status"] == status])
+
+
+def holds(table, value):
+    return (table["conf_low"] <= value) & (value <= table["conf_high"])
+
+
+def signs(table):
+    """1 or -1 for each interval that excludes zero, and otherwise 0."""
+    return (np.sign(table["estimate"]) * ~holds(table, 0)).tolist()
+
+
+def intervals(fit):
+    return fit.target.summary(), fit.summary(), fit.summary(interval="robust")
+
+
+def test_every_vignette_is_tested_and_indexed_and_its_links_lead_somewhere():
+    assert vignette_names() == ["biobank-python", "biobank-r", "custom-objective", "getting-started", "study"]
+    pages = {page.name: page.read_text() for page in VIGNETTES.glob("*.md")}
+    assert all(f"({name})" in pages["README.md"] for name in pages.keys() - {"README.md"})
+    text = "\n".join(pages.values())
+    assert [link for link in re.findall(r"\]\(([\w./-]+)[#)]", text) if not (VIGNETTES / link).exists()] == []
+    assert set(FIGURE.findall(text)) == {figure.name for figure in (VIGNETTES / "figures").iterdir()}
+
+
+def test_getting_started(tmp_path):
+    run("getting-started", tmp_path, python="pressure.save('pressure.json')")
+    pressure = fs.load(tmp_path / "pressure.json")
+    own, wald, robust = intervals(pressure)
+    assert "Non-Hispanic White" in with_status(pressure, "excluded")
+    assert (wald["std_error"] < own["std_error"]).all()
+    assert signs(own) == signs(wald) == signs(robust) == [1, 1, 1, 1]
+
+    diabetes = fs.load(tmp_path / "diabetes.json")
+    own, wald, robust = intervals(diabetes)
+    assert len(with_status(diabetes, "borrowed")) == 5
+    for table in (own, wald, robust):
+        assert table["estimate"].abs().idxmax() == "age"
+        assert signs(table.drop("waist")) == [1, -1, 0]
+    error = own.loc["waist", "std_error"]
+    assert round((wald - own).loc["waist", "estimate"] / error) == 2
+    assert wald.loc["waist", "conf_low"] > 2 * error
+    assert abs(robust.loc["waist", "conf_low"]) < 0.25 * error
+    assert diabetes.sensitivity(1).loc["waist", "conf_low"] > 0
+
+
+def test_the_biobank_study_and_that_r_gives_the_same_numbers(tmp_path):
+    python, r = tmp_path / "python", tmp_path / "r"
+    python.mkdir()
+    r.mkdir()
+    run("biobank-python", python, python="fit.save('fit.json')")
+    fit = fs.load(python / "fit.json")
+    own, wald, robust = intervals(fit)
+    assert sorted(fit.sites["n"]) == [595, 1_585, 5_926, 6_057, 9_584, 204_186, 255_060]
+    assert with_status(fit, "borrowed") == {"north_younger_B", "south_older_B", "south_younger_B"}
+    unlike = fit.sites[fit.sites.index.str.endswith("_A")]
+    assert (unlike["weight"] == 0).all()
+    assert unlike["statistic"].max() < 1.5 * unlike["statistic"].min()
+    assert signs(own) == signs(robust) == [1, 1, 0, 0, 0, 1, 1]
+    assert signs(wald) == [1, 1, 0, -1, -1, 1, 1]
+    assert 1 / 5 < (wald["std_error"] / own["std_error"]).mean() < 1 / 3
+    sensitivity = fit.sensitivity(1)
+    tipping = sensitivity["tipping_point"]
+    assert tipping[["snp1_T", "pgs", "sex[T.Male]"]].min() > 1
+    assert tipping["snp2_T"] == pytest.approx(1, abs=0.3)
+    assert tipping["snp4_T"] < 0.3 < tipping["snp5_T"] < 1
+    truth = pd.read_csv(python / "biobanks" / "truth.csv", index_col="term")["truth"]
+    assert truth["snp4_T"] == 0 > truth["snp5_T"]
+    assert holds(wald, truth)["snp5_T"]
+
+    export = """
+    tables <- list(own = tidy(target), wald = tidy(fit), robust = tidy(fit, interval = "robust"),
+                   sensitivity = allowing, sites = fit$sites)
+    for (name in names(tables)) write.csv(tables[[name]], paste0(name, ".csv"), row.names = FALSE)
+    """
+    run("biobank-r", r, r=export)
+    tables = {"own": own, "wald": wald, "robust": robust, "sensitivity": sensitivity, "sites": fit.sites}
+    for name, table in tables.items():
+        theirs = pd.read_csv(r / f"{name}.csv").rename(columns=lambda column: column.replace(".", "_"))
+        numbers = table.select_dtypes("number")
+        np.testing.assert_allclose(theirs[numbers.columns], numbers, rtol=1e-9, err_msg=name)
+
+
+def test_the_study_between_institutions_and_the_guide_for_a_source(tmp_path):
+    run("study", tmp_path)
+    fit = fs.load(tmp_path / "hospital-a" / "fit.json")
+    own, wald, robust = intervals(fit)
+    assert with_status(fit, "borrowed") == {"Hospital B", "Hospital C"}
+    assert with_status(fit, "excluded") == {"Hospital D"}
+    table = pd.read_csv(tmp_path / "hospital-a" / "table.csv", index_col="term")
+    np.testing.assert_allclose(table, robust)
+    assert signs(table) == [1, 1, 1, 1]
+    emergency = "admission[T.emergency]"
+    assert own.loc[emergency, "estimate"] + 2 * own.loc[emergency, "std_error"] < 20
+    assert [holds(table, 20)[emergency] for table in (own, wald, robust)] == [False, True, False]
+    by_guide, by_study = (
+        fs.load(tmp_path / "hospital-b" / name) for name in ("our-reply.json", "reply.json")
+    )
+    assert by_guide == by_study
+
+
+def test_writing_your_own_objective(tmp_path):
+    save = "assay.save('assay.json'); clinics.save('clinics.json'); naive.params.to_csv('naive.csv')"
+    run("custom-objective", tmp_path, python=save)
+    assay, clinics = fs.load(tmp_path / "assay.json"), fs.load(tmp_path / "clinics.json")
+    assert assay.sites["status"].to_dict() == {"alike": "borrowed", "unlike": "excluded"}
+    assert with_status(clinics, "borrowed") == {"Large clinic"}
+    naive = pd.read_csv(tmp_path / "naive.csv", index_col="term").squeeze()
+    slopes = pd.Series({"dose": 1, "weight": -0.5})
+    assert (naive[slopes.index] / slopes).max() < 0.8
+    for fit in (assay, clinics):
+        assert holds(fit.summary(level=0.999).loc[slopes.index], slopes).all()
