@@ -128,12 +128,13 @@ class OutputOptions:
         table = self._tables(fit, reading)
         print(fit._text(self.level))
         percent = f"{100 * self.level:g}%"
+        interval = "Wald" if self.interval == "wald" else self.interval
         for kind, asked, title in (
             ("diagnostics", self.diagnostics, "The target's chains"),
-            ("leave-one-out", self.leave_one_out, f"Without each site ({percent} {self.interval} intervals)"),
+            ("leave-one-out", self.leave_one_out, f"Without each site ({percent} {interval} intervals)"),
             ("sensitivity", self.sensitivity, f"Allowing for bias in the sources ({percent} intervals)"),
-            ("transform", self.transform, f"Transformed ({percent} wald intervals)"),
-            ("predict", self.predict and "predict" not in dict(tables), f"Fitted ({percent} wald intervals)"),
+            ("transform", self.transform, f"Transformed ({percent} Wald intervals)"),
+            ("predict", self.predict and "predict" not in dict(tables), f"Fitted ({percent} Wald intervals)"),
         ):
             if asked:
                 show(title, table(kind))

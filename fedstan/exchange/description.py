@@ -9,6 +9,7 @@ import numpy as np
 from pydantic import BaseModel
 
 from fedstan.data import Coding
+from fedstan.settings import Settings
 
 _WIDTH, _LONGEST_TABLE, _WIDEST_TABLE = 100, 12, 8
 
@@ -88,7 +89,11 @@ def _fields(record: Any, indent: str) -> Iterator[str]:
         yield from (_line(sentence, indent) for sentence in record.describe())
         return
     for field, value in vars(record).items() if is_dataclass(record) else record:
-        yield from _entry(words_for(type(record), field) or field, value, indent)
+        words = words_for(type(record), field) or field
+        if value is None and isinstance(record, Settings):
+            yield _line(f"{words}: the default", indent)
+        else:
+            yield from _entry(words, value, indent)
 
 
 def _entry(words: str, value: Any, indent: str) -> Iterator[str]:

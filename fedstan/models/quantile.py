@@ -63,12 +63,14 @@ class QuantileFamily(Family):
             )
         y = sample_of(design.y)
         _, counts = np.unique(y, return_counts=True)
-        at_quantile = counts[np.searchsorted(np.cumsum(counts), self.tau * len(y))]
-        if at_quantile > 0.1 * len(y) + 2:
+        # Conditional quantiles spread around the marginal one, so a tie some way off still meets the fit.
+        through = np.cumsum(counts) / len(y)
+        tied = counts[(through >= self.tau / 3) & (through - counts / len(y) <= (2 + self.tau) / 3)].max()
+        if tied > 0.1 * len(y) + 2:
             warn(
-                f"The outcome has heavy ties: {at_quantile / len(y):.0%} of rows share the value at its "
-                f"{self.tau:g} quantile. Intervals assume a continuous outcome and may be wrong; use a finer "
-                "measurement, or the rank model."
+                f"The outcome has heavy ties: {tied / len(y):.0%} of rows share one value. The model assumes a "
+                "continuous outcome, so its estimates and intervals may be wrong. For a detection limit use a "
+                "censored objective (fs.Custom); otherwise a finer measurement, or the rank model."
             )
         return CheckLoss(design.x, design.y, self.tau)
 

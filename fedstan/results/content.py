@@ -13,9 +13,10 @@ from fedstan.results.target_fit import TargetFit
 WHICH_INTERVAL = (
     "Trust the Wald interval when you have reason, beyond the test, to believe that the borrowed sites share "
     "the target's coefficients. If a site may be slightly off, report the robust interval: a small difference "
-    "can pass the test and pull the Wald interval off the truth, while the robust one keeps its level."
+    "can pass the test and pull the Wald interval off the truth, while the robust one keeps its level. It is "
+    "built around the target's own estimate, so the combined estimate can lie at its end."
 )
-DOUBTFUL_FIT = 0.95  # of the variation explained; well-behaved sites of 250 rows or more reach 0.97
+DOUBTFUL_FIT = 0.95  # of the variation explained
 SAMPLERS = {"stan": "Stan's No-U-Turn sampler", "metropolis": "adaptive Metropolis"}
 
 

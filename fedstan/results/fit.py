@@ -160,6 +160,8 @@ class Fit(Estimate):
         """The summary with each source left out in turn and the rest weighted afresh, by `site` and `term`."""
         record, tables = self._record, {}
         for reply in record.replies:
+            if reply.summary is None:
+                continue
             others = [other for other in record.replies if other.site != reply.site]
             options = record.model_dump(include={"borrow", "penalty", "penalty_level"})
             refit = assemble(record.broadcast, others, quiet=True, **options)

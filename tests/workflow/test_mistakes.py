@@ -66,6 +66,23 @@ def test_a_model_that_the_data_cannot_support_is_refused(model, change, message)
     ("model", "change", "message"),
     [
         (QUANTILE, lambda f: f.assign(y=f["y"].clip(lower=2.2)), "heavy ties"),
+        (QUANTILE, lambda f: f.assign(y=f["y"].clip(lower=1.0)), "heavy ties"),
+        (
+            fs.Quantile("y ~ a + b", tau=0.9),
+            lambda f: f.assign(y=f["y"] * np.exp(f["c"].abs() + f["a"])),
+            "spread changes",
+        ),
+        (
+            fs.Rank("y ~ a + b + c", scale="c"),
+            lambda f: f.assign(c=f["c"].to_numpy()[::-1]),
+            "Name a stronger term",
+        ),
+        (
+            fs.Rank("y ~ . - b - c"),
+            lambda f: f.assign(**{f"noise{k}": np.roll(f["b"], k) for k in range(1, 9)}),
+            "pulls the coefficient of 'a' towards zero",
+        ),
+        (RANK, lambda f: f.head(45), "fewer than 8 events"),
         (fs.Quantile("y ~ a + b", tau=0.98), lambda f: f, "Only about 8 rows lie beyond"),
         (RANK, lambda f: f.assign(y=f["a"] + f["b"] > 0), "separate the outcome perfectly"),
     ],
