@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fedstan.data import Coding, Data, Design, code_source
+from fedstan.data import Coding, Data, Design, RowCount, code_source
 from fedstan.errors import FedstanError, UnsuitableDataError, recorded_warnings, warn
 from fedstan.exchange.checks import check_answerable, check_replies, site_name
 from fedstan.exchange.disclosure import Disclosure, enforce
@@ -17,6 +17,7 @@ from fedstan.exchange.soundness import numeric_faults
 from fedstan.inference.perturbation import Perturbation
 from fedstan.inference.quadratic import REPAIRED, Points, fit_literal
 from fedstan.models.model import Family, Model
+from fedstan.models.objective import Objective
 from fedstan.progress import progress
 from fedstan.results.assembly import assemble
 from fedstan.results.fit import Fit
@@ -150,20 +151,26 @@ def respond(
     site, rules = site_name(site), _rules(disclosure)
     check_answerable(broadcast, site)
     with recorded_warnings() as warnings, progress(f"Answering for {site}"):
-        summary = _summarise(broadcast, code_source(broadcast.coding, data), rules, model)
+        # Apart, so that the design is freed when the objective keeps its own copy of the rows.
+        objective, rows = _bind(broadcast, code_source(broadcast.coding, data), rules, model)
+        summary = _summarise(broadcast, objective, rows)
     return Reply(
         broadcast=broadcast.id, software=VERSION, site=site, warnings=tuple(warnings), summary=summary
     )
 
 
 @numeric_faults("answering the broadcast")
-def _summarise(broadcast: Broadcast, design: Design, rules: Disclosure, model: Model | None) -> Summary:
+def _bind(
+    broadcast: Broadcast, design: Design, rules: Disclosure, model: Model | None
+) -> tuple[Objective, RowCount]:
+    return broadcast.model._objective(design, model, sampled=False), enforce(rules, design)
+
+
+@numeric_faults("answering the broadcast")
+def _summarise(broadcast: Broadcast, objective: Objective, rows: RowCount) -> Summary:
     from fedstan.inference.source import summarise_source
 
     chart, settings, offsets = broadcast._chart, broadcast.settings, np.array(broadcast.offsets)
-    objective = broadcast.model._objective(design, model, sampled=False)
-    rows = enforce(rules, design)
-    del design  # an objective that keeps its own copy of the rows need not share memory with this one
     perturbation = Perturbation.of(settings, objective.degree, broadcast.sampling.seed + objective.n + 1)
     if settings.literal:
         quadratic = fit_literal(objective, chart, offsets, perturbation)

@@ -32,18 +32,41 @@ functions {
     return pairs;
   }
 
-  // The same for two levels. Only the leading `cases` rows are sorted; the others are located among them by
-  // bisection, all together and without branches. `span` is a power of two above `cases`.
-  real discordant_with_cases(vector score, int cases, int span) {
-    int others = rows(score) - cases;
-    vector[span] sorted = append_row(sort_asc(head(score, cases)), rep_vector(positive_infinity(), span - cases));
-    array[others] int below = rep_array(0, others);
-    int stride = span %/% 2;
+  // How many of the sorted values are at most `value`. Their number is a power of two, and the last is infinite.
+  int at_most(vector sorted, real value) {
+    int below = 0;
+    int stride = rows(sorted) %/% 2;
     while (stride > 0) {
-      for (i in 1:others) below[i] = below[i] + stride * (sorted[below[i] + stride] <= score[cases + i]);
+      below += stride * (sorted[below + stride] <= value);
       stride = stride %/% 2;
     }
-    return sum(to_vector(below));
+    return below;
+  }
+
+  // The same for two levels. Only the leading `cases` rows are sorted. The others are located among them by
+  // bisection, a block at a time and without branches; a block's scores are close, so few steps are needed.
+  real discordant_with_cases(vector score, int cases, int span) {
+    int block = 128;
+    int first = cases;
+    array[block] int below;
+    vector[2 * span] sorted = append_row(sort_asc(head(score, cases)),
+                                         rep_vector(positive_infinity(), 2 * span - cases));
+    real pairs = 0;
+    while (first < rows(score)) {
+      int count = min(block, rows(score) - first);
+      int least = at_most(sorted, min(segment(score, first + 1, count)));
+      int width = at_most(sorted, max(segment(score, first + 1, count))) - least;
+      int stride = 1;
+      while (2 * stride <= width) stride *= 2;
+      for (i in 1:count) below[i] = least;
+      while (stride > 0) {
+        for (i in 1:count) below[i] = below[i] + stride * (sorted[below[i] + stride] <= score[first + i]);
+        stride = stride %/% 2;
+      }
+      pairs += sum(below[1:count]);
+      first += block;
+    }
+    return pairs;
   }
 
   real discordance(vector score, array[] int level, int levels, array[] int low_bit, int cases, int span) {

@@ -8,6 +8,7 @@ from fedstan.arrays import Array
 from fedstan.inference.quadratic import Points, fit_quadratic
 from fedstan.models.objective import Chart, Objective
 
+NEAR = 1.5  # a step this short, in the points' standard deviations for each coordinate, can be the last
 _FLATTEST = 0.25  # of the mean curvature: what a noisy or negative eigenvalue is raised to
 _SHAPE_TOLERANCE = 2.0  # variances within this factor of their goal are left alone, so noise cannot feed back
 
@@ -29,6 +30,7 @@ def locate(
     z: Array,
     root: Array,
     anchor: Array | None = None,
+    near: float = NEAR,
     iterations: int = 30,
 ) -> Location:
     """Damped Newton steps on fitted quadratics, rescaling the points to `dispersion` times the estimate's variance.
@@ -65,6 +67,6 @@ def locate(
         breadth = objective.breadth(chart.moved(z, root))
         growth = min(growth, 1 / breadth) if breadth else growth
         root = root * growth
-        if matched > 0 and distance < longest * growth / 2 and not reshaped and 0.7 < growth < 1.4:
+        if matched > 0 and distance < near * np.sqrt(d) * growth and not reshaped and 0.7 < growth < 1.4:
             return Location(z, root, temperature * min(1.0, growth**2 / size), fitted.explained)
     return Location(z, root, temperature, 0.0)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from fedstan.arrays import Array
-from fedstan.inference.locate import locate
+from fedstan.inference.locate import NEAR, Location, locate
 from fedstan.inference.perturbation import Perturbation
 from fedstan.inference.quadratic import Points, Quadratic, fit_quadratic
 from fedstan.models.objective import Chart, Objective
@@ -34,12 +34,7 @@ def summarise_source(
     anchor = np.zeros((d, d))
     anchor[specific:, specific:] = np.linalg.inv(target.covariance[specific:, specific:])
     z = _own_optimum(objective, chart, specific) if specific else np.zeros(d)
-    # No narrower at first than will reach, in one step, an optimum a few target standard errors away.
-    root = np.eye(d) * max(np.sqrt(dispersion * target.n / objective.n), 0.5)
-    root /= max(1.0, objective.breadth(chart.moved(z, root)))
-    found = locate(
-        objective, chart, points, dispersion=dispersion, z=z, root=root, anchor=anchor, iterations=_ITERATIONS
-    )
+    found = _balance(objective, chart, points, z, target.n, anchor)
     if found.explained > _EXACT:
         points = points.few
     narrowing = objective.score_dispersion / dispersion
@@ -57,6 +52,33 @@ def summarise_source(
             narrow.at_origin(origin, shrink), curvature=fitted.curvature, explained=fitted.explained
         )
     return fitted.at_origin(found.z, root)
+
+
+def _balance(
+    objective: Objective, chart: Chart, points: Points, z: Array, target_n: int, anchor: Array
+) -> Location:
+    d, dispersion = chart.dimension, objective.curvature_dispersion
+    sample = objective.thinned(chart.coefficients(z))
+    if sample is None:
+        # No narrower at first than will reach, in one step, an optimum a few target standard errors away.
+        root, near = np.eye(d) * max(np.sqrt(dispersion * target_n / objective.n), 0.5), NEAR
+        root /= max(1.0, objective.breadth(chart.moved(z, root)))
+    else:
+        # So many rows give a curvature precise enough to trust a longer last step.
+        share = sample.n / objective.n
+        rough = _balance(sample, chart, points, z, target_n, anchor * share)
+        z, root, near = rough.z, rough.root * np.sqrt(share), 2 * NEAR
+    return locate(
+        objective,
+        chart,
+        points,
+        dispersion=dispersion,
+        z=z,
+        root=root,
+        anchor=anchor,
+        near=near,
+        iterations=_ITERATIONS,
+    )
 
 
 def _own_optimum(objective: Objective, chart: Chart, specific: int) -> Array:

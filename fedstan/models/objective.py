@@ -105,6 +105,10 @@ class Objective(ABC):
         contributions = self.contributions(coefficients)
         return self.degree * (weights @ contributions) / self.n - (self.degree - 1) * contributions.mean()
 
+    def thinned(self, centre: Array) -> "Objective | None":
+        """The objective on a sample of the rows, if that is a much cheaper way to find the optimum."""
+        return None
+
     def directions(self, coefficients: Array, specific: Sequence[int]) -> Array:
         """A basis of the free directions, (p, d). The site-specific terms' own axes come first."""
         p = len(coefficients)

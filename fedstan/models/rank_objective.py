@@ -18,7 +18,7 @@ from fedstan.sampling.cmdstan import program_source
 
 # The root mean square tangent of the angle between a draw and the centre, past which nothing is local.
 _WIDEST = 0.8
-_CACHED_ROWS = 15_000
+_CACHED_ROWS, _THIN_FROM_ROWS = 15_000, 100_000
 
 
 class Discordance(Objective):
@@ -64,17 +64,25 @@ class Discordance(Objective):
     def contributions(self, coefficients: Array) -> Array:
         return self._counts(self._scores(coefficients)) / (2 * (self.n - 1))
 
+    def _order(self, centre: Array) -> Array:
+        order = np.argsort(self._scores(centre))
+        return order[np.argsort(self.level[order].astype(np.min_scalar_type(len(self.sizes))), kind="stable")]
+
     def _arrange(self, centre: Array, step: Array) -> None:
         """Order each level's rows by score, unless they nearly are: sorting then stays in the cache."""
         last = self.columns[:, -1000:]
         if np.median(np.abs(np.diff(centre @ last))) < 2 * np.std(step @ last):
             return
-        order = np.argsort(self._scores(centre))
-        order = order[
-            np.argsort(self.level[order].astype(np.min_scalar_type(len(self.sizes))), kind="stable")
-        ]
+        order = self._order(centre)
         for column in self.columns:
             column[:] = column[order]
+
+    def thinned(self, centre: Array) -> "Discordance | None":
+        if self.n < _THIN_FROM_ROWS or self.n - self.sizes.max() < _THIN_FROM_ROWS / 50:
+            return None
+        # Every eighth in order of score, so that the order of the file does not choose the sample.
+        kept = self._order(centre)[::8]
+        return Discordance(self.columns[:, kept].T, -self.level[kept].astype(float))
 
     def mirrored_moments(self, chart: Chart, offsets: Array) -> tuple[Array, Array]:
         if chart.hemisphere:
@@ -165,7 +173,7 @@ class Discordance(Objective):
                 "p": len(spread),
                 "n": self.n,
                 "levels": len(self.sizes),
-                "x": x,
+                "x": x.round(10),  # finer than the program holds the coefficients, and quicker to read
                 "level": self.level[order].astype(int) + 1,
                 "centre": chart.centre,
                 "basis": basis,

@@ -38,7 +38,7 @@ def stan(density: Density, plan: Round, rng: np.random.Generator) -> tuple[Array
         {**data, "radius": plan.radius, "stiffness": stiffness},
         inits=plan.starts,
         draws=plan.draws,
-        warmup=max(10, plan.draws // 10),
+        warmup=max(10, plan.draws // 20),
         step_size=step,
         max_depth=depth,
         seed=int(rng.integers(2**31 - 1)),

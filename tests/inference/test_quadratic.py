@@ -60,6 +60,28 @@ def test_a_large_source_matches_the_textbook_score_and_matrices():
     assert np.all(np.abs(own) < 3.5 * error * np.sqrt(400 / n))
 
 
+def test_finding_the_way_on_a_sample_of_rows_changes_no_result(monkeypatch):
+    rng = np.random.default_rng(0)
+    x = np.asfortranarray(rng.normal(size=(120_000, 3)))
+    y = x.sum(axis=1) + 2 * rng.normal(size=len(x)) > 1
+    chart = Chart(np.array([1.2, 0.9, 0.9]), 0.1 * np.array([[1, 0], [-1, 1], [0, -1.0]]))
+    target, points = Quadratic(400, np.zeros(2), np.eye(2), 400 * np.eye(2)), Points.draw(2, rng)
+
+    def own(rows):
+        fitted = summarise_source(
+            Discordance(x[rows], y[rows]), chart, points, target, specific=0, perturbation=None
+        )
+        return -np.linalg.solve(fitted.curvature, fitted.score), np.sqrt(np.diag(fitted.covariance))
+
+    assert Discordance(x, y).thinned(chart.centre).n == 15_000
+    fast = own(slice(None))
+    np.testing.assert_allclose(own(rng.permutation(len(x))), fast)
+    monkeypatch.setattr(Discordance, "thinned", Objective.thinned)
+    estimate, error = own(slice(None))
+    assert np.all(np.abs(fast[0] - estimate) < 0.2 * error)
+    np.testing.assert_allclose(fast[1], error, rtol=0.1)
+
+
 @pytest.mark.parametrize("scheme", ["multinomial", "additive"])
 @pytest.mark.parametrize("degree", [1, 2])
 def test_drawn_weights_agree_with_the_closed_form(degree, scheme):

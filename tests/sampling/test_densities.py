@@ -43,6 +43,7 @@ CASES = {
     "quantile": lambda: check_loss_case(200),
     "quantile, folded": lambda: check_loss_case(20_000, digits=3),
     "binary": lambda: rank_case(2),
+    "binary, many blocks": lambda: rank_case(2, n=1200),
     "counts": lambda: rank_case(6),
     "continuous": lambda: rank_case(150),
 }
