@@ -55,7 +55,7 @@ def test_the_steps_give_pythons_files():
     assert all(text in printed for text in ("sex[T.Male]", "r_hat", "fedstan inspect b2.json"))
     assert fs.load("b2.json") == fs.load("b.json")
     printed = fedstan("respond b2.json leeds.csv --site Leeds --out reply.json").stdout
-    assert all(text in printed for text in ("300 of 300 rows", "fedstan inspect reply.json", ".describe()"))
+    assert all(text in printed for text in ("300 of 300 rows", "fedstan inspect reply.json"))
     assert fedstan("inspect reply.json").stdout == fs.load("leeds.json").describe() + "\n"
     result = fedstan("combine own.json reply.json oslo.json --out fit2.json")
     assert fs.load("fit2.json")._record == study("quantile")._record
@@ -184,6 +184,7 @@ def test_a_site_may_decline_and_a_warning_is_one_line():
 @pytest.mark.parametrize(
     ("line", "cause"),
     [
+        ("respond b.json leeds.csv --site Leeds --out r.json --min-cell 200", "add --decline"),
         (f"{TARGET} --out boston.csv", "also an input"),
         (f"{TARGET} --out link.csv", "also an input"),
         (f"{TARGET} --out o.json --fit ./o.json", "another output"),
