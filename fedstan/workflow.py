@@ -2,7 +2,7 @@
 
 import secrets
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -25,6 +25,8 @@ from fedstan.results.target_fit import TargetFit
 from fedstan.settings import Settings, penalty_levels
 from fedstan.validation import choice, instance, names, whole
 from fedstan.version import VERSION
+
+R = TypeVar("R")
 
 
 def fit_target(
@@ -66,12 +68,8 @@ def fit_target(
     from fedstan.sampling.cmdstan import find_cmdstan
 
     instance("model", model, Model, "Give fs.Quantile(...), fs.Rank(...) or fs.Custom(...).")
-    settings = instance(
-        "settings", Settings() if settings is None else settings, Settings, "Give fs.Settings(...)."
-    )
+    settings, seed, sampler = _sampling(settings, seed, sampler)
     site, rules = site_name(site), _rules(disclosure)
-    seed = secrets.randbelow(2**31) if seed is None else whole("seed", seed, least=0)
-    choice("sampler", sampler, ("stan", "metropolis"))
     with recorded_warnings() as warnings, progress(f"Fitting the target, {site}"):
         family, coding, design = model._freeze(data)
         specific = _site_specific(model, family, coding, settings)
@@ -223,10 +221,7 @@ def combine(
         draws = broadcast._draws
         broadcast = broadcast.broadcast
     instance("broadcast", broadcast, Broadcast, "Give fs.load('broadcast.json') or the result of fit_target.")
-    mend = "Give a list of what fs.respond returns or fs.load reads."
-    if isinstance(replies, Reply | Mapping | str) or not isinstance(replies, Iterable):
-        raise FedstanError(f"replies is of type {type(replies).__name__}. {mend}")
-    replies = [instance("A reply", reply, Reply, mend) for reply in replies]
+    replies = _listed(replies, Reply, "Give a list of what fs.respond returns or fs.load reads.")
     check_replies(broadcast, replies)
     options = _borrowing(
         [reply.site for reply in replies], broadcast.settings, borrow, penalty, penalty_level
@@ -306,6 +301,22 @@ def load(path: PathLike) -> Any:
     if isinstance(message, messages.ScanFitRecord):
         return ScanFit(message)
     return Fit(message) if isinstance(message, FitRecord) else message
+
+
+def _sampling(settings: Settings | None, seed: int | None, sampler: str) -> tuple[Settings, int, str]:
+    return (
+        instance(
+            "settings", Settings() if settings is None else settings, Settings, "Give fs.Settings(...)."
+        ),
+        secrets.randbelow(2**31) if seed is None else whole("seed", seed, least=0),
+        choice("sampler", sampler, ("stan", "metropolis")),
+    )
+
+
+def _listed(replies: Iterable[R], kind: type[R], mend: str) -> list[R]:
+    if isinstance(replies, (kind, Mapping, str)) or not isinstance(replies, Iterable):
+        raise FedstanError(f"replies is of type {type(replies).__name__}. {mend}")
+    return [instance("A reply", reply, kind, mend) for reply in replies]
 
 
 def _rules(disclosure: Disclosure | None) -> Disclosure:

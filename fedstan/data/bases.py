@@ -5,8 +5,8 @@ import math
 
 import numpy as np
 
+from fedstan.arrays import Array
 from fedstan.data.coding import Constant, Polynomial, Scaling, Spline
-from fedstan.data.columns import Array
 from fedstan.data.expression import Node, knotless_width, width
 from fedstan.errors import FedstanError
 

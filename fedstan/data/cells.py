@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from fedstan.arrays import Array
 from fedstan.data.coding import Layout, levels_of
-from fedstan.data.columns import Array, label
+from fedstan.data.columns import label
 from fedstan.data.design import Evaluator
 from fedstan.data.expression import Node
 

@@ -9,11 +9,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
+from fedstan.arrays import Array
 from fedstan.errors import FedstanError
 
-Array = NDArray[Any]
 TRUTH_LEVELS = ("False", "True")
 
 # "None" and "-" are left out: they can be a real level, or mean zero.

@@ -21,8 +21,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fedstan.arrays import Array
 from fedstan.data import plink
-from fedstan.data.columns import Array, Column, from_cells, tidy
+from fedstan.data.columns import Column, from_cells, tidy
 from fedstan.data.sheet import SAMPLE_ROWS, Reading, Sheet, filled, header_row, refuse_summary_row
 from fedstan.errors import FedstanError
 

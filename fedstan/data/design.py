@@ -8,6 +8,7 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
+from fedstan.arrays import Array
 from fedstan.data.bases import polynomial_basis, spline_basis
 from fedstan.data.coding import (
     ColumnCoding,
@@ -19,7 +20,6 @@ from fedstan.data.coding import (
     level_position,
     levels_of,
 )
-from fedstan.data.columns import Array
 from fedstan.data.expression import FUNCTIONS, LOGICAL, Node
 from fedstan.errors import FedstanError
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from pydantic import ValidationError
 
+from fedstan.arrays import Array
 from fedstan.data import outcome as ranks
 from fedstan.data.bases import fit_constant
 from fedstan.data.cells import count_cells
@@ -22,7 +23,7 @@ from fedstan.data.coding import (
     design_products,
     layout,
 )
-from fedstan.data.columns import TRUTH_LEVELS, Array, Column, lookup, match_labels
+from fedstan.data.columns import TRUTH_LEVELS, Column, lookup, match_labels
 from fedstan.data.design import Design, Evaluator, RowCount, Rows
 from fedstan.data.extract import Extract
 from fedstan.data.formula import Formula, dot_columns, parse

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from fedstan.data.columns import Array, Column, listing, tidy
+from fedstan.arrays import Array
+from fedstan.data.columns import Column, listing, tidy
 from fedstan.data.plink import apply_plink_codes, counted_allele, flipped
 from fedstan.data.readers import open_sheet
 from fedstan.data.sheet import Sheet

@@ -4,8 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from fedstan.arrays import Array
 from fedstan.data.cells import few_values
-from fedstan.data.columns import Array, Column, label, listing, lookup, match_labels
+from fedstan.data.columns import Column, label, listing, lookup, match_labels
 from fedstan.errors import FedstanError, warn
 
 _PAIRS = (("no", "yes"), ("false", "true"), ("control", "case"))

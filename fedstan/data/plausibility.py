@@ -4,9 +4,10 @@ import math
 
 import numpy as np
 
+from fedstan.arrays import Array
 from fedstan.data.cells import few_values
 from fedstan.data.coding import ColumnCoding
-from fedstan.data.columns import Array, label
+from fedstan.data.columns import label
 from fedstan.errors import FedstanError, warn
 
 _REPEATED = [int(digit * size) for digit in "789" for size in range(1, 8)]

@@ -9,7 +9,6 @@ import numpy as np
 from fedstan.data.columns import Column
 from fedstan.errors import FedstanError
 
-SUFFIXES = (".raw", ".pheno", ".phe", ".cov", ".covar", ".sscore", ".psam")
 IDENTIFIERS = ("FID", "IID", "SID", "PAT", "MAT")
 _ALLELE = re.compile(r"(.+)_([ACGT]+)(?:\(/[ACGT]+\))?")
 

@@ -24,10 +24,6 @@ from fedstan.sampling.diagnostics import Convergence, convergence
 from fedstan.sampling.posterior import Chains
 from fedstan.settings import Settings
 
-# Coefficients to reported values, and the derivative of that map at a point.
-Reporter = Callable[[Array], Array]
-Derivative = Callable[[Array], Array]
-
 _DISPERSION = 1.0
 # An objective this close to quadratic has the curvature that the draws' covariance estimates, without the noise.
 _QUADRATIC = 0.99
@@ -52,11 +48,14 @@ def summarise_target(
     sampler: str,
     settings: Settings,
     seed: int,
-    report: Reporter,
-    derivative: Derivative,
+    report: Callable[[Array], Array],
+    derivative: Callable[[Array], Array],
     strain: Callable[[int, int], float],
 ) -> TargetSummary:
-    """Sample until the Monte Carlo error is small beside each reported standard error."""
+    """Sample until the Monte Carlo error is small beside each reported standard error.
+
+    `report` maps coefficients to reported values, and `derivative` gives that map's derivative at a point.
+    """
     rng = np.random.default_rng(seed)
     chart, temperature = calibrate(objective, specific, settings.dispersion or _DISPERSION, rng)
     d = chart.dimension
@@ -83,14 +82,15 @@ def summarise_target(
             quadratic = quadratic.inflated(1 + strain(objective.n, d))
             offsets, draws = points.offsets, chains.chart.coefficients(chains.draws)
         root = chart.jacobian(np.zeros(d)) @ np.linalg.cholesky(quadratic.covariance)
-        state = convergence(report(draws), np.linalg.norm(derivative(chart.centre) @ root, axis=1))
+        reported = report(draws)
+        state = convergence(reported, np.linalg.norm(derivative(chart.centre) @ root, axis=1))
         have = chains.draws.shape[1]
         if state.met(settings.tolerance) or have >= settings.max_draws:
             break
         wanted = have * np.clip(1.2 * (state.mc_ratio.max() / settings.tolerance) ** 2 - 1, 0.5, 4)
         chains.extend(min(int(wanted), settings.max_draws - have))
     _warn_of_doubts(chains, state, quadratic, settings)
-    return TargetSummary(chart, offsets, quadratic, report(draws), state, temperature, root)
+    return TargetSummary(chart, offsets, quadratic, reported, state, temperature, root)
 
 
 def _check_points(settings: Settings, d: int) -> None:

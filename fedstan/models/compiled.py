@@ -9,6 +9,7 @@ import numba
 
 from fedstan.cache import cache_dir
 from fedstan.errors import FedstanError
+from fedstan.sampling.cmdstan.processes import core_count
 
 T = TypeVar("T")
 
@@ -42,8 +43,7 @@ def thread_count() -> int:
     """FEDSTAN_THREADS, or the cores that this process may use, up to eight."""
     text = os.environ.get("FEDSTAN_THREADS")
     if text is None:
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        return min(cores or 1, 8)
+        return min(core_count(), 8)
     if not text.isdecimal() or int(text) < 1:
         raise FedstanError(f"FEDSTAN_THREADS is {text!r}. Set it to a whole number from 1 up, or unset it.")
     return int(text)

@@ -1,6 +1,5 @@
 """The three steps of a study, for many models at once."""
 
-import secrets
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -18,7 +17,7 @@ from fedstan.scan.messages import Answered, Combined, Failure, Fitted, ScanBroad
 from fedstan.scan.models import Models, listed, named
 from fedstan.scan.results import ScanFit, ScanTarget
 from fedstan.settings import Settings
-from fedstan.validation import choice, instance, whole
+from fedstan.validation import instance
 from fedstan.version import VERSION
 
 
@@ -56,11 +55,12 @@ def fit_target(
     ['sbp, tau=0.25', 'sbp, tau=0.75']
     """
     by_name, site = named(models), site_name(site)
+    settings, seed, sampler = single._sampling(settings, seed, sampler)
     options = {
         "site": site,
-        "seed": secrets.randbelow(2**31) if seed is None else whole("seed", seed, least=0),
-        "sampler": choice("sampler", sampler, ("stan", "metropolis")),
-        "settings": instance("settings", settings, Settings | None, "Give fs.Settings(...)."),
+        "seed": seed,
+        "sampler": sampler,
+        "settings": settings,
         "disclosure": single._rules(disclosure),
     }
     check_executor(workers, cluster)
@@ -177,10 +177,9 @@ def combine(
     instance(
         "broadcast", broadcast, ScanBroadcast, "Give the result of fs.scan.fit_target, or its broadcast."
     )
-    mend = "Give a list of what fs.scan.respond returns or fs.load reads."
-    if isinstance(replies, ScanReply | Mapping | str) or not isinstance(replies, Iterable):
-        raise FedstanError(f"replies is of type {type(replies).__name__}. {mend}")
-    replies = [instance("A reply", reply, ScanReply, mend) for reply in replies]
+    replies = single._listed(
+        replies, ScanReply, "Give a list of what fs.scan.respond returns or fs.load reads."
+    )
     for reply in replies:
         if reply.broadcast != broadcast.id or len(reply.models) != len(broadcast.models):
             raise FedstanError(f"The reply from {reply.site!r} answers another scan. Send it this broadcast.")
