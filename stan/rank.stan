@@ -48,12 +48,13 @@ functions {
   real discordant_with_cases(vector score, int cases, int span) {
     int block = 128;
     int first = cases;
+    int n = rows(score);  // newer Stans cannot compile min() of an int and a result of rows()
     array[block] int below;
     vector[2 * span] sorted = append_row(sort_asc(head(score, cases)),
                                          rep_vector(positive_infinity(), 2 * span - cases));
     real pairs = 0;
-    while (first < rows(score)) {
-      int count = min(block, rows(score) - first);
+    while (first < n) {
+      int count = min(block, n - first);
       int least = at_most(sorted, min(segment(score, first + 1, count)));
       int width = at_most(sorted, max(segment(score, first + 1, count))) - least;
       int stride = 1;
