@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/fedstan-installed
-CURRENT_STANC := .venv/tools/stanc-2.37
+NEWER_STAN := .venv/tools/stan
 
 .PHONY: setup demo test test-tools vignettes lint r-packages rpy2
 
@@ -17,7 +17,7 @@ test: test-tools
 	scripts/check_r_package.sh
 
 # With -j, R is installed while CmdStan builds.
-test-tools: setup rpy2 $(CURRENT_STANC)
+test-tools: setup rpy2 $(NEWER_STAN)
 
 vignettes: setup r-packages
 	$(BIN)/python scripts/render_vignettes.py
@@ -43,5 +43,5 @@ $(INSTALLED): pyproject.toml constraints.txt | $(BIN)/pip
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt --editable ".[dev]"
 	touch $@
 
-$(CURRENT_STANC): | $(INSTALLED)
-	$(BIN)/python scripts/fetch_stanc.py $@
+$(NEWER_STAN): | $(INSTALLED)
+	$(BIN)/python scripts/fetch_newer_stan.py $@

@@ -19,11 +19,11 @@ from scipy.optimize import minimize
 from scipy.special import expit
 
 import fedstan as fs
-from fedstan.models.compiled import thread_count
 from fedstan.models.objective import Chart
 from fedstan.models.quantile_objective import CheckLoss
 from fedstan.models.rank_objective import Discordance
 from fedstan.sampling.cmdstan import find_cmdstan
+from fedstan.threads import thread_count
 
 BIOBANK, TARGET = 255_060, 442
 SPAWN = multiprocessing.get_context("spawn")

@@ -109,9 +109,7 @@ def _programs(cmdstan: CmdStan) -> Check:
         # On Windows a program finds its libraries only once cmdstanpy has extended PATH.
         if sys.platform != "win32" and not processes.run([executable, "help"])[0]:
             faults.append(str(executable))
-    detail = (
-        "a compiled program does not start" if faults else f"{' and '.join(programs.BUILT_IN)} are compiled"
-    )
+    detail = "a compiled program does not start" if faults else f"{', '.join(programs.BUILT_IN)} are compiled"
     return _verdict(
         "programs", not faults, detail, f"Delete {' and '.join(faults)}, then run `fedstan setup`."
     )

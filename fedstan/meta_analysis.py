@@ -17,6 +17,7 @@ from fedstan.models.objective import Chart
 from fedstan.progress import progress
 from fedstan.results.estimate import Estimate
 from fedstan.results.target_fit import TargetFit
+from fedstan.threads import serial_blas
 from fedstan.validation import instance, number
 
 
@@ -74,7 +75,7 @@ def meta_analyse(
             "meta_analyse works in the calibrated coordinates. Fit the target with the default settings."
         )
     own: dict[str, tuple[float, Evidence | None]] = {}
-    with progress("Fitting each source", total=len(sources)) as advance:
+    with progress("Fitting each source", total=len(sources)) as advance, serial_blas():
         for site, data in sources.items():
             try:
                 own[site] = _own_fit(target.broadcast, data, model)

@@ -23,6 +23,7 @@ from fedstan.results.assembly import assemble
 from fedstan.results.fit import Fit
 from fedstan.results.target_fit import TargetFit
 from fedstan.settings import Settings, penalty_levels
+from fedstan.threads import serial_blas
 from fedstan.validation import choice, instance, names, whole
 from fedstan.version import VERSION
 
@@ -70,7 +71,7 @@ def fit_target(
     instance("model", model, Model, "Give fs.Quantile(...), fs.Rank(...) or fs.Custom(...).")
     settings, seed, sampler = _sampling(settings, seed, sampler)
     site, rules = site_name(site), _rules(disclosure)
-    with recorded_warnings() as warnings, progress(f"Fitting the target, {site}"):
+    with recorded_warnings() as warnings, progress(f"Fitting the target, {site}"), serial_blas():
         family, coding, design = model._freeze(data)
         specific = _site_specific(model, family, coding, settings)
         objective = family._objective(design, model, sampled=True)
@@ -148,7 +149,7 @@ def respond(
     instance("broadcast", broadcast, Broadcast, "Give fs.load('broadcast.json') or target.broadcast.")
     site, rules = site_name(site), _rules(disclosure)
     check_answerable(broadcast, site)
-    with recorded_warnings() as warnings, progress(f"Answering for {site}"):
+    with recorded_warnings() as warnings, progress(f"Answering for {site}"), serial_blas():
         # Apart, so that the design is freed when the objective keeps its own copy of the rows.
         objective, rows = _bind(broadcast, code_source(broadcast.coding, data), rules, model)
         summary = _summarise(broadcast, objective, rows)
@@ -226,7 +227,7 @@ def combine(
     options = _borrowing(
         [reply.site for reply in replies], broadcast.settings, borrow, penalty, penalty_level
     )
-    with progress("Combining the sites"), numeric_faults("combining the sites"):
+    with progress("Combining the sites"), numeric_faults("combining the sites"), serial_blas():
         return Fit(assemble(broadcast, replies, draws=draws, **options))
 
 

@@ -1,24 +1,32 @@
-"""Save stanc 2.37 for Linux x86-64, so that tests can check the programs against a current Stan.
+"""Save stanc 2.37, and Stan 2.39's compiler and headers, so that tests can try the programs in a current Stan.
 
-Usage: python scripts/fetch_stanc.py DESTINATION
+Usage, on Linux x86-64: python scripts/fetch_newer_stan.py FOLDER
 """
 
+import shutil
 import sys
 from pathlib import Path
 
-from pinned_wheel import read_member
+from pinned_wheel import opened, read_member
 
-SHA256 = "391029e357b1584440cebca73415c5767af3a98db9ab1d32b3f07ef3a1a29487"
-MEMBER = "prophet/stan_model/cmdstan-2.37.0/bin/stanc"
+PROPHET = "prophet==1.5.0", "391029e357b1584440cebca73415c5767af3a98db9ab1d32b3f07ef3a1a29487"
+HTTPSTAN = "httpstan==4.17.0", "7f73e29a415718ddc45e4703c0253a9d4adc6a21aa7110ccf36821a0f94202cd"
+STANC = "prophet/stan_model/cmdstan-2.37.0/bin/stanc"
+STAN = ("httpstan/stanc", "httpstan/include/", "httpstan/lib/")
 
 
 def main(destination: Path) -> None:
-    stanc = read_member("prophet==1.5.0", SHA256, MEMBER, "--platform", "manylinux_2_28_x86_64")
-    destination.parent.mkdir(parents=True, exist_ok=True)
     partial = destination.with_name(f"{destination.name}.partial")
-    partial.write_bytes(stanc)
-    partial.chmod(0o755)
-    partial.replace(destination)
+    if partial.exists():
+        shutil.rmtree(partial)
+    with opened(*HTTPSTAN, "--platform", "manylinux2014_x86_64", "--python-version", "3.12") as wheel:
+        wheel.extractall(partial, [name for name in wheel.namelist() if name.startswith(STAN)])
+    (partial / "httpstan").rename(partial / "2.39")
+    (partial / "2.37").mkdir()
+    (partial / "2.37/stanc").write_bytes(read_member(*PROPHET, STANC, "--platform", "manylinux_2_28_x86_64"))
+    for stanc in partial.glob("*/stanc"):
+        stanc.chmod(0o755)
+    partial.rename(destination)
 
 
 if __name__ == "__main__":

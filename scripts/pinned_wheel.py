@@ -5,11 +5,14 @@ import subprocess
 import sys
 import tempfile
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 
-def read_member(requirement: str, sha256: str, member: str, *pip_options: str) -> bytes:
-    """Return one file of a wheel, after checking the wheel's hash."""
+@contextmanager
+def opened(requirement: str, sha256: str, *pip_options: str) -> Iterator[zipfile.ZipFile]:
+    """Yield a wheel's archive, after checking its hash."""
     with tempfile.TemporaryDirectory() as folder:
         pip = [sys.executable, "-m", "pip", "download", "--quiet", "--disable-pip-version-check"]
         options = ["--no-deps", "--only-binary", ":all:", "--dest", folder, *pip_options]
@@ -19,4 +22,10 @@ def read_member(requirement: str, sha256: str, member: str, *pip_options: str) -
         if digest != sha256:
             sys.exit(f"{wheel.name} has the SHA-256 hash {digest}, not the expected {sha256}.")
         with zipfile.ZipFile(wheel) as members:
-            return members.read(member)
+            yield members
+
+
+def read_member(requirement: str, sha256: str, member: str, *pip_options: str) -> bytes:
+    """Return one file of a wheel."""
+    with opened(requirement, sha256, *pip_options) as members:
+        return members.read(member)

@@ -2,13 +2,36 @@
 //
 // The check loss is |r| / 2 + (tau - 1/2) r. The caller divides by the temperature and sums the second part,
 // with all rows too far from the fit to change sign, into `linear`.
+functions {
+  // The value of v, in [-1, 1], as a multiple of 2^-30. An integer carries no gradient, so the rows below are
+  // handled as plain numbers, several times faster than as autodiff variables.
+  int ticks(real v) {
+    int below = -1073741824;
+    int stride = 1073741824;
+    for (bit in 1:31) {
+      below += stride * ((below + stride) / 1073741824.0 <= v);
+      stride = stride %/% 2;
+    }
+    return below;
+  }
+
+  // The sum of |x * v| is piecewise linear in v. These are the coefficients of the piece that holds `weights`.
+  row_vector linear_piece(matrix x, array[] int weights) {
+    vector[rows(x)] side = x * to_vector(weights);
+    for (i in 1:rows(x)) side[i] = 2 * (side[i] > 0) - 1;
+    return side' * x;
+  }
+}
 data {
   int<lower=1> d;
   int<lower=1> n;
-  matrix[n, d] x;
+  vector[n * d] x;         // by column
   vector[n] residual;      // at z = 0
   vector[d] linear;
   real<lower=0> radius;    // the density is zero outside this ball
+}
+transformed data {
+  matrix[n, d + 1] residuals = append_col(residual, -to_matrix(x, n, d));  // times (1, z)
 }
 parameters {
   vector[d] z;
@@ -17,6 +40,10 @@ model {
   if (dot_self(z) > square(radius)) {
     target += negative_infinity();
   } else {
-    target += double_exponential_lupdf(residual | x * z, 1) + dot_product(linear, z);
+    vector[d + 1] point = append_row(1, z);
+    vector[d + 1] direction = point / sqrt(dot_self(point));
+    array[d + 1] int weights;
+    for (j in 1:(d + 1)) weights[j] = ticks(direction[j]);
+    target += dot_product(linear, z) - linear_piece(residuals, weights) * point;
   }
 }

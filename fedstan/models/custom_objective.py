@@ -3,7 +3,6 @@
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize
@@ -13,8 +12,7 @@ from fedstan.data import Design
 from fedstan.errors import FedstanError
 from fedstan.models.linear import whitener
 from fedstan.models.metropolis_kernel import walk
-from fedstan.models.objective import Chart, Density, Objective
-from fedstan.sampling.cmdstan import program_source
+from fedstan.models.objective import Chart, Density, Objective, StanProgram
 
 _LEAST_ROUNDS = 20
 
@@ -113,15 +111,14 @@ class UserObjective(Objective):
         def energy(z: Array, _: None = None) -> float:
             return weight * self.value(chart.coefficients(z))
 
-        def stan() -> tuple[str, dict[str, Any]]:
+        def stan() -> StanProgram:
             if self.stan is None:
                 raise FedstanError(
                     "This custom objective has no Stan function. Give one as Custom(..., stan=...), or pass "
                     "sampler='metropolis'."
                 )
-            before, rest = program_source("custom").split("// BEGIN USER FUNCTION")
             design = self.design
-            return f"{before}{self.stan}\n{rest.split('// END USER FUNCTION')[1]}", {
+            data = {
                 "d": chart.dimension,
                 "p": design.x.shape[1],
                 "n": self.n,
@@ -133,6 +130,7 @@ class UserObjective(Objective):
                 "basis": chart.basis,
                 "weight": weight,
             }
+            return StanProgram("custom", data, self.stan)
 
         def audit(draws: Array, log_density: Array) -> None:
             """Sources use the Python function, so Stan must have sampled the same objective."""

@@ -43,12 +43,17 @@ class Chart:
 
 
 @dataclass(frozen=True)
+class StanProgram:
+    name: str  # of a file in stan/
+    data: dict[str, Any]  # all but `radius` and `stiffness`, which the sampler adds
+    function: str | None = None  # a user's Stan code, to go between the program's markers
+
+
+@dataclass(frozen=True)
 class Density:
     """The quasi-posterior exp(-n M / temperature) on a chart, in the form that each sampler takes."""
 
-    stan: Callable[
-        [], tuple[str, dict[str, Any]]
-    ]  # the program and its data, but for `radius` and `stiffness`
+    stan: Callable[[], StanProgram]
     metropolis: Callable[[Any], tuple[Array, float]]  # one chain, from a `Walk`
     guided: bool  # the program steers by a spring of that stiffness, not by the objective's gradient
     cost: int  # row evaluations per draw

@@ -6,10 +6,9 @@ from scipy.special import ndtri
 from fedstan.arrays import Array
 from fedstan.errors import FedstanError
 from fedstan.models import quantile_kernels as kernels
-from fedstan.models.compiled import in_threads
 from fedstan.models.linear import whitener
-from fedstan.models.objective import Chart, Density, Objective, moments_from_sums
-from fedstan.sampling.cmdstan import program_source
+from fedstan.models.objective import Chart, Density, Objective, StanProgram, moments_from_sums
+from fedstan.threads import in_threads
 
 # A row this many quasi-posterior standard deviations from the fit is folded into the linear term.
 _FOLD = 6.5
@@ -79,9 +78,9 @@ class CheckLoss(Objective):
             rows, gap = columns[:, at_risk] * np.sign(residual[at_risk]), np.abs(residual[at_risk])
             return not any(np.any(z @ rows > gap) for z in draws[norms > _FOLD])
 
-        data = {"d": len(near), "n": len(near_residual), "x": near.T, "residual": near_residual}
+        data = {"d": len(near), "n": len(near_residual), "x": near.ravel(), "residual": near_residual}
         return Density(
-            stan=lambda: (program_source("quantile"), {**data, "linear": linear}),
+            stan=lambda: StanProgram("quantile", {**data, "linear": linear}),
             metropolis=lambda plan: kernels.metropolis(near, near_residual, linear, plan),
             guided=False,
             cost=len(near_residual) // 8,

@@ -9,16 +9,17 @@ from scipy.linalg import null_space
 from scipy.special import chdtrc
 
 from fedstan.arrays import Array
-from fedstan.errors import UnsuitableDataError, warn
+from fedstan.errors import FedstanError, UnsuitableDataError, warn
 from fedstan.models import rank_kernels as kernels
-from fedstan.models.compiled import in_threads
 from fedstan.models.linear import whitener
-from fedstan.models.objective import Chart, Density, Objective, moments_from_sums
-from fedstan.sampling.cmdstan import program_source
+from fedstan.models.objective import Chart, Density, Objective, StanProgram, moments_from_sums
+from fedstan.threads import in_threads
 
 # The root mean square tangent of the angle between a draw and the centre, past which nothing is local.
 _WIDEST = 0.8
 _CACHED_ROWS, _THIN_FROM_ROWS = 15_000, 100_000
+_LARGE_PROGRAM_FROM_ROWS = 1000
+_AUDITED_DRAWS, _LOG_DENSITY_ERROR = 7, 0.05
 
 
 class Discordance(Objective):
@@ -163,24 +164,23 @@ class Discordance(Objective):
         rows = (self.columns, self.level, self.lower, self.anchors)
         basis = np.ascontiguousarray(chart.basis)
 
-        def stan() -> tuple[str, dict[str, Any]]:
-            spread = np.sqrt(np.diag(self.covariance))
-            # Stan's sort is quicker on rows that are nearly in order.
-            order = np.lexsort([self._scores(chart.centre), self.level * bool(self.anchors)])
-            x = (self.columns.T - self.columns.mean(axis=1))[order] / spread
-            return program_source("rank"), {
-                "d": chart.dimension,
-                "p": len(spread),
-                "n": self.n,
-                "levels": len(self.sizes),
-                "x": x.round(10),  # finer than the program holds the coefficients, and quicker to read
-                "level": self.level[order].astype(int) + 1,
-                "centre": chart.centre,
-                "basis": basis,
-                "spread": spread,
-                "hemisphere": int(chart.hemisphere),
-                "weight": weight,
-            }
+        def stan() -> StanProgram:
+            large = shortcuts and self.n >= _LARGE_PROGRAM_FROM_ROWS and not chart.hemisphere
+            name, data = (
+                ("rank_large", self._large_data(chart)) if large else ("rank", self._stan_data(chart))
+            )
+            return StanProgram(name, {"d": chart.dimension, "weight": weight, **data})
+
+        def audit(draws: Array, log_density: Array) -> None:
+            """The programs round the coefficients and rely on the user's compiler, so check a few draws."""
+            every = slice(None, None, 1 + log_density.size // _AUDITED_DRAWS)
+            points = chart.coefficients(draws.reshape(-1, chart.dimension)[every])
+            ours = np.array([self.value(point) for point in points]) * self.n / temperature
+            if not np.median(np.abs(ours + log_density.ravel()[every])) < _LOG_DENSITY_ERROR:
+                raise FedstanError(
+                    "Stan's count of discordant pairs differs from fedstan's own, so its draws cannot be trusted. "
+                    "Look for extreme values or nearly collinear terms, or pass sampler='metropolis'."
+                )
 
         return Density(
             stan=stan,
@@ -189,4 +189,31 @@ class Discordance(Objective):
             ),
             guided=True,
             cost=self.n,
+            audit=audit,
         )
+
+    def _stan_order(self, centre: Array) -> Array:
+        """Both programs sort more quickly rows that are nearly in order."""
+        return self._order(centre) if self.anchors else np.argsort(self._scores(centre), kind="stable")
+
+    def _stan_data(self, chart: Chart) -> dict[str, Any]:
+        spread, order = np.sqrt(np.diag(self.covariance)), self._stan_order(chart.centre)
+        x = (self.columns.T - self.columns.mean(axis=1))[order] / spread
+        return {
+            "p": len(spread),
+            "n": self.n,
+            "levels": len(self.sizes),
+            "x": x.round(10),  # finer than the program holds the coefficients, and quicker to read
+            "level": self.level[order].astype(int) + 1,
+            "centre": chart.centre,
+            "basis": chart.basis,
+            "spread": spread,
+            "hemisphere": int(chart.hemisphere),
+        }
+
+    def _large_data(self, chart: Chart) -> dict[str, Any]:
+        """The file that stan/discordant_pairs.hpp reads."""
+        order = self._stan_order(chart.centre)
+        head = np.concatenate([[self.n, chart.dimension + 1, len(self.sizes)], self.level[order]])
+        columns = (self._scores(axis)[order] for axis in (chart.centre, *chart.basis.T))
+        return {"rows": b"".join(part.tobytes() for part in (head.astype(np.int32), *columns))}

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from fedstan.arrays import Array
-from fedstan.models.compiled import in_threads
 from fedstan.models.metropolis_kernel import FREEDOM, Walk
 from fedstan.models.objective import Density
-from fedstan.sampling.cmdstan import run_chains
+from fedstan.sampling.cmdstan import program_source, run_chains
+from fedstan.threads import in_threads
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Round:
 
 def stan(density: Density, plan: Round, rng: np.random.Generator) -> tuple[Array, float]:
     """NUTS with a fixed step: adaptation collapses on a step function, and whitening leaves nothing to learn."""
-    program, data = density.stan()
+    program = density.stan()
     if density.guided:
         depth, step = 2 + plan.caution, min(1.0, 0.9 / 2**plan.caution)
     else:
@@ -34,8 +34,8 @@ def stan(density: Density, plan: Round, rng: np.random.Generator) -> tuple[Array
     # With this spring, leapfrog steps of that length conserve a standard normal's energy exactly.
     stiffness = 2 / (1 + np.sqrt(1 - step**2))
     draws, log_density, acceptance = run_chains(
-        program,
-        {**data, "radius": plan.radius, "stiffness": stiffness},
+        program_source(program.name, program.function),
+        {**program.data, "radius": plan.radius, "stiffness": stiffness},
         inits=plan.starts,
         draws=plan.draws,
         warmup=max(10, plan.draws // 20),

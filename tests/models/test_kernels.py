@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from brute_force import awkward_rows, discordant
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -13,24 +14,9 @@ quick = settings(max_examples=60, deadline=None, derandomize=True)
 seeds = st.integers(0, 10**6)
 
 
-def discordant(score, y):
-    """Pairs in which the first row has the higher outcome and no higher score."""
-    return (y[:, None] > y) & (score[:, None] <= score)
-
-
 def pair_contributions(x, y, beta):
     pairs = discordant((x * beta).sum(axis=1), y)
     return (pairs.sum(axis=0) + pairs.sum(axis=1)) / (2 * (len(y) - 1))
-
-
-def awkward_rows(rng, n, p, kind):
-    x = {
-        "normal": lambda: rng.normal(size=(n, p)),
-        "tied": lambda: rng.integers(0, 3, (n, p)).astype(float),
-        "outliers": lambda: rng.standard_cauchy((n, p)) ** 3,
-        "clusters": lambda: 1e4 * rng.integers(0, 2, (n, p)) + rng.normal(size=(n, p)),
-    }[kind]()
-    return np.asfortranarray(x)
 
 
 @quick

@@ -21,7 +21,7 @@ def test_the_r_package_links_to_all_of_the_python_package():
     }
     needed = [ROOT / name for name in ("fedstan", "pyproject.toml", "README.md", "LICENSE")]
     # The programs are linked one by one: a source distribution keeps a folder only where it first meets it.
-    assert linked == {path.resolve() for path in (*needed, *(ROOT / "stan").glob("*.stan"))}
+    assert linked == {path.resolve() for path in (*needed, *(ROOT / "stan").iterdir())}
 
 
 def test_the_two_packages_have_one_version():

@@ -1,60 +1,30 @@
 """What CmdStan and the Metropolis sampler sample, against brute force."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from arviz_stats.base import array_stats
+from brute_force import CASES, check_loss_case, rank_case
 
+from fedstan.errors import FedstanError
 from fedstan.models.objective import Chart
-from fedstan.models.quantile_objective import CheckLoss
 from fedstan.models.rank_objective import Discordance
 from fedstan.sampling.calibration import calibrate, literal_version
-from fedstan.sampling.cmdstan import run_chains
+from fedstan.sampling.cmdstan import program_source, run_chains
 from fedstan.sampling.posterior import Chains
 from fedstan.sampling.samplers import SAMPLERS, Round
 
 
-def check_loss_case(n, p=3, tau=0.3, digits=1):
-    rng = np.random.default_rng(0)
-    x = np.asfortranarray(np.column_stack([np.ones(n), rng.normal(size=(n, p - 1)).round(digits)]))
-    y = (x.sum(axis=1) + rng.normal(size=n)).round(digits)
-
-    def total(beta):
-        residual = y - x @ beta
-        return np.sum(np.maximum(tau * residual, (tau - 1) * residual))
-
-    return CheckLoss(x, y, tau), total
-
-
-def rank_case(levels, n=150):
-    rng = np.random.default_rng(0)
-    x = rng.normal(size=(n // 3, 3)) * [1, 100, 0.01]
-    x = np.asfortranarray(np.repeat(x, 3, axis=0))  # equal rows, so scores tie at every point
-    latent = x @ [1, 0.01, -50] + rng.normal(size=n)
-    y = np.digitize(latent, np.quantile(latent, np.linspace(0, 1, levels + 1)[1:-1] ** 2)).astype(float)
-
-    def total(beta):
-        score = (x * beta).sum(axis=1)
-        return np.sum((y[:, None] > y) & (score[:, None] <= score)) / (n - 1)
-
-    return Discordance(x, y), total
-
-
-CASES = {
-    "quantile": lambda: check_loss_case(200),
-    "quantile, folded": lambda: check_loss_case(20_000, digits=3),
-    "binary": lambda: rank_case(2),
-    "binary, many blocks": lambda: rank_case(2, n=1200),
-    "counts": lambda: rank_case(6),
-    "continuous": lambda: rank_case(150),
-}
-
-
 def stan_log_density_errors(objective, total, chart, temperature):
-    program, data = objective.density(chart, temperature).stan()
+    program = objective.density(chart, temperature).stan()
     starts = np.zeros((2, chart.dimension))
     options = {"draws": 60, "warmup": 10, "step_size": 0.5, "max_depth": 2, "seed": 1}
     draws, log_density, _ = run_chains(
-        program, {**data, "radius": 10, "stiffness": 1.2}, inits=starts, **options
+        program_source(program.name),
+        {**program.data, "radius": 10, "stiffness": 1.2},
+        inits=starts,
+        **options,
     )
     exact = [-total(beta) / temperature for beta in chart.coefficients(draws.reshape(120, -1))]
     assert np.std(exact) > 0.1
@@ -66,6 +36,28 @@ def test_stan_log_density_is_the_exact_objective(case):
     objective, total = CASES[case]()
     chart, temperature = calibrate(objective, [], 1.0, np.random.default_rng(0))
     assert np.ptp(stan_log_density_errors(objective, total, chart, temperature)) < 1e-6
+
+
+@pytest.mark.parametrize("levels", [2, 6, 1200])
+def test_the_large_rank_program_draws_what_the_plain_one_does(levels):
+    objective, _ = rank_case(levels, n=1200)
+    chart, temperature = calibrate(objective, [], 1.0, np.random.default_rng(0))
+    fast, plain = (objective.density(chart, temperature, shortcuts=shortcuts) for shortcuts in (True, False))
+    assert (fast.stan().name, plain.stan().name) == ("rank_large", "rank")
+    plan = Round(np.zeros((2, 2)), 200, 10.0)
+    draws = [SAMPLERS["stan"](density, plan, np.random.default_rng(1))[0] for density in (fast, plain)]
+    assert draws[0].std() > 0.5
+    np.testing.assert_allclose(*draws, atol=1e-9)
+
+
+@pytest.mark.parametrize("case", ["binary", "binary, large"])
+def test_a_rank_program_that_counts_wrongly_is_an_error(case):
+    objective, _ = CASES[case]()
+    chart, temperature = calibrate(objective, [], 1.0, np.random.default_rng(0))
+    density = objective.density(chart, temperature)
+    wrong = replace(density, stan=objective.density(chart.moved(np.ones(2), np.eye(2)), temperature).stan)
+    with pytest.raises(FedstanError, match=r"Stan's count.*metropolis"):
+        SAMPLERS["stan"](wrong, Round(np.zeros((2, 2)), 100, 10.0), np.random.default_rng(1))
 
 
 def test_stan_log_density_on_the_hemisphere():
@@ -113,7 +105,7 @@ def test_a_draw_that_flips_a_folded_row_is_caught_and_sampled_again():
     rng = np.random.default_rng(0)
     chart, temperature = calibrate(objective, [], 1.0, rng)
     density = objective.density(chart, temperature)
-    assert density.stan()[1]["n"] < 5000
+    assert density.stan().data["n"] < 5000
     assert density.exact_at(rng.normal(size=(100, 3)))
     assert not density.exact_at(np.array([[12.0, 0, 0]]))
 

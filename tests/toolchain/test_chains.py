@@ -68,7 +68,7 @@ def test_each_chain_starts_at_its_own_point(chains):
 def test_data_are_removed_after_success_and_after_an_error(tmp_path, monkeypatch):
     sample(draws=1)  # The first import of cmdstanpy makes a temporary folder of its own.
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
-    sample(draws=1)
+    sample({**DATA, "rows": b"for a header"}, draws=1)
     with pytest.raises(FedstanError, match=r"(?s)could not sample.*mu.*metropolis"):
         sample({**DATA, "mu": np.zeros(3)})
     with pytest.raises(FedstanError, match=r"(?s)could not sample.*Initialization failed"):

@@ -54,7 +54,14 @@ def test_an_installed_copy_runs_the_demo(origin, tmp_path):
     options = ["--no-deps", "--no-index", "--no-build-isolation", "--ignore-installed"]
     run(scratch / "bin/python", "-m", "pip", "install", *options, requirement, cwd=tmp_path)
     installed = packages / "fedstan"
-    for shipped in ("stan/quantile.stan", "stan/rank.stan", "stan/custom.stan", "datasets/CREDIT.md"):
+    for shipped in (
+        "stan/quantile.stan",
+        "stan/rank.stan",
+        "stan/custom.stan",
+        "stan/rank_large.stan",
+        "stan/discordant_pairs.hpp",
+        "datasets/CREDIT.md",
+    ):
         assert (installed / shipped).is_file()
 
     (packages / "witness.pth").write_text(WITNESS)

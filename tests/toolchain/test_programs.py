@@ -1,5 +1,6 @@
 """The cache of executables, and the validity of the programs in old and current Stan."""
 
+import shutil
 import subprocess
 from pathlib import Path
 
@@ -9,10 +10,10 @@ from hypothesis import strategies as st
 
 from fedstan.errors import FedstanError
 from fedstan.sampling.cmdstan import CmdStan, compile_program, find_cmdstan, program_source
-from fedstan.sampling.cmdstan.programs import executable_path
+from fedstan.sampling.cmdstan.programs import BUILT_IN, HEADER_OPTIONS, executable_path
 
 ROOT = Path(__file__).parents[2]
-CURRENT_STANC = ROOT / ".venv/tools/stanc-2.37"
+CURRENT_STANC = ROOT / ".venv/tools/stan/2.37/stanc"
 
 
 @pytest.mark.parametrize("program", sorted(ROOT.glob("stan/*.stan")), ids=lambda path: path.name)
@@ -20,7 +21,9 @@ CURRENT_STANC = ROOT / ".venv/tools/stanc-2.37"
 def test_stanc_accepts_every_program(program, compiler, tmp_path):
     stanc = find_cmdstan().stanc if compiler == "installed" else CURRENT_STANC
     assert stanc.is_file(), "Run `make test-tools`."
-    result = subprocess.run([stanc, f"--o={tmp_path / 'out.hpp'}", program], capture_output=True, text=True)
+    options = HEADER_OPTIONS if BUILT_IN.get(program.stem) else ()
+    command = [stanc, *options, f"--o={tmp_path / 'out.hpp'}", program]
+    result = subprocess.run(command, capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
     assert program_source(program.stem) == program.read_text(encoding="utf-8")
 
@@ -55,6 +58,15 @@ def test_only_built_in_programs_lose_their_range_checks(machine, tree):
     for source in (program_source("rank"), program_source("rank") + " ", program_source("custom")):
         compile_program(source)
     assert machine.make_log() == ["compile true", "compile ", "compile "]
+
+
+def test_a_changed_header_is_compiled_again(machine, tree, monkeypatch, tmp_path):
+    source, copy = program_source("rank_large"), shutil.copytree(ROOT / "stan", tmp_path / "stan")
+    first = compile_program(source)
+    monkeypatch.setattr("fedstan.sampling.cmdstan.programs.programs_dir", lambda: copy)
+    assert compile_program(source) == first
+    (copy / BUILT_IN["rank_large"]).write_text("// changed")
+    assert compile_program(source) != first
 
 
 def test_a_failed_compilation_leaves_nothing(machine, tree, monkeypatch):

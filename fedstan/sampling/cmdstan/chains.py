@@ -16,31 +16,31 @@ from pydantic_core import to_json
 from fedstan.arrays import Array
 from fedstan.errors import FedstanError
 from fedstan.progress import progress
-from fedstan.sampling.cmdstan.locate import CmdStan, find_cmdstan
+from fedstan.sampling.cmdstan.locate import find_cmdstan
 from fedstan.sampling.cmdstan.processes import (
     WITHOUT_STAN,
-    core_count,
     kill_descendants,
     last_lines,
     private_folder,
 )
 from fedstan.sampling.cmdstan.programs import compile_programs
+from fedstan.threads import core_count
 
 # cmdstanpy is steered through the environment and a logger, which all threads share.
 _turn = threading.Lock()
 
 
 @contextmanager
-def _borrowed_cmdstanpy(cmdstan: CmdStan) -> Iterator[None]:
-    """Point cmdstanpy at this CmdStan and silence it, then put everything back."""
+def _borrowed_cmdstanpy(variables: Mapping[str, Path]) -> Iterator[None]:
+    """Set the environment for cmdstanpy and its chains and silence it, then put everything back."""
     from cmdstanpy.utils import get_logger
 
     logger, placeholder = logging.getLogger("cmdstanpy"), logging.NullHandler()
     with _turn:
-        saved = {name: os.environ.get(name) for name in ("CMDSTAN", "STAN_NUM_THREADS")}
+        saved = {name: os.environ.get(name) for name in (*variables, "STAN_NUM_THREADS")}
         disabled, first_use = logger.disabled, get_logger.cache_info().currsize == 0
         try:
-            os.environ["CMDSTAN"] = str(cmdstan.path)
+            os.environ.update({name: str(path) for name, path in variables.items()})
             logger.disabled = True
             # On first use cmdstanpy installs a handler of its own, unless it sees one.
             logger.addHandler(placeholder)
@@ -96,6 +96,13 @@ def _explain(error: Exception, folder: Path, executable: Path) -> FedstanError:
     )
 
 
+def _write_data(data: Mapping[str, Any], folder: Path) -> None:
+    plain = {name: np.asarray(value).tolist() for name, value in data.items() if name != "rows"}
+    (folder / "data.json").write_bytes(to_json(plain))  # ten times as fast as json
+    if "rows" in data:
+        (folder / "rows").write_bytes(data["rows"])
+
+
 def _read_chain(path: str, dimension: int) -> Array:
     """Read lp__, accept_stat__ and z from a chain's output."""
     with open(path, encoding="utf-8", errors="replace") as file:
@@ -124,6 +131,7 @@ def run_chains(
         The program, whose one parameter is `vector[d] z`. It is compiled on first use.
     data
         Numbers and arrays, by name. They are on disk, in a private folder, only while the chains run.
+        Bytes under the name `rows` are for a program's C++ header, which finds their file in FEDSTAN_STAN_ROWS.
     inits
         The starting points, of shape (chains, d).
     draws, warmup
@@ -148,7 +156,11 @@ def run_chains(
     cmdstan = find_cmdstan()
     (executable,) = compile_programs([source], cmdstan)
     chains, dimension = inits.shape
-    with progress("Sampling in Stan"), private_folder() as folder, _borrowed_cmdstanpy(cmdstan):
+    with (
+        progress("Sampling in Stan"),
+        private_folder() as folder,
+        _borrowed_cmdstanpy({"CMDSTAN": cmdstan.path, "FEDSTAN_STAN_ROWS": folder / "rows"}),
+    ):
 
         def sample() -> Any:
             return _model(executable).sample(
@@ -171,8 +183,7 @@ def run_chains(
             )
 
         try:
-            plain = {name: np.asarray(value).tolist() for name, value in data.items()}
-            (folder / "data.json").write_bytes(to_json(plain))  # ten times as fast as json
+            _write_data(data, folder)
             fit = _stoppable(sample, folder)
         except (RuntimeError, OSError) as error:
             raise _explain(error, folder, executable) from error

@@ -14,6 +14,7 @@ from pathlib import Path
 
 from fedstan.errors import FedstanError
 from fedstan.progress import progress
+from fedstan.threads import core_count
 
 WITHOUT_STAN = 'Or use sampler="metropolis", which needs neither CmdStan nor a compiler.'
 INSTALL_TOOLS = (
@@ -80,13 +81,6 @@ def locked(folder: Path) -> Iterator[None]:
             f"Cannot build in {folder}: {error}. Set FEDSTAN_CACHE to a folder with 2 GB free, "
             "where you may write files and run programs."
         ) from error
-
-
-def core_count() -> int:
-    """Count the cores that this process may use, which a cluster's scheduler often limits."""
-    if sys.platform == "linux":
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 def kill_descendants(chosen: Callable[[list[str]], bool]) -> None:

@@ -21,7 +21,10 @@ from fedstan.sampling.cmdstan.processes import (
     run_make,
 )
 
-BUILT_IN = ("quantile", "rank")
+# Each program, and the C++ header that defines the functions it only declares.
+BUILT_IN = {"quantile": None, "rank": None, "rank_large": "discordant_pairs.hpp"}
+# The name fixes the namespace in which a header defines its functions.
+HEADER_OPTIONS = ("--allow-undefined", "--name=fedstan_model")
 
 
 def programs_dir() -> Path:
@@ -30,28 +33,44 @@ def programs_dir() -> Path:
     return package / "stan" if (package / "stan").is_dir() else package.parent / "stan"
 
 
-def program_source(name: str) -> str:
-    """Return the text of one of fedstan's Stan programs.
+def program_source(name: str, function: str | None = None) -> str:
+    """Return the text of one of fedstan's Stan programs, with a user's function between its markers.
 
     Examples
     --------
     >>> "parameters" in program_source("quantile")
     True
     """
-    path = programs_dir() / f"{name}.stan"
+    source = _shipped(f"{name}.stan")
+    if function is None:
+        return source
+    before, rest = source.split("// BEGIN USER FUNCTION")
+    return f"{before}{function}\n{rest.split('// END USER FUNCTION')[1]}"
+
+
+def _shipped(name: str) -> str:
+    path = programs_dir() / name
     if not path.is_file():
         raise FedstanError(f"The Stan program {path} is missing. Install fedstan again.")
     return path.read_text(encoding="utf-8")
 
 
+def _built_in(source: str) -> str | None:
+    return next((name for name in BUILT_IN if program_source(name) == source), None)
+
+
+def header_source(source: str) -> str:
+    """Return the C++ that a program needs, which is none for any program but a built-in one."""
+    header = BUILT_IN.get(_built_in(source) or "")
+    return _shipped(header) if header else ""
+
+
 def make_flags(source: str, cmdstan: CmdStan) -> tuple[str, ...]:
     """Choose the flags. Only the built-in programs, whose indices are tested, go without range checks."""
-    paths = [programs_dir() / f"{name}.stan" for name in BUILT_IN]
-    built_in = any(path.is_file() and path.read_text(encoding="utf-8") == source for path in paths)
     # In 2.27 the flag displaces the one for threads, which local settings may have turned on.
     clashes = cmdstan.version < (2, 28) and (cmdstan.path / "make" / "local").is_file()
     # Newer CmdStans build extra objects in their own tree for this flag, which a shared one forbids.
-    if built_in and not clashes and os.access(cmdstan.path, os.W_OK):
+    if _built_in(source) and not clashes and os.access(cmdstan.path, os.W_OK):
         return ("O=3", "STAN_NO_RANGE_CHECKS=true")
     return ()
 
@@ -63,7 +82,7 @@ def executable_path(source: str, cmdstan: CmdStan) -> Path:
     # The path counts because executables link to libraries in the tree; the machine, because clusters
     # share home folders.
     parts = [
-        source,
+        source + header_source(source),
         cmdstan.version,
         str(cmdstan.path),
         make_flags(source, cmdstan),
@@ -74,8 +93,8 @@ def executable_path(source: str, cmdstan: CmdStan) -> Path:
     return cache_dir() / "programs" / f"program_{key}{EXE}"
 
 
-def _check_syntax(program: Path, cmdstan: CmdStan) -> None:
-    succeeded, output = run([cmdstan.stanc, f"--o={os.devnull}", program.name], cwd=program.parent)
+def _check_syntax(program: Path, cmdstan: CmdStan, options: Sequence[str]) -> None:
+    succeeded, output = run([cmdstan.stanc, *options, f"--o={os.devnull}", program.name], cwd=program.parent)
     if succeeded:
         return
     if program.name not in output:
@@ -87,6 +106,18 @@ def _check_syntax(program: Path, cmdstan: CmdStan) -> None:
         f"Stan refused the program:\n{last_lines(output.replace(program.name, 'program'), 30)}\n"
         f"Correct the Stan code, which must be valid in {cmdstan}. {WITHOUT_STAN}"
     )
+
+
+def _prepare(source: str, program: Path, cmdstan: CmdStan) -> tuple[str, ...]:
+    """Write a program and its header, check it, and return the flags that make needs."""
+    header, flags = header_source(source), make_flags(source, cmdstan)
+    program.write_text(source, encoding="utf-8")
+    _check_syntax(program, cmdstan, HEADER_OPTIONS if header else ())
+    if not header:
+        return flags
+    path = program.with_name(f"{program.stem}_functions.hpp")
+    path.write_text(header, encoding="utf-8")
+    return (*flags, f"STANCFLAGS={' '.join(HEADER_OPTIONS)}", f"USER_HEADER={path.as_posix()}")
 
 
 def compile_programs(sources: Sequence[str], cmdstan: CmdStan) -> list[Path]:
@@ -103,10 +134,8 @@ def compile_programs(sources: Sequence[str], cmdstan: CmdStan) -> list[Path]:
             batches: dict[tuple[str, ...], list[Path]] = {}
             for executable, source in dict(zip(executables, sources, strict=True)).items():
                 if not executable.is_file():
-                    program = scratch / f"{executable.stem}.stan"
-                    program.write_text(source, encoding="utf-8")
-                    _check_syntax(program, cmdstan)
-                    batches.setdefault(make_flags(source, cmdstan), []).append(scratch / executable.name)
+                    flags = _prepare(source, scratch / f"{executable.stem}.stan", cmdstan)
+                    batches.setdefault(flags, []).append(scratch / executable.name)
             for flags, targets in batches.items():
                 arguments = [*flags, *(target.as_posix() for target in targets)]
                 failure = f"A Stan program could not be compiled with {cmdstan}"

@@ -1,0 +1,1 @@
+../../../../stan/discordant_pairs.hpp

@@ -1,0 +1,1 @@
+../../../../stan/rank_large.stan

@@ -1,0 +1,40 @@
+// The density of rank.stan for a large cohort. The pairs are counted in C++, by discordant_pairs.hpp: Stan 2.27
+// cannot turn a score into a bucket's index, and the rows take longer to read as JSON than to sample from.
+functions {
+  // Pairs in which the row with the higher outcome has the lower or equal score. A row's score is these weights
+  // times its score at z = 0 and its slopes in z. Integers keep the C++ signature the same in every Stan.
+  real discordant_pairs(array[] int weights);
+
+  // The value of v, in [-1, 1], as a multiple of 2^-30.
+  int ticks(real v) {
+    int below = -1073741824;
+    int stride = 1073741824;
+    for (bit in 1:31) {
+      below += stride * ((below + stride) / 1073741824.0 <= v);
+      stride = stride %/% 2;
+    }
+    return below;
+  }
+}
+data {
+  int<lower=1> d;
+  real<lower=0> weight;
+  real<lower=0> stiffness;
+  real<lower=0> radius;  // the density is zero outside this ball
+}
+parameters {
+  vector[d] z;
+}
+model {
+  if (dot_self(z) > square(radius)) {
+    target += negative_infinity();
+  } else {
+    // Zero to 1e-9, but with the gradient of a normal density, which steers the trajectory.
+    real guide = -0.5 * stiffness * dot_self(z);
+    vector[d + 1] direction = append_row(1, z) / sqrt(1 + dot_self(z));
+    array[d + 1] int weights;
+    for (j in 1:(d + 1)) weights[j] = ticks(direction[j]);
+    target += guide - floor(guide * 1e9) / 1e9;
+    target += -weight * discordant_pairs(weights);
+  }
+}
