@@ -70,7 +70,12 @@ def summarise_target(
     chains = Chains(objective, chart, temperature, sampler, radius, rng, caution=-1 if large else 0)
     total = 720 if large else 4000
     length = settings.draws or max(100, max(total, 40 * d) // settings.chains)
-    chains.begin(settings.chains, min(length, settings.max_draws), stay_local=not settings.literal)
+    chains.begin(
+        settings.chains,
+        min(length, settings.max_draws),
+        stay_local=not settings.literal,
+        may_confine=not settings.literal and settings.radius is None,
+    )
 
     perturbation = Perturbation.of(settings, objective.degree, seed)
     points = None if settings.literal else Points.draw(d, rng, settings.points and -(-settings.points // 2))
@@ -157,7 +162,7 @@ def _warn_of_doubts(chains: Chains, state: Convergence, quadratic: Quadratic, se
     if chains.share_at_edge() > 0.005:
         warn(
             f"{chains.share_at_edge():.1%} of the draws reach the edge of the sampled region: the coefficients "
-            "are poorly identified and their intervals unreliable. Use fewer terms or more rows."
+            "are poorly identified and their intervals unreliable. Merge rare levels, or use fewer terms or more rows."
         )
     elif not settings.literal and chains.objective.breadth(chains.chart) > 0.75:
         warn(

@@ -1,18 +1,22 @@
 """What any model asks of a site's design matrix."""
 
+from collections.abc import Iterable, Iterator
+
 import numpy as np
 
 from fedstan.arrays import Array
 from fedstan.data import Design
-from fedstan.errors import UnsuitableDataError
+from fedstan.data.columns import listing
+from fedstan.errors import UnsuitableDataError, warn
 from fedstan.models.linear import triangular_factor, well_conditioned
 
 ROWS_PER_TERM = 5
+_LONE = 0.8
 _DEPENDENT = 1e-7  # the share of a column's length left after the earlier columns are taken out
 
 
 def check_design(design: Design, *, centred: bool = False) -> None:
-    """Refuse too few rows, a constant outcome, and terms that are constant or collinear.
+    """Refuse too few rows, a constant outcome, and terms that are constant or collinear; warn of a lone outlier.
 
     A `centred` model cannot see a constant, so a sum of terms that is constant counts as collinear.
     """
@@ -27,9 +31,25 @@ def check_design(design: Design, *, centred: bool = False) -> None:
         raise UnsuitableDataError(
             "The outcome is constant: every row is in one class. Check its coding, and which rows were exported."
         )
-    gram, sums = design.x.T @ design.x, design.x.sum(axis=0) if centred else np.zeros(p)
-    if well_conditioned(gram - np.outer(sums, sums) / n, np.diag(gram)):
-        return
+    gram, sums = design.x.T @ design.x, design.x.sum(axis=0)
+    about_mean = gram - np.outer(sums, sums) / n
+    if not well_conditioned(about_mean if centred else gram, np.diag(gram)):
+        _refuse_dependence(design, centred)
+    _warn_of_lone_rows(design, sums / n, np.diag(about_mean))
+
+
+def _warn_of_lone_rows(design: Design, means: Array, squares: Array) -> None:
+    for term, column, mean, total in zip(design.terms, design.x.T, means, squares, strict=True):
+        furthest = max(column.max() - mean, mean - column.min()) ** 2
+        # `total` is at hand but may have lost its digits, so it only screens.
+        if furthest > _LONE * total and furthest > _LONE * len(column) * column.var() > 0:
+            warn(
+                f"One row holds over {_LONE:.0%} of the variance of {term!r}, so it can decide that term's "
+                "coefficient or scale alone. Check its value; if it is right, take logarithms or cap the column."
+            )
+
+
+def _refuse_dependence(design: Design, centred: bool) -> None:
     x = design.x - design.x.mean(axis=0) if centred else design.x
     factor = triangular_factor(x)
     lengths = np.linalg.norm(factor, axis=0)
@@ -47,6 +67,25 @@ def check_design(design: Design, *, centred: bool = False) -> None:
         raise UnsuitableDataError(
             f"The term {term!r} is collinear with {partners} at this site. Remove one of them, or centre a "
             "column whose spread is tiny beside its mean."
+        )
+
+
+def groups(design: Design) -> Iterator[tuple[str, Array]]:
+    """For each term that often holds one value, such as an indicator, the rows with that value and the others."""
+    for term, column in zip(design.terms, design.x.T, strict=True):
+        sample = np.sort(sample_of(column, 2000))
+        usual = sample[len(sample) // 2]
+        if np.mean(sample == usual) > 1 / 3 and not (same := column == usual).all():
+            yield term, ~same
+            yield term, same
+
+
+def warn_of_rare(terms: Iterable[str], lack: str) -> None:
+    """`lack` must give no count, since the warning leaves the site."""
+    if rare := list(dict.fromkeys(terms)):
+        warn(
+            f"Few rows decide the coefficient of {listing(rare, 5)}: {lack}. Such a term's interval may not hold "
+            "its level, even after borrowing. Merge rare levels, or do not report that term."
         )
 
 

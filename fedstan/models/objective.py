@@ -127,6 +127,10 @@ class Objective(ABC):
         """How much of the parameter space a standard normal on the chart covers; past 1 it is not local."""
         return 0.0
 
+    def levels_off(self, chart: Chart, radius: float) -> bool:
+        """Whether the objective may stop rising within this ball, so that its quasi-posterior has a plateau."""
+        return False
+
 
 def moments_from_sums(sums: Array, n: int) -> tuple[Array, Array]:
     """Mean and variance from the stacked sums of g and of g squared."""

@@ -1,5 +1,6 @@
 """Quantile regression."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Literal
@@ -10,13 +11,14 @@ from scipy.special import chdtrc
 
 from fedstan.data import Coding, Data, Design, code_target
 from fedstan.errors import UnsuitableDataError, warn
-from fedstan.models.checks import check_design, sample_of
+from fedstan.models.checks import check_design, groups, sample_of, warn_of_rare
 from fedstan.models.linear import whitener
 from fedstan.models.model import Family, Model
 from fedstan.models.objective import Objective
 from fedstan.validation import number
 
 _TAIL_ROWS_PER_TERM, _UNEVEN_TAIL_ROWS_PER_TERM = 5, 20
+_GROUP_INFORMATION = 5  # rows times tau (1 - tau)
 
 
 def _uneven_spread(design: Design) -> bool:
@@ -61,6 +63,10 @@ class QuantileFamily(Family):
                 f"tau = {self.tau:g}. Slopes are then biased towards the centre's, and intervals after borrowing "
                 "can fall short of their level. Use a less extreme tau or fewer terms, or the robust interval."
             )
+        if beyond >= _TAIL_ROWS_PER_TERM * p:
+            least = math.ceil(_GROUP_INFORMATION / (self.tau * (1 - self.tau)))
+            rare = (term for term, rows in groups(design) if np.count_nonzero(rows) < least)
+            warn_of_rare(rare, f"it sets apart fewer than the {least} that tau = {self.tau:g} needs")
         y = sample_of(design.y)
         _, counts = np.unique(y, return_counts=True)
         # Conditional quantiles spread around the marginal one, so a tie some way off still meets the fit.

@@ -10,13 +10,20 @@ from pydantic import Field
 from fedstan.arrays import Array
 from fedstan.data import Coding, Data, Design, code_target
 from fedstan.errors import FedstanError, UnsuitableDataError, warn
-from fedstan.models.checks import check_design, sample_of
+from fedstan.models.checks import check_design, groups, sample_of, warn_of_rare
 from fedstan.models.model import Family, Model, unknown_term
 from fedstan.models.objective import Objective
 
 _CONTINUOUS = 10  # distinct values
 _MANY_TERMS = 7
 _EVENTS_PER_TERM, _SAFE_EVENTS_PER_TERM = 2, 8
+_GROUP_EVENTS = 10
+
+
+def _few_events(y: Array) -> bool:
+    # Were all but a few rows in one class, it would be the middle one of any so many.
+    head = np.sort(y[: 2 * _GROUP_EVENTS + 1])
+    return int(np.count_nonzero(y != head[len(head) // 2])) < _GROUP_EVENTS
 
 
 class RankFamily(Family):
@@ -69,9 +76,17 @@ class RankFamily(Family):
                     "of zero, so the intervals are unreliable. Name a stronger term, or use 'standardized'."
                 )
             return
+        # The delta method fails for a ratio whose denominator is uncertain, here the vector's length.
+        reported = self._report(coefficients)
+        if self._length(coefficients * self.spread) < 6 * np.linalg.norm(reported * self.spread @ root):
+            warn(
+                f"At unit length the coefficient of {terms[int(np.argmax(np.abs(reported)))]!r} outweighs the "
+                "others through its units or its long tail, and is too uncertain to scale them by, so the "
+                "intervals are unreliable. Name a strong term as scale=, or rescale or log that column."
+            )
         # Noise in the other terms shortens every coefficient of a unit vector. With few terms the standard
         # error grows enough to cover that; with many it does not.
-        reported, spread = self._report(coefficients), self._derivative(coefficients) @ root
+        spread = self._derivative(coefficients) @ root
         shrinkage = np.abs(reported) * np.sum(spread**2) / 2 / np.linalg.norm(spread, axis=1)
         if len(terms) >= _MANY_TERMS and shrinkage.max() > 0.75:
             term = terms[int(np.argmax(shrinkage))]
@@ -106,6 +121,11 @@ class RankFamily(Family):
             warn(
                 f"There are fewer than {_SAFE_EVENTS_PER_TERM} events for each of the {p} terms, so intervals "
                 "may not hold their level. Use fewer terms."
+            )
+        else:
+            rare = (term for term, rows in groups(design) if _few_events(design.y[rows]))
+            warn_of_rare(
+                rare, f"among those it sets apart, fewer than {_GROUP_EVENTS} differ from the usual outcome"
             )
         if sampled:
             objective.check_signal()

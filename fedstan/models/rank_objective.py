@@ -13,10 +13,12 @@ from fedstan.errors import FedstanError, UnsuitableDataError, warn
 from fedstan.models import rank_kernels as kernels
 from fedstan.models.linear import whitener
 from fedstan.models.objective import Chart, Density, Objective, StanProgram, moments_from_sums
+from fedstan.models.tails import middle_and_fences
 from fedstan.threads import in_threads
 
 # The root mean square tangent of the angle between a draw and the centre, past which nothing is local.
 _WIDEST = 0.8
+_PLATEAU = 2.0  # standard deviations of the score
 _CACHED_ROWS, _THIN_FROM_ROWS = 15_000, 100_000
 _LARGE_PROGRAM_FROM_ROWS = 1000
 _AUDITED_DRAWS, _LOG_DENSITY_ERROR = 7, 0.05
@@ -39,10 +41,13 @@ class Discordance(Objective):
         level = level.astype(np.min_scalar_type(len(sizes)))
         order = np.argsort(level, kind="stable")
         self.columns = np.empty(x.T.shape)
-        for column, original in zip(self.columns, x.T, strict=True):
-            np.take(original, order, out=column, mode="clip")
-            column -= (original.min() + original.max()) / 2
+        self.fences = np.empty((2, len(self.columns), 1))
+        for j, column in enumerate(self.columns):
+            np.take(x[:, j], order, out=column, mode="clip")
             column *= sign
+            middle, low, high = middle_and_fences(column)
+            column -= middle
+            self.fences[:, j, 0] = low - middle, high - middle
         self.level = level[order].astype(np.uint32)
         self.lower = self.n - np.cumsum(sizes)
         self.anchors = int(sizes[0]) if len(sizes) == 2 else 0
@@ -50,8 +55,13 @@ class Discordance(Objective):
 
     @cached_property
     def covariance(self) -> Array:
-        mean = self.columns.mean(axis=1)
-        return self.columns @ self.columns.T / self.n - np.outer(mean, mean)
+        """Of the predictors with heavy tails pulled in. It shapes the chart, and never enters the objective."""
+        sums, products = np.zeros(len(self.columns)), np.zeros((len(self.columns),) * 2)
+        for first in range(0, self.n, _CACHED_ROWS):
+            block = np.clip(self.columns[:, first : first + _CACHED_ROWS], *self.fences)
+            sums += block.sum(axis=1)
+            products += block @ block.T
+        return (products - np.outer(sums, sums) / self.n) / self.n
 
     def _scores(self, coefficients: Array) -> Array:
         score = np.empty(self.n)
@@ -109,11 +119,12 @@ class Discordance(Objective):
     @cached_property
     def _least_squares(self) -> tuple[Array, Array, float]:
         """On the outcome's mid-ranks: the whitening of the predictors, the whitened fit and the noise."""
-        centred = self.columns - self.columns.mean(axis=1, keepdims=True)
+        centred = np.clip(self.columns, *self.fences)
+        centred -= centred.mean(axis=1, keepdims=True)
         root = whitener(centred.T)
         ranks = (self.lower + self.sizes / 2)[self.level] - self.n / 2
         fit = root.T @ (centred @ ranks)
-        return root, fit, np.sqrt(max(ranks @ ranks - fit @ fit, ranks @ ranks / self.n) / self.n)
+        return root, fit, float(np.sqrt(max(ranks @ ranks - fit @ fit, ranks @ ranks / self.n) / self.n))
 
     def check_signal(self) -> None:
         """Without signal every direction is as good as any other; with perfect separation, a whole cone is."""
@@ -159,6 +170,12 @@ class Discordance(Objective):
         across = np.sum(chart.basis * (self.covariance @ chart.basis)) - along @ along / length
         return float(np.sqrt(max(across, 0.0) / length) / _WIDEST)
 
+    def levels_off(self, chart: Chart, radius: float) -> bool:
+        """Once a term has carried its rows past all the others, a larger coefficient costs nothing more."""
+        ends = np.clip(np.column_stack([self.columns.min(axis=1), self.columns.max(axis=1)]), *self.fences)
+        reach = radius * np.linalg.norm(chart.basis, axis=1) * np.ptp(ends, axis=1)
+        return bool(reach.max() > _PLATEAU * np.sqrt(chart.centre @ self.covariance @ chart.centre))
+
     def density(self, chart: Chart, temperature: float, *, shortcuts: bool = True) -> Density:
         weight = 1 / ((self.n - 1) * temperature)
         rows = (self.columns, self.level, self.lower, self.anchors)
@@ -198,7 +215,7 @@ class Discordance(Objective):
 
     def _stan_data(self, chart: Chart) -> dict[str, Any]:
         spread, order = np.sqrt(np.diag(self.covariance)), self._stan_order(chart.centre)
-        x = (self.columns.T - self.columns.mean(axis=1))[order] / spread
+        x = self.columns.T[order] / spread
         return {
             "p": len(spread),
             "n": self.n,

@@ -13,6 +13,9 @@ from fedstan.sampling.samplers import SAMPLERS, Round
 _TUNING_ROUNDS = 6
 _WHITE_ENOUGH = 2.5  # the draws' variance along any axis, or its inverse
 _LOWEST_ACCEPTANCE, _LOWEST_BOLD_ACCEPTANCE = 0.25, 0.6
+# Distances beyond a standard normal's usual length: where draws count as spilled, and the ball that then holds them.
+_FAR, _CONFINED = 4.0, 3.0
+_SPILLED = 0.002  # of the draws
 
 
 @dataclass
@@ -29,22 +32,29 @@ class Chains:
     caution: int = 0
     shortcuts: bool = True
 
-    def begin(self, chains: int, length: int, *, stay_local: bool) -> None:
-        """Sample, and whiten again by the draws for as long as the chart proves a poor fit to them."""
-        d = self.chart.dimension
+    def begin(self, chains: int, length: int, *, stay_local: bool, may_confine: bool = False) -> None:
+        """Sample, and whiten again by the draws for as long as the chart proves a poor fit to them.
+
+        Draws that spill onto a plateau would pull the chart after them, round by round, and the estimate with it.
+        With `may_confine` the chart then stays, and the ball shrinks around it.
+        """
+        d, confined = self.chart.dimension, False
         for tuning in range(_TUNING_ROUNDS):
-            starts = self.rng.standard_normal((chains, d))
-            room = 0.01 if self.chart.hemisphere else 0.9 * self.radius
-            starts *= np.minimum(1, room / np.linalg.norm(starts, axis=1, keepdims=True))
-            self.draws, acceptance = self._round(starts, length)
+            self.draws, acceptance = self._round(self._starts(chains), length)
+            if may_confine and self._on_plateau():
+                confined, self.radius = True, np.sqrt(d) + _CONFINED
+                self.draws, acceptance = self._round(self._starts(chains), length)
             mean, covariance = self.moments()
             moving = positive_definite(covariance)
             values = np.linalg.eigvalsh(covariance)
             white = moving and max(values[-1], 1 / values[0]) < _WHITE_ENOUGH and mean @ mean < 4 + d / 4
             bold = self.caution < 0 and self.sampler == "stan"
             lowest = _LOWEST_BOLD_ACCEPTANCE if bold else _LOWEST_ACCEPTANCE
-            if (white and acceptance > lowest) or tuning == _TUNING_ROUNDS - 1:
+            if ((white or confined) and acceptance > lowest) or tuning == _TUNING_ROUNDS - 1:
                 break
+            if confined:
+                self.caution = min(self.caution + 1, 2)
+                continue
             chart = self.chart.moved(mean, upper_root(covariance) if moving else np.eye(d) / 4)
             if stay_local and self.objective.breadth(chart) > 1:
                 break  # widening further would follow a plateau for ever
@@ -67,6 +77,15 @@ class Chains:
 
     def share_at_edge(self) -> float:
         return float(np.mean(np.linalg.norm(self.draws, axis=-1) > 0.85 * self.radius))
+
+    def _starts(self, chains: int) -> Array:
+        starts = self.rng.standard_normal((chains, self.chart.dimension))
+        room = 0.01 if self.chart.hemisphere else 0.9 * self.radius
+        return starts * np.minimum(1, room / np.linalg.norm(starts, axis=1, keepdims=True))
+
+    def _on_plateau(self) -> bool:
+        far = np.linalg.norm(self.draws, axis=-1) > np.sqrt(self.chart.dimension) + _FAR
+        return bool(far.mean() > _SPILLED) and self.objective.levels_off(self.chart, self.radius)
 
     def _round(self, starts: Array, length: int) -> tuple[Array, float]:
         while True:

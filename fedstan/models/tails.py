@@ -1,0 +1,24 @@
+"""Where a predictor's bulk ends. Ranks ignore how far out a value lies, so their geometry must too."""
+
+import numpy as np
+
+from fedstan.arrays import Array
+
+# In widths of the bulk beyond its ends. The first is 5.4 standard deviations from a normal's mean.
+_HEAVY, _FENCE = 3.5, 1.5
+_TAIL_SHARES = (0.25, 0.1, 0.025, 0.005)  # the later ones serve a column that mostly holds one value
+_LEAST_TAIL_ROWS = 3
+
+
+def middle_and_fences(values: Array) -> tuple[float, float, float]:
+    """The middle of the bulk, and the limits to which a heavy tail is pulled in; infinite if there is none."""
+    ordered = np.sort(values)
+    for share in _TAIL_SHARES:
+        tail = min(max(int(share * len(values)), _LEAST_TAIL_ROWS), (len(values) - 1) // 2)
+        low, high = float(ordered[tail]), float(ordered[-1 - tail])
+        if low < high:
+            break
+    middle, width = (low + high) / 2, high - low
+    if width > 0 and max(low - ordered[0], ordered[-1] - high) > _HEAVY * width:
+        return middle, low - _FENCE * width, high + _FENCE * width
+    return middle, -np.inf, np.inf
