@@ -92,6 +92,7 @@ def _own_fit(broadcast: Broadcast, data: Data, model: Model | None) -> tuple[flo
     objective = family._objective(design, model, sampled=True)
     found = summarise_target(
         objective,
+        terms=design.terms,
         specific=(),
         sampler=broadcast.sampling.sampler,
         settings=broadcast.settings,

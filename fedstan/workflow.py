@@ -79,6 +79,7 @@ def fit_target(
         cmdstan = find_cmdstan() if sampler == "stan" else None
         found = summarise_target(
             objective,
+            terms=coding.terms,
             specific=[coding.terms.index(term) for term in specific],
             sampler=sampler,
             settings=settings,

@@ -35,9 +35,9 @@ def summarise_source(
     anchor[specific:, specific:] = np.linalg.inv(target.covariance[specific:, specific:])
     z = _own_optimum(objective, chart, specific) if specific else np.zeros(d)
     found = _balance(objective, chart, points, z, target.n, anchor)
-    if found.explained > _EXACT:
-        points = points.few
     narrowing = objective.score_dispersion / dispersion
+    if found.explained > _EXACT:
+        points, narrowing = points.few, narrowing if objective.narrows_when_quadratic else 1.0
     for widening in range(_WIDENINGS + 1):
         # Noise can hide the curvature of a small site; a wrong sign stays wrong at any width.
         root = found.root * _WIDENING**widening

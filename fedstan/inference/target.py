@@ -28,6 +28,8 @@ _DISPERSION = 1.0
 # An objective this close to quadratic has the curvature that the draws' covariance estimates, without the noise.
 _QUADRATIC = 0.99
 _LARGE = 5000
+# A plateau's rise. Under the first, chains visit it now and then, and their covariance varies with the seed.
+_RARELY_VISITED, _UNBOUNDED = 8.0, 3.0
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,7 @@ class TargetSummary:
 def summarise_target(
     objective: Objective,
     *,
+    terms: Sequence[str],
     specific: Sequence[int],
     sampler: str,
     settings: Settings,
@@ -57,9 +60,12 @@ def summarise_target(
     `report` maps coefficients to reported values, and `derivative` gives that map's derivative at a point.
     """
     rng = np.random.default_rng(seed)
-    chart, temperature = calibrate(objective, specific, settings.dispersion or _DISPERSION, rng)
+    dispersion = settings.dispersion or _DISPERSION
+    chart, temperature = calibrate(objective, specific, dispersion, rng)
     d = chart.dimension
     _check_points(settings, d)
+    # In log density at a dispersion of 1, which is half of a likelihood-ratio statistic.
+    plateaus = objective.plateau_rises(chart.centre) * objective.n * dispersion / temperature
     if settings.temperature is not None:
         chart = chart.moved(np.zeros(d), np.sqrt(settings.temperature / temperature) * np.eye(d))
         temperature = settings.temperature
@@ -70,11 +76,14 @@ def summarise_target(
     chains = Chains(objective, chart, temperature, sampler, radius, rng, caution=-1 if large else 0)
     total = 720 if large else 4000
     length = settings.draws or max(100, max(total, 40 * d) // settings.chains)
+    may_confine = not settings.literal and settings.radius is None
+    if may_confine and plateaus.min() < _RARELY_VISITED * dispersion:
+        chains.confine()
     chains.begin(
         settings.chains,
         min(length, settings.max_draws),
         stay_local=not settings.literal,
-        may_confine=not settings.literal and settings.radius is None,
+        may_confine=may_confine,
     )
 
     perturbation = Perturbation.of(settings, objective.degree, seed)
@@ -94,6 +103,7 @@ def summarise_target(
             break
         wanted = have * np.clip(1.2 * (state.mc_ratio.max() / settings.tolerance) ** 2 - 1, 0.5, 4)
         chains.extend(min(int(wanted), settings.max_draws - have))
+    _warn_of_plateaus(terms, plateaus)
     _warn_of_doubts(chains, state, quadratic, settings)
     return TargetSummary(chart, offsets, quadratic, reported, state, temperature, root)
 
@@ -152,6 +162,15 @@ def _literal(
     return chart, offsets, replace(fitted, score=np.zeros(d), curvature=curvature), draws
 
 
+def _warn_of_plateaus(terms: Sequence[str], plateaus: Array) -> None:
+    if unbounded := [repr(term) for term, rise in zip(terms, plateaus, strict=True) if rise < _UNBOUNDED]:
+        warn(
+            f"The fit is nearly as good with an infinite coefficient for {', '.join(unbounded)}, whose rows then "
+            "all rank above or below the others. Every term's interval may be off, most of all after borrowing. "
+            "Fit a strong term's groups separately, merge a rare one's levels, or use more rows."
+        )
+
+
 def _warn_of_doubts(chains: Chains, state: Convergence, quadratic: Quadratic, settings: Settings) -> None:
     if not state.met(settings.tolerance):
         warn(
@@ -159,7 +178,7 @@ def _warn_of_doubts(chains: Chains, state: Convergence, quadratic: Quadratic, se
             f"{state.r_hat.max():.3f} and the Monte Carlo error {state.mc_ratio.max():.0%} of a standard error. "
             "Raise Settings(max_draws=...), or use fewer terms."
         )
-    if chains.share_at_edge() > 0.005:
+    if chains.reach_edge():
         warn(
             f"{chains.share_at_edge():.1%} of the draws reach the edge of the sampled region: the coefficients "
             "are poorly identified and their intervals unreliable. Merge rare levels, or use fewer terms or more rows."

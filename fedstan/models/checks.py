@@ -8,6 +8,7 @@ from fedstan.arrays import Array
 from fedstan.data import Design
 from fedstan.data.columns import listing
 from fedstan.errors import UnsuitableDataError, warn
+from fedstan.models.bulk import usual_value
 from fedstan.models.linear import triangular_factor, well_conditioned
 
 ROWS_PER_TERM = 5
@@ -73,11 +74,16 @@ def _refuse_dependence(design: Design, centred: bool) -> None:
 def groups(design: Design) -> Iterator[tuple[str, Array]]:
     """For each term that often holds one value, such as an indicator, the rows with that value and the others."""
     for term, column in zip(design.terms, design.x.T, strict=True):
-        sample = np.sort(sample_of(column, 2000))
-        usual = sample[len(sample) // 2]
-        if np.mean(sample == usual) > 1 / 3 and not (same := column == usual).all():
+        usual = usual_value(column)
+        if usual is not None and not (same := column == usual).all():
             yield term, ~same
             yield term, same
+    # A factor's reference level has no column of its own.
+    for factor in design.levels:
+        stems = (f"{factor}[T.", f"C({factor})[T.", f"C({factor}, ")
+        own = [j for j, term in enumerate(design.terms) if term.startswith(stems) and "]:" not in term]
+        if len(own) > 1:
+            yield factor, np.count_nonzero(design.x[:, own], axis=1) == 0
 
 
 def warn_of_rare(terms: Iterable[str], lack: str) -> None:

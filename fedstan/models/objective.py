@@ -71,9 +71,10 @@ class Objective(ABC):
     n: int
     degree: int
     # The variance of a source's evaluation points, relative to that of its own estimate. Wide points steady
-    # the curvature; narrow ones keep smoothing bias out of the score, but suit only a continuous objective.
+    # the curvature; narrow ones keep smoothing bias out of the score, and take a second pass over the rows.
     curvature_dispersion: float = 2.0
     score_dispersion: float = 2.0
+    narrows_when_quadratic: bool = True  # False spares that pass where the objective is all but quadratic
 
     @abstractmethod
     def contributions(self, coefficients: Array) -> Array:
@@ -126,6 +127,10 @@ class Objective(ABC):
     def breadth(self, chart: Chart) -> float:
         """How much of the parameter space a standard normal on the chart covers; past 1 it is not local."""
         return 0.0
+
+    def plateau_rises(self, coefficients: Array) -> Array:
+        """For each term, how much higher M_n is where that coefficient is infinite; infinite if it has no plateau."""
+        return np.full(len(coefficients), np.inf)
 
     def levels_off(self, chart: Chart, radius: float) -> bool:
         """Whether the objective may stop rising within this ball, so that its quasi-posterior has a plateau."""

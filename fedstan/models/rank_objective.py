@@ -11,9 +11,9 @@ from scipy.special import chdtrc
 from fedstan.arrays import Array
 from fedstan.errors import FedstanError, UnsuitableDataError, warn
 from fedstan.models import rank_kernels as kernels
+from fedstan.models.bulk import middle_and_fences, usual_value
 from fedstan.models.linear import whitener
 from fedstan.models.objective import Chart, Density, Objective, StanProgram, moments_from_sums
-from fedstan.models.tails import middle_and_fences
 from fedstan.threads import in_threads
 
 # The root mean square tangent of the angle between a draw and the centre, past which nothing is local.
@@ -28,6 +28,8 @@ class Discordance(Objective):
     """Rows are held in an order of their own; nothing outside depends on which."""
 
     degree = 2
+    score_dispersion = 1.0
+    narrows_when_quadratic = False
 
     def __init__(self, x: Array, y: Array) -> None:
         self.n = len(y)
@@ -169,6 +171,16 @@ class Discordance(Objective):
         along = chart.centre @ self.covariance @ chart.basis
         across = np.sum(chart.basis * (self.covariance @ chart.basis)) - along @ along / length
         return float(np.sqrt(max(across, 0.0) / length) / _WIDEST)
+
+    def plateau_rises(self, coefficients: Array) -> Array:
+        score, rises = self._scores(coefficients), np.full(len(coefficients), np.inf)
+        here = self._counts(score).sum()
+        for j, column in enumerate(self.columns):
+            if usual_value(column) is not None:
+                push = 1e4 * np.sqrt(coefficients @ self.covariance @ coefficients / self.covariance[j, j])
+                there = min(self._counts(score + sign * push * column).sum() for sign in (1, -1))
+                rises[j] = (float(there) - float(here)) / (2 * self.n * (self.n - 1))
+        return rises
 
     def levels_off(self, chart: Chart, radius: float) -> bool:
         """Once a term has carried its rows past all the others, a larger coefficient costs nothing more."""

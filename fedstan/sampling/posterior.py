@@ -31,18 +31,15 @@ class Chains:
     draws: Array = field(init=False)
     caution: int = 0
     shortcuts: bool = True
+    confined: bool = False
 
     def begin(self, chains: int, length: int, *, stay_local: bool, may_confine: bool = False) -> None:
-        """Sample, and whiten again by the draws for as long as the chart proves a poor fit to them.
-
-        Draws that spill onto a plateau would pull the chart after them, round by round, and the estimate with it.
-        With `may_confine` the chart then stays, and the ball shrinks around it.
-        """
-        d, confined = self.chart.dimension, False
+        """Sample, and whiten again by the draws for as long as the chart proves a poor fit to them."""
+        d = self.chart.dimension
         for tuning in range(_TUNING_ROUNDS):
             self.draws, acceptance = self._round(self._starts(chains), length)
             if may_confine and self._on_plateau():
-                confined, self.radius = True, np.sqrt(d) + _CONFINED
+                self.confine()
                 self.draws, acceptance = self._round(self._starts(chains), length)
             mean, covariance = self.moments()
             moving = positive_definite(covariance)
@@ -50,9 +47,9 @@ class Chains:
             white = moving and max(values[-1], 1 / values[0]) < _WHITE_ENOUGH and mean @ mean < 4 + d / 4
             bold = self.caution < 0 and self.sampler == "stan"
             lowest = _LOWEST_BOLD_ACCEPTANCE if bold else _LOWEST_ACCEPTANCE
-            if ((white or confined) and acceptance > lowest) or tuning == _TUNING_ROUNDS - 1:
+            if ((white or self.confined) and acceptance > lowest) or tuning == _TUNING_ROUNDS - 1:
                 break
-            if confined:
+            if self.confined:
                 self.caution = min(self.caution + 1, 2)
                 continue
             chart = self.chart.moved(mean, upper_root(covariance) if moving else np.eye(d) / 4)
@@ -67,6 +64,10 @@ class Chains:
                 "single best value: look for heavy ties or perfect separation, or use fewer terms."
             )
 
+    def confine(self) -> None:
+        """Fix the chart and shrink the ball: draws on a plateau would pull both, and the estimate, after them."""
+        self.confined, self.radius = True, np.sqrt(self.chart.dimension) + _CONFINED
+
     def extend(self, length: int) -> None:
         more, _ = self._round(self.draws[:, -1], length)
         self.draws = np.concatenate([self.draws, more], axis=1)
@@ -74,6 +75,10 @@ class Chains:
     def moments(self) -> tuple[Array, Array]:
         flat = self.draws.reshape(-1, self.chart.dimension)
         return flat.mean(axis=0), np.atleast_2d(np.cov(flat.T, bias=True))
+
+    def reach_edge(self) -> bool:
+        """A confined ball is so tight that a sound density's tail touches it."""
+        return self.share_at_edge() > (0.05 if self.confined else 0.005)
 
     def share_at_edge(self) -> float:
         return float(np.mean(np.linalg.norm(self.draws, axis=-1) > 0.85 * self.radius))

@@ -208,4 +208,4 @@ def test_concurrent_setups_build_everything_once(machine, python):
     code = setup_code(machine.release())
     processes = [python(code, BEFORE_MAKE="sleep 0.5") for _ in range(3)]
     assert {process.communicate()[0].strip() for process in processes} == {str(find_cmdstan())}
-    assert machine.make_log() == ["build", "compile true", "compile true"]
+    assert machine.make_log() == ["build", *3 * ["compile true"]]

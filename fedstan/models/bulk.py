@@ -1,4 +1,4 @@
-"""Where a predictor's bulk ends. Ranks ignore how far out a value lies, so their geometry must too."""
+"""Where most of a predictor's values lie."""
 
 import numpy as np
 
@@ -11,7 +11,10 @@ _LEAST_TAIL_ROWS = 3
 
 
 def middle_and_fences(values: Array) -> tuple[float, float, float]:
-    """The middle of the bulk, and the limits to which a heavy tail is pulled in; infinite if there is none."""
+    """The middle of the bulk, and the limits to which a heavy tail is pulled in; infinite if there is none.
+
+    Ranks ignore how far out a value lies, so the geometry of their chart must too.
+    """
     ordered = np.sort(values)
     for share in _TAIL_SHARES:
         tail = min(max(int(share * len(values)), _LEAST_TAIL_ROWS), (len(values) - 1) // 2)
@@ -22,3 +25,10 @@ def middle_and_fences(values: Array) -> tuple[float, float, float]:
     if width > 0 and max(low - ordered[0], ordered[-1] - high) > _HEAVY * width:
         return middle, low - _FENCE * width, high + _FENCE * width
     return middle, -np.inf, np.inf
+
+
+def usual_value(values: Array) -> float | None:
+    """The median, if over a third of the rows hold it, as in an indicator or a genotype."""
+    sample = np.sort(values[:: 1 + len(values) // 2000])
+    middle = float(sample[len(sample) // 2])
+    return middle if np.mean(sample == middle) > 1 / 3 else None

@@ -1,0 +1,141 @@
+"""Outliers, long tails, rare groups and plateaus: the right answer, or a warning that names the term."""
+
+import warnings
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.special import expit
+from simulated import QUANTILE, RANK, both_models, site
+
+import fedstan as fs
+from fedstan.models.bulk import middle_and_fences
+from fedstan.models.rank_objective import Discordance
+
+ANCHORED = fs.Rank("y ~ a + b + c", scale="a")
+pytestmark = pytest.mark.filterwarnings("ignore::fedstan.FedstanWarning")
+
+
+def fitted(model, data, seed=1, sampler="metropolis"):
+    return fs.fit_target(model, data, seed=seed, sampler=sampler)
+
+
+def said(message, text):
+    return any(text in warning for warning in message.warnings)
+
+
+def logistic(rng, n, c, effect):
+    """`c` is the third predictor. On the scale of `a`, the truth is (1, -0.5, effect)."""
+    data = site(RANK, rng, n).assign(c=c)
+    return data.assign(y=rng.random(n) < expit(data["a"] - 0.5 * data["b"] + effect * data["c"]))
+
+
+@pytest.mark.parametrize(("n", "sampler"), [(500, "metropolis"), (500, "stan"), (1500, "stan")])
+@pytest.mark.parametrize("slip", [1e3, -1e12])
+def test_one_wild_value_counts_in_the_rank_model_as_one_row(n, sampler, slip):
+    data = site(RANK, np.random.default_rng(0), n)
+    clean = fitted(ANCHORED, data, sampler=sampler).summary().drop("a")
+    data.loc[0, "b"] = slip
+    target = fitted(ANCHORED, data, sampler=sampler)
+    wild = target.summary().drop("a")
+    assert (abs(wild["estimate"] - clean["estimate"]) < 0.5 * clean["std_error"]).all()
+    np.testing.assert_allclose(wild["std_error"], clean["std_error"], rtol=0.25)
+    assert said(target.broadcast, "One row holds over 80% of the variance of 'b'")
+
+
+@pytest.mark.parametrize(**both_models)
+def test_a_lone_outlier_is_named_at_both_ends_and_a_large_mean_is_not_one(model):
+    data = site(model, np.random.default_rng(0), 400)
+    broadcast = fitted(model, data).broadcast
+    assert broadcast.warnings == ()
+    assert not said(fs.respond(broadcast, data.assign(c=data["c"] + 3e6), site="far"), "One row")
+    data.loc[7, "c"] = 70.5
+    assert said(fs.respond(broadcast, data, site="slip"), "variance of 'c'")
+    assert said(fitted(model, data).broadcast, "variance of 'c'")
+
+
+def test_a_very_skewed_predictor_leaves_the_rank_model_unbiased():
+    """Over 30 studies, a mean z-score of an unbiased estimate has a standard error of 0.18."""
+    scores = []
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        target, source = (logistic(rng, n, np.exp(2 * rng.normal(size=n)), -0.15) for n in (500, 2000))
+        fit = fs.federate(ANCHORED, target, {"source": source}, seed=1, sampler="metropolis", borrow="all")
+        scores.append((fit.params["c"] + 0.15) / fit.summary().loc["c", "std_error"])
+    assert abs(np.mean(scores)) < 0.6
+    assert np.std(scores) < 1.4
+
+
+@settings(max_examples=50, deadline=None, derandomize=True)
+@given(st.integers(0, 10**6), st.integers(8, 300), st.floats(0.01, 0.99), st.sampled_from([-3.0, 0.5, 1e6]))
+def test_fences_follow_units_and_never_cut_an_indicator(seed, n, share, unit):
+    rng = np.random.default_rng(seed)
+    assert middle_and_fences(unit * (rng.random(n) < share))[1:] == (-np.inf, np.inf)
+    values = np.append(rng.normal(size=n), 1e4)
+    middle, low, high = middle_and_fences(values)
+    assert low < middle < high < 30
+    moved = middle_and_fences(unit * rng.permutation(values) + 7)
+    np.testing.assert_allclose(np.sort(moved), np.sort(unit * np.array([low, middle, high]) + 7), atol=1e-9)
+
+
+def test_a_rare_indicator_does_not_carry_the_chains_away():
+    errors = []
+    for seed in range(10):
+        data = logistic(np.random.default_rng(seed), 500, np.arange(500) < 15, -1)
+        target = fitted(ANCHORED, data)
+        errors.append(target.summary()["std_error"])
+        assert abs(target.params["b"] + 0.5) < 0.5
+        assert said(target.broadcast, "Few rows decide the coefficient of 'c[T.True]'")
+    # Logistic regression's are about 0.12 and 0.6. A sample with one case among the 15 has no bound for c.
+    assert np.max(errors, axis=0)[1] < 0.25
+    assert np.median(errors, axis=0)[2] < 3 * 0.6
+
+
+def test_a_plateau_is_the_objective_with_the_groups_ranked_apart():
+    rng = np.random.default_rng(0)
+    data = logistic(rng, 200, rng.integers(0, 2, 200), 2)
+    x, y, beta = data[["a", "b", "c"]].to_numpy(), data["y"].to_numpy(float), np.array([1, -0.5, 2])
+    score, group, higher = x @ beta, x[:, 2], y[:, None] > y
+    here = higher & (score[:, None] <= score)
+    apart = higher & np.where(group[:, None] == group, score[:, None] <= score, group[:, None] < group)
+    expected = [np.inf, np.inf, (apart.sum() - here.sum()) / (200 * 199)]
+    np.testing.assert_allclose(Discordance(x, y).plateau_rises(beta), expected)
+
+
+@pytest.mark.parametrize(("effect", "warned"), [(0.5, False), (6, True)])
+def test_an_indicator_that_may_outweigh_everything_is_named(effect, warned):
+    rng = np.random.default_rng(0)
+    data = logistic(rng, 600, rng.integers(0, 2, 600) - 0.5, effect)
+    assert said(fitted(RANK, data).broadcast, "infinite coefficient for 'c'") == warned
+
+
+@pytest.mark.parametrize(("tau", "rows", "warned"), [(0.5, 19, True), (0.5, 20, False), (0.9, 50, True)])
+@pytest.mark.parametrize("rare", ["a", "z"], ids=["the reference level", "another level"])
+def test_a_quantile_of_a_small_group_warns_without_giving_its_size(tau, rows, warned, rare):
+    data = site(QUANTILE, np.random.default_rng(0), 600)
+    data["ward"] = np.where(data.index < rows, rare, np.resize(["m", "n"], 600))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        broadcast = fitted(fs.Quantile("y ~ a + ward", tau=tau), data).broadcast
+    assert said(broadcast, "Few rows decide the coefficient of 'ward") == warned == bool(caught)
+    assert not said(broadcast, str(rows))
+
+
+def test_a_weak_term_in_small_units_cannot_set_the_length():
+    data = site(RANK, np.random.default_rng(0), 400)
+    assert said(fitted(RANK, data.assign(c=data["c"] / 100)).broadcast, "coefficient of 'c' outweighs")
+
+
+@pytest.mark.parametrize(("slope", "ever"), [(0.25, True), (1, False)])
+def test_a_signal_that_is_barely_there_warns(slope, ever):
+    """At the weak slope, about half of all samples are refused outright, and a fifth warned of."""
+    warned, refusals = [], []
+    for seed in range(30):
+        data = site(RANK, np.random.default_rng(seed), 200, slopes=[slope, -slope, slope])
+        try:
+            warned.append(said(fitted(RANK, data).broadcast, "signal is weak"))
+        except fs.FedstanError as error:
+            refusals.append(str(error))
+    assert any(warned) == bool(refusals) == ever
+    assert all("no signal" in refusal for refusal in refusals)
