@@ -210,8 +210,11 @@ class Column:
         share = 2 * np.count_nonzero(numeric[codes[codes >= 0]]) >= np.count_nonzero(codes >= 0)
         return "number" if share or numeric.sum() >= max(2, len(labels) / 2) else "text"
 
-    def levels(self, name: str) -> "Column":
-        """The cells as levels, in order: a categorical's own, else by value for numbers, else sorted."""
+    def levels(self, name: str, known: Sequence[str] = ()) -> "Column":
+        """The cells as levels, in order: a categorical's own, else by value for numbers, else sorted.
+
+        Text that spells `known` levels exactly is not read as numbers, for which 250.0 and 250.00 are one.
+        """
         text = self.text
         broken = [cell for cell in text.labels if _SHEET_ERRORS.fullmatch(cell)]
         if broken:
@@ -219,7 +222,7 @@ class Column:
                 f"Column {name!r} holds the spreadsheet error {broken[0]!r}. Correct those cells, or "
                 f"declare them with missing={{{name!r}: [{broken[0]!r}]}}."
             )
-        if text.declared or self.values is not None:
+        if text.declared or self.values is not None or set(text.labels) <= set(known):
             return text
         if self.all_numbers:
             return Column(values=self.numbers(name)).text

@@ -1,6 +1,7 @@
 """From a site's table to its design: the target fixes the coding, and everyone else follows it."""
 
 from collections.abc import Iterable, Sequence
+from difflib import get_close_matches
 from typing import Literal
 
 import numpy as np
@@ -27,10 +28,10 @@ from fedstan.data.columns import TRUTH_LEVELS, Column, lookup, match_labels
 from fedstan.data.design import Design, Evaluator, RowCount, Rows
 from fedstan.data.extract import Extract
 from fedstan.data.formula import Formula, dot_columns, parse
-from fedstan.data.levels import target_levels, unseen_error
-from fedstan.data.plausibility import check_units, check_values, summarise
+from fedstan.data.levels import check_merged_numbers, target_levels, unseen_error
+from fedstan.data.plausibility import check_new_rows, check_units, check_values, summarise
 from fedstan.data.table import Data, fetch, formula_columns
-from fedstan.errors import FedstanError
+from fedstan.errors import FedstanError, warn
 
 _UNMATCHED = "unmatched ID"
 
@@ -74,6 +75,7 @@ def code_target(
     extract = fetch(data, lambda names: formula_columns(formula, names, extra))
     dot = dot_columns(formula, extract.names, extra)
     parsed = parse(formula, dot)
+    _check_removed(parsed, extract.names)
     try:
         rows, columns = _target_columns(parsed, extract, extra, ranked, event)
         terms = tuple(design_products(parsed, columns, intercept))
@@ -122,7 +124,7 @@ def code_source(coding: Coding, data: Data) -> Design:
             column, values = plan.columns[name], rows.number(name)
             check_values(name, values)
             if column.kind == "ordered":
-                ranks.check_event_coding(name, values, column.levels)
+                ranks.check_direction(name, extract.column(name), values, column.levels)
             check_units(column, values, outcome=name == coding.outcome)
     return _design(coding, plan, rows, extract)
 
@@ -144,9 +146,22 @@ def code_predictors(coding: Coding, data: Data) -> pd.DataFrame:
     if rows.used:
         for name in rows.numbers:
             check_values(name, rows.number(name))
+            check_new_rows(plan.columns[name], rows.number(name))
         matrix = Evaluator(rows, plan.columns, plan.constants).matrix(plan.products)
         x[slice(None) if rows.keep is None else rows.keep] = matrix
     return pd.DataFrame(x, index=extract.index, columns=list(coding.terms))
+
+
+def _check_removed(formula: Formula, names: Sequence[str]) -> None:
+    """A slip in `y ~ . - name` would leave the column in the model."""
+    known = {name.casefold() for name in (*names, *formula.columns)}
+    for name in formula.mentioned:
+        if name.casefold() not in known:
+            near = get_close_matches(name, formula.predictors, n=1)
+            hint = (
+                f"Did you mean {near[0]!r}, which is still in the model?" if near else "Check its spelling."
+            )
+            warn(f"The formula removes {name!r}, which is not a column. {hint}")
 
 
 def _start(extract: Extract, joined_only: bool = True) -> Rows:
@@ -210,6 +225,7 @@ def _target_columns(
             rows.numbers[name] = column.numbers(name)
         if as_levels:
             texts[name] = column.levels(name)
+            check_merged_numbers(name, column, texts[name])
         _drop_missing(
             rows, extract, name, texts[name].codes if as_levels else rows.numbers[name], codes=as_levels
         )
@@ -227,6 +243,8 @@ def _target_columns(
                 rows.numbers[name] = rows.codes[name]
         else:
             check_values(name, rows.number(name))
+            if kind == "ordered":
+                ranks.check_direction(name, extract.column(name), rows.number(name), ())
         if kind == "number":
             columns[name] = summarise(name, rows.number(name), levels)
         else:
@@ -249,7 +267,7 @@ def _follow(columns: Iterable[ColumnCoding], extract: Extract, joined_only: bool
             rows.numbers[name] = column.numbers(name)
             column = Column(values=rows.numbers[name])
         if as_levels:
-            texts.append((coded, column.levels(name)))
+            texts.append((coded, column.levels(name, coded.levels)))
         _drop_missing(
             rows, extract, name, texts[-1][1].codes if as_levels else rows.numbers[name], codes=as_levels
         )

@@ -2,7 +2,7 @@
 
 import difflib
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from fedstan.arrays import Array
-from fedstan.data.columns import Column, listing, tidy
+from fedstan.data.columns import Column, label, listing, loose, tidy
 from fedstan.data.plink import apply_plink_codes, counted_allele, flipped
 from fedstan.data.readers import open_sheet
 from fedstan.data.sheet import Sheet
-from fedstan.errors import FedstanError
+from fedstan.errors import FedstanError, warn
 
 if TYPE_CHECKING:
     from fedstan.data.table import Table
@@ -85,11 +85,11 @@ class _Directory:
         places = [place for place in self.by_fold.get(_fold(name), []) if sheet in (None, place.sheet)]
         return [place for place in places if place.name == tidy(name)] or places
 
-    def nearest(self, name: str) -> str | None:
+    def nearest(self, name: str, taken: Collection[str] = ()) -> str | None:
         def bare(text: str) -> str:
             return re.sub(r"[\W_]", "", text.casefold())
 
-        names = {bare(original): original for original in self.originals}
+        names = {bare(original): original for original in self.originals if original not in taken}
         near = difflib.get_close_matches(bare(name), names, n=1)
         near = near or [key for key in names if len(bare(name)) > 2 and bare(name) in key]
         return names[near[0]] if near else None
@@ -98,8 +98,15 @@ class _Directory:
         near = self.nearest(name)
         return f"Did you mean {near!r}?" if near else f"The columns are {listing(self.originals, 12)}."
 
-    def absent(self, name: str) -> str:
-        near = self.nearest(name)
+    def absent(self, name: str, taken: Collection[str]) -> str:
+        """`taken` holds the folded names that the model uses for themselves."""
+        for place in self.places:
+            if _fold(place.original) == _fold(name):
+                return (
+                    f"The model needs the column {name!r}, which rename= has turned into {place.name!r}. A renaming "
+                    "goes from this site's name to the model's: reverse or remove it."
+                )
+        near = self.nearest(name, {place.original for place in self.places if _fold(place.name) in taken})
         where = self.sheets[0].title if len(self.sheets) == 1 else "any of the joined tables"
         if near:
             return (
@@ -121,7 +128,7 @@ class _Directory:
             attached.update(dict.fromkeys(places, value))
         return attached
 
-    def resolve(self, name: str, flips: set[str]) -> tuple[list[_Place], bool]:
+    def resolve(self, name: str, flips: set[str], taken: Collection[str]) -> tuple[list[_Place], bool]:
         """Find a model's column, and say whether its allele count is to be flipped."""
         places, (variant, allele) = self.find(name), counted_allele(name)
         if not places and allele:
@@ -138,7 +145,7 @@ class _Directory:
                     "count. If it is one allele read from the other strand, use rename=."
                 )
         if not places:
-            raise FedstanError(self.absent(name))
+            raise FedstanError(self.absent(name, taken))
         if len({place.sheet for place in places}) < len(places):
             raise FedstanError(
                 f"More than one column could be {name!r}: {listing(p.original for p in places)}. Rename or "
@@ -161,9 +168,11 @@ def read_extract(table: "Table", wanted: Wanted) -> Extract:
 
     columns: dict[str, Column | str] = {}
     found: dict[str, tuple[list[_Place], bool]] = {}
-    for name in wanted(names):
+    asked = list(wanted(names))
+    taken = set(map(_fold, asked))
+    for name in asked:
         try:
-            found[name] = directory.resolve(name, flips)
+            found[name] = directory.resolve(name, flips, taken)
         except FedstanError as error:
             columns[name] = str(error)
     needed = {*ids, *(place for places, _ in found.values() for place in places)}
@@ -181,6 +190,9 @@ def read_extract(table: "Table", wanted: Wanted) -> Extract:
         column = cells[place]
         if column.fault:
             return column
+        _check_spelling(
+            name, column, [*missing.get(place, ()), *levels.get(place, ())], levels.get(place, {})
+        )
         if place in missing:
             column = column.without(missing[place])
         if column.plink:
@@ -201,6 +213,22 @@ def read_extract(table: "Table", wanted: Wanted) -> Extract:
         return extract
     only_joined = len(set().union(*keys[1:]) - set(keys[0]) - {None})
     return replace(extract, unmatched=unmatched, only_joined=only_joined)
+
+
+def _check_spelling(name: str, column: Column, keys: Sequence[Any], renaming: Mapping[Any, Any]) -> None:
+    """An option may name a value that this site lacks, but one that nearly matches is more likely a slip."""
+    words = {loose(key): key for key in map(label, keys) if not any(map(str.isdigit, key))}
+    if not words:
+        return
+    cells = {loose(text): text for text in (*column.labels, *column.value_labels.values())}
+    spare = cells.keys() - words.keys() - {loose(label(value)) for value in renaming.values()}
+    for word in sorted(words.keys() - cells.keys()):
+        if near := difflib.get_close_matches(word, spare, n=1, cutoff=0.85):
+            warn(
+                f"Column {name!r} has no value {words[word]!r}, which levels= or missing= names, so "
+                f"{cells[near[0]]!r} was left as it is. Correct the option if you meant that.",
+                shared=f"A reading option for column {name!r} may be misspelt.",
+            )
 
 
 def _flips(directory: _Directory, flip: Sequence[str]) -> set[str]:

@@ -30,6 +30,20 @@ def target_levels(name: str, text: Column, rows: Rows) -> tuple[str, ...]:
     return levels
 
 
+def check_merged_numbers(name: str, column: Column, text: Column) -> None:
+    """Codes such as 250.0 and 250.00 can be different diagnoses."""
+    if column.values is None and len(text.labels) < len(column.text.labels):
+        spellings: dict[int, list[str]] = {}
+        for own, merged in np.unique([column.text.codes, text.codes], axis=1).T:
+            spellings.setdefault(merged, []).append(column.text.labels[own])
+        alike = next(texts for texts in spellings.values() if len(texts) > 1)
+        warn(
+            f"In column {name!r}, {listing(alike)} were read as one number, and so as one "
+            "level. If they differ, make the column a categorical, or give them distinct names with levels=.",
+            shared=f"In column {name!r}, several spellings were read as one level.",
+        )
+
+
 def _merge_spellings(name: str, counts: dict[str, int]) -> tuple[str, ...]:
     """Read Female and FEMALE as one level, under the commoner spelling."""
     groups: dict[str, list[str]] = {}

@@ -30,6 +30,11 @@ def target_order(name: str, text: Column, present: list[str], event: str | None)
     sides = _understood(present)
     if sides is not None:
         spelling = dict(zip(sides, present, strict=True))
+        if text.ordered and sides == [1, 0] and event is None:
+            warn(
+                f"The ordered outcome {name!r} puts {present[0]!r} lowest, but it was taken as the event. Confirm "
+                f"that with event={present[0]!r}, or name the other value."
+            )
         present = [spelling[side] for side in sorted(spelling)]
     if event is not None:
         at = match_labels([label(event)], present)[0]
@@ -99,12 +104,37 @@ def _ascending(levels: Sequence[str]) -> bool:
     return numbers is not None and bool((np.diff(numbers) > 0).all())
 
 
-def check_event_coding(name: str, y: Array, levels: Sequence[str]) -> None:
-    """Surveys often code yes as 1 and no as 2, which would reverse every coefficient."""
+def check_direction(name: str, column: Column, y: Array, levels: Sequence[str]) -> None:
+    """Warn when an outcome that is read as numbers may run the other way, which would reverse every coefficient.
+
+    `levels` are the target's, if it has any.
+    """
+    labelled = {text.casefold(): code for code, text in column.value_labels.items()}
+    reversed_pairs = [
+        pair for pair in _PAIRS if labelled.get(pair[0], -np.inf) > labelled.get(pair[1], np.inf)
+    ]
     values = sorted(few_values(y))
-    if len(levels) == 2 and len(values) == 2 and values[0] != 0 and not _ascending(levels):
-        warn(
-            f"The outcome {name!r} is coded {label(values[0])} and {label(values[1])}; the higher was taken "
-            f"as the target's event, {levels[1]!r}. Confirm or change that with levels=.",
-            shared=f"The higher of the two codes of the outcome {name!r} was taken as the event.",
-        )
+    if reversed_pairs and column.kind == "number":
+        no, yes = reversed_pairs[0]
+        doubt = f"labels {yes!r} with a lower code than {no!r}, but was read as numbers"
+    elif len(levels) == 2 and len(values) == 2 and values[0] != 0 and not _ascending(levels):
+        doubt = f"is coded {label(values[0])} and {label(values[1])}, and the target's event is {levels[1]!r}"
+    elif levels:
+        return
+    elif values == [1, 2]:
+        doubt = "is coded 1 and 2, which in surveys often mean yes and no"
+    elif column.declared and column.all_numbers and not _ascending(column.text.labels):
+        doubt = f"has its categories in the order {listing(column.text.labels)}"
+    else:
+        if y.min() == -1 and y.max() == 1 and len(np.unique(y)) == 3:
+            warn(
+                f"The outcome {name!r} holds -1 beside 0 and 1, and was read as three ordered levels. If -1 means "
+                f"missing, declare it with missing={{{name!r}: [-1]}}.",
+                shared=f"The outcome {name!r} holds a value that looks like a code for missing; it was used as real.",
+            )
+        return
+    warn(
+        f"The outcome {name!r} {doubt}. The higher number was taken as the event. Confirm or change that by "
+        "recoding it to 0 and 1 with levels=.",
+        shared=f"The higher of the codes of the outcome {name!r} was taken as the event.",
+    )

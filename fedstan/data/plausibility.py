@@ -15,6 +15,8 @@ _HIGH_CODES = frozenset([*_REPEATED, 97, 98, 997, 998, 9997, 9998, 99.9, 999.9])
 _LOW_CODES = frozenset([-1, -2, -3, -4, -5, -6, -10, -121, -818, *(-code for code in _HIGH_CODES)])
 _SAMPLE = 4000
 _ENOUGH_ROWS = 20
+_FAR = 10  # spreads
+_RARE_CARRIERS = 0.4
 
 
 def check_values(name: str, values: Array) -> None:
@@ -92,18 +94,47 @@ def summarise(name: str, values: Array, levels: tuple[str, ...]) -> ColumnCoding
     return ColumnCoding(name=name, kind="number", levels=levels)
 
 
+def _checked_as_two_valued(column: ColumnCoding, values: Array) -> bool:
+    """Warn if a column that is two-valued at the target has other codes here. False if that cannot be told."""
+    name, counts = column.name, few_values(values)
+    if not column.two_valued or column.location is None or column.scale is None or len(counts) == 1:
+        return False
+    if len(counts) != 2:
+        # A small target often has no one with two copies of a rare allele.
+        if 0 < column.location < _RARE_CARRIERS and np.isin(values, (0, 1, 2)).all():
+            return True
+        warn(
+            f"Column {name!r} has two values at the target, but more here, from {label(values.min())} to "
+            f"{label(values.max())}. Unless that is meant, declare codes with missing= or match them with levels=.",
+            shared=f"Column {name!r} has more values than the target's two.",
+        )
+    elif not min(counts) <= column.location <= max(counts) or max(counts) - min(counts) > 50 * column.scale:
+        warn(
+            f"Column {name!r} is coded {' and '.join(map(label, counts))} here, but the target's two "
+            f"values average about {column.location:g}. Ask for its codes, and match them with levels=.",
+            shared=f"The two values of column {name!r} seem to be coded differently from the target's.",
+        )
+    return True
+
+
+def check_new_rows(column: ColumnCoding, values: Array) -> None:
+    """Warn when rows to predict for are unlike the target's. They may be few, or a grid, so spread says nothing."""
+    if column.location is None or column.scale is None or _checked_as_two_valued(column, values):
+        return
+    middle = float(np.median(values))
+    if not column.two_valued and abs(middle - column.location) > _FAR * column.scale:
+        warn(
+            f"Column {column.name!r} is about {middle:.3g} in these rows, far from the target's mean of "
+            f"{column.location:g} and spread of {column.scale:g}, so the predictions extrapolate. Check its units."
+        )
+
+
 def check_units(column: ColumnCoding, values: Array, *, outcome: bool) -> None:
     """Warn when a source's column is too unlike the target's to be the same measurement."""
     if column.location is None or column.scale is None:
         return
     name, counts = column.name, few_values(values)
-    if column.two_valued and len(counts) == 2:
-        if not min(counts) <= column.location <= max(counts) or max(counts) - min(counts) > 50 * column.scale:
-            warn(
-                f"Column {name!r} is coded {' and '.join(map(label, counts))} here, but the target's two "
-                f"values average about {column.location:g}. Ask for its codes, and match them with levels=.",
-                shared=f"The two values of column {name!r} seem to be coded differently from the target's.",
-            )
+    if _checked_as_two_valued(column, values):
         return
     if len(values) < _ENOUGH_ROWS:
         return

@@ -11,7 +11,7 @@ from fedstan.inference.combination import Combination, Evidence, adaptive, dissi
 from fedstan.inference.quadratic import Quadratic
 from fedstan.settings import Settings
 
-_SUSPECT = 0.001
+_SUSPECT, _UNCANNY = 0.001, 0.995
 
 
 @dataclass(frozen=True)
@@ -43,6 +43,8 @@ def borrow_from(
     usable = {
         site: e for site, e in sorted(evidence.items()) if e is not None and (named is None or site in named)
     }
+    repeats = _repeats({site: sources[site] for site in usable})
+    usable = {site: e for site, e in usable.items() if site not in repeats}
     tested: dict[str, float] = {}
     if named is None and usable:
         combined, p_values = adaptive(
@@ -56,6 +58,8 @@ def borrow_from(
         combined = widened(combined, np.array([strain(n, d) for n in sizes]))
     weights = dict(zip(usable, combined.weights, strict=True))
 
+    # Sites of one size are a design, not a coincidence, when there are several.
+    same_size = [site for site in usable if sources[site].n == target.n]
     decisions = {}
     for site, own in evidence.items():
         statistic = dissimilarity(target, own)
@@ -66,6 +70,9 @@ def borrow_from(
                 "its objective has no minimum near the target's estimate (curvature not positive definite)"
             )
             doubt = f"{site!r} cannot be borrowed from: {reason}." if asked else None
+        elif site in repeats:
+            reason = f"its summary is the same as that of {repeats[site]!r}"
+            doubt = f"{site!r} and {repeats[site]!r} answered from the same rows, which were counted once. Remove one."
         elif named is None:
             reason = _adaptive_reason(bool(weight.any()), p_value, tested[site])
         else:
@@ -75,8 +82,27 @@ def borrow_from(
                     f"{site!r} was borrowed from on request but differs from the target ({_p(p_value)}), so the "
                     "estimate is probably biased. Use borrow='adaptive', or site-specific terms."
                 )
+        if weight.any() and same_size == [site] and p_value > _UNCANNY:
+            doubt = (
+                f"{site!r} has as many rows as the target and nearly the same estimate. If they are the target's "
+                "own rows, the intervals are too narrow: leave that reply out."
+            )
         decisions[site] = Decision(statistic, p_value, weight, reason, doubt)
     return combined, decisions
+
+
+def _repeats(sources: Mapping[str, Quadratic]) -> dict[str, str]:
+    """Each source whose summary is an earlier one's but for rounding, with that one's name."""
+    firsts: dict[int, list[str]] = {}
+    repeats = {}
+    for site, source in sources.items():
+        for other in firsts.setdefault(source.n, []):
+            if np.linalg.norm(source.score - sources[other].score) <= 1e-8 * np.linalg.norm(source.score):
+                repeats[site] = other
+                break
+        else:
+            firsts[source.n].append(site)
+    return repeats
 
 
 def _p(value: float) -> str:

@@ -1,6 +1,7 @@
 """A model as the user states it, and as it travels in a broadcast."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
 from typing import Annotated
@@ -57,6 +58,10 @@ class Family(Record, ABC):
     def _review(self, coefficients: Array, root: Array, terms: tuple[str, ...]) -> None:
         """Warn if the delta method is poor around an estimate whose covariance has this square root."""
 
+    def _notes(self, coding: Coding, labels: Sequence[str]) -> list[str]:
+        """What a reader needs, beside the table of coefficients, to use them. `labels` name the terms."""
+        return []
+
     def _predictors(self, x: Array) -> Array:
         """The columns that the reported coefficients multiply."""
         return x
@@ -80,7 +85,8 @@ class Model(ABC):
         """The site-specific design columns. A factor's or a spline's name stands for all of its columns."""
         chosen: list[str] = []
         for name in getattr(self, "site_specific", ()):
-            columns = [t for t in terms if t == name or (t.startswith(f"{name}[") and "]:" not in t)]
+            stems = (f"{name}[", f"C({name})[", f"C({name}, ")
+            columns = [t for t in terms if t == name or (t.startswith(stems) and "]:" not in t)]
             if not columns:
                 raise unknown_term("site_specific", name, terms)
             chosen += columns

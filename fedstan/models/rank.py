@@ -96,6 +96,15 @@ class RankFamily(Family):
                 f"Use scale={term!r}, or fewer terms."
             )
 
+    def _notes(self, coding: Coding, labels: Sequence[str]) -> list[str]:
+        levels = next((column.levels for column in coding.columns if column.name == coding.outcome), ())
+        towards = f"{coding.outcome} = {levels[-1]}" if levels else f"a higher value of {coding.outcome}"
+        note = f"A higher score points to {towards}."
+        if self.scale == "standardized":
+            spreads = ", ".join(f"{label} {sd:.4g}" for label, sd in zip(labels, self.spread, strict=True))
+            note += f" The score divides each term by its standard deviation at the target: {spreads}."
+        return [note]
+
     def _predictors(self, x: Array) -> Array:
         return x / self.spread
 

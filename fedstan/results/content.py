@@ -121,7 +121,8 @@ def _source_rows(fit: Fit) -> str:
 
 
 def _term_notes(result: Estimate) -> list[str]:
-    notes = []
+    coding = result._broadcast.coding
+    notes = list(map(plain, result._broadcast.model._notes(coding, list(map(result._label, coding.terms)))))
     if (result.summary()["std_error"] == 0).any():
         notes.append("The fixed term sets the scale, so it has no standard error or interval.")
     if result._broadcast.site_specific:
