@@ -122,6 +122,7 @@ def respond(
     site: str,
     disclosure: Disclosure | None = None,
     model: Model | None = None,
+    decline: bool = False,
 ) -> Reply:
     """Answer a broadcast from a source's data. This needs neither CmdStan nor a compiler.
 
@@ -137,6 +138,8 @@ def respond(
         This site's disclosure rules.
     model
         For a custom objective only: this site's own copy of the `Custom`.
+    decline
+        If the data cannot support the model, return a reply that says so instead of raising an error.
 
     Examples
     --------
@@ -149,6 +152,23 @@ def respond(
     """
     instance("broadcast", broadcast, Broadcast, "Give fs.load('broadcast.json') or target.broadcast.")
     site, rules = site_name(site), _rules(disclosure)
+    instance("decline", decline, bool, "Give True or False.")
+    try:
+        return answer(broadcast, data, site, rules, model)
+    except UnsuitableDataError as error:
+        if not decline:
+            mend = (
+                "Only the target can change the model: if your table is as it should be, pass decline=True for a "
+                "reply that says you cannot take part."
+            )
+            raise UnsuitableDataError(f"{error} {mend}", error.shared) from error
+        if error.shared != str(error):
+            warn(f"At {site!r}: {error}", shared=error.shared)
+        return declined(broadcast, site, error.shared)
+
+
+def answer(broadcast: Broadcast, data: Data, site: str, rules: Disclosure, model: Model | None) -> Reply:
+    """`respond`, once its options are checked."""
     check_answerable(broadcast, site)
     with recorded_warnings() as warnings, progress(f"Answering for {site}"), serial_blas():
         # Apart, so that the design is freed when the objective keeps its own copy of the rows.
@@ -222,7 +242,12 @@ def combine(
     if isinstance(broadcast, TargetFit):
         draws = broadcast._draws
         broadcast = broadcast.broadcast
-    instance("broadcast", broadcast, Broadcast, "Give fs.load('broadcast.json') or the result of fit_target.")
+    instance(
+        "broadcast",
+        broadcast,
+        Broadcast,
+        "Give fs.load('broadcast.json'), the result of fit_target, or a fit's .target.",
+    )
     replies = _listed(replies, Reply, "Give a list of what fs.respond returns or fs.load reads.")
     check_replies(broadcast, replies)
     options = _borrowing(
@@ -265,23 +290,22 @@ def federate(
     own = fit_target(
         model, target, site=site, seed=seed, sampler=sampler, settings=settings, disclosure=disclosure
     )
-    replies = [
-        respond_or_decline(own.broadcast, data, site=name, disclosure=disclosure, model=model)
-        for name, data in sources.items()
-    ]
+    replies = respond_everywhere(own.broadcast, sources, disclosure, model)
     return combine(own, replies, borrow=borrow, penalty=penalty)
 
 
-def respond_or_decline(broadcast: Broadcast, data: Data, *, site: str, **options: Any) -> Reply:
-    """`respond`, except that data which cannot support the model give a reply that says so."""
-    try:
-        return respond(broadcast, data, site=site, **options)
-    except UnsuitableDataError as error:
-        if error.shared != str(error):
-            warn(f"At {site!r}: {error}", shared=error.shared)
-        return declined(broadcast, site, error.shared)
-    except FedstanError as error:
-        raise FedstanError(f"At {site!r}: {error}") from error
+def respond_everywhere(
+    broadcast: Broadcast, sources: Mapping[str, Data], disclosure: Disclosure | None, model: Model
+) -> list[Reply]:
+    replies = []
+    for site, data in sources.items():
+        try:
+            replies.append(
+                respond(broadcast, data, site=site, disclosure=disclosure, model=model, decline=True)
+            )
+        except FedstanError as error:
+            raise FedstanError(f"At {site!r}: {error}") from error
+    return replies
 
 
 def declined(broadcast: Broadcast, site: str, reason: str) -> Reply:

@@ -114,7 +114,10 @@ class Request:
         return _step("fit_target", "models" in model, options)(*self.prepared(model, data))
 
     def do_respond(self, broadcast: Any, data: fs.Table, **options: Any) -> Any:
-        return _step("respond", not isinstance(broadcast, fs.Broadcast), options)(broadcast, data)
+        scan = not isinstance(broadcast, fs.Broadcast)
+        if scan:
+            del options["decline"]  # a scan declines each unsuitable model anyway
+        return _step("respond", scan, options)(broadcast, data)
 
     def do_combine(self, broadcast: Any, replies: list[Any], **options: Any) -> Any:
         return _step("combine", not isinstance(broadcast, _SINGLE), options)(broadcast, replies)

@@ -119,6 +119,7 @@ _PHRASES = {
     "pass it as respond(..., model=...)": "answer from Python, since the R package has no custom objectives",
     "target.broadcast": "target$broadcast",
     "`fedstan setup`": "install_fedstan()",
+    "decline=True": "decline = TRUE",
     "Give True or False": "Give TRUE or FALSE",
     " is True.": " is TRUE.",
     " is False.": " is FALSE.",

@@ -11,7 +11,7 @@ from typer import Option
 from fedstan.cli.options import TableOptions, Texts, numbers, option, pair, put
 from fedstan.cli.transform import arithmetic
 from fedstan.cli.writing import check_outputs, write_table
-from fedstan.errors import FedstanError
+from fedstan.errors import FedstanError, warn
 from fedstan.progress import announce
 from fedstan.validation import at_least_zero, choice, number
 
@@ -77,6 +77,10 @@ class OutputOptions:
         for _, path in plots:
             if path.suffix.lower() not in _PICTURES:
                 raise FedstanError(f"--plot names {path}. End its name with {', '.join(_PICTURES)}.")
+        if self.report is not None and self.report.suffix.lower() in _PICTURES:
+            warn(
+                f"{self.report} will be HTML, whatever its name says. End it in .html, and print that for a PDF."
+            )
         if self.predict is not None and not self.predict.exists():
             raise FedstanError(f"There is no file {self.predict}. Check the path given to --predict.")
         paths = [self.out, self.report, *(path for _, path in tables + plots)]
@@ -138,9 +142,11 @@ class OutputOptions:
         ):
             if asked:
                 show(title, table(kind))
+        kinds = dict.fromkeys(("target", "transform", "predict"), "Wald")
+        kinds |= dict.fromkeys(("summary", "leave-one-out"), interval)
         for kind, path in tables:
             write_table(path, table(kind))
-            announce(f"Wrote {path}")
+            announce(f"Wrote {path}" + (f", with {percent} {kinds[kind]} intervals" if kind in kinds else ""))
         for kind, path in plots:
             fit.plot(kind=kind, path=path, level=self.level)
             announce(f"Wrote {path}")

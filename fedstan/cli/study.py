@@ -17,7 +17,7 @@ from fedstan.cli.options import (
 )
 from fedstan.cli.outputs import OutputOptions, show
 from fedstan.cli.writing import check_outputs
-from fedstan.errors import FedstanError, UnsuitableDataError, warn
+from fedstan.errors import FedstanError, warn
 from fedstan.progress import announce
 from fedstan.validation import number
 
@@ -104,14 +104,9 @@ def respond(
 
     check_outputs([out], [broadcast, *reading.files(data)])
     message = load_message(broadcast, Broadcast)
-    answer = workflow.respond_or_decline if decline else workflow.respond
-    try:
-        reply = answer(message, reading.read(data), site=site, disclosure=rules.build())
-    except UnsuitableDataError as error:
-        raise FedstanError(
-            f"{error} Only the target can change the model: if your table is as it should be, add --decline to "
-            "write a reply that says you cannot take part."
-        ) from error
+    reply = workflow.respond(
+        message, reading.read(data), site=site, disclosure=rules.build(), decline=decline
+    )
     reply.save(out)
     print(f"{message.site} asks for: {message.model._title()}, {message.coding.formula!r}.")
     if reply.summary is None:

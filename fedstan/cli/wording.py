@@ -26,7 +26,7 @@ def for_shell(message: str) -> str:
     >>> for_shell("Pass rename={'gender': 'sex'}.")
     'Pass --rename gender=sex.'
     """
-    return _MENTION.sub(_as_flags, message)
+    return _MENTION.sub(_as_flags, message).replace("pass decline=True", "add --decline")
 
 
 def _as_flags(match: re.Match[str]) -> str:

@@ -6,13 +6,14 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from fedstan.errors import FedstanError
+from fedstan.errors import FedstanError, warn
 
 if TYPE_CHECKING:
     import pandas as pd
 
 # Where a spreadsheet splits on semicolons or tabs, a cell also starts after one of those.
 _FORMULA_START = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@])")
+_NEVER_WRITTEN = (".xlsx", ".xls", ".docx", ".parquet", ".rds", ".dta", ".sav", ".gz")
 
 
 def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | None]) -> None:
@@ -22,6 +23,8 @@ def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | None])
     taken = [(path, "an input") for path in inputs if path is not None]
     for path in filter(None, outputs):
         check_writable(path)
+        if path.suffix.lower() in _NEVER_WRITTEN:
+            warn(f"{path} will be plain text (CSV, JSON or HTML), whatever its name says. Change its ending.")
         for other, role in taken:
             both_exist = os.path.exists(path) and os.path.exists(other)
             if path.samefile(other) if both_exist else os.path.realpath(path) == os.path.realpath(other):

@@ -281,9 +281,7 @@ def _own_copy(broadcast: Broadcast, models: Sequence[Model]) -> Model | None:
 def _answer(shared: tuple[Any, ...], item: tuple[Fitted, Model | None]) -> list[Attempt]:
     (tables, rules, *_), (entry, model) = shared, item
     return [
-        attempt(
-            entry.name, site, single.respond, entry.broadcast, table, site=site, disclosure=rules, model=model
-        )
+        attempt(entry.name, site, single.answer, entry.broadcast, table, site, rules, model)
         for site, table in tables.items()
     ]
 

@@ -15,7 +15,7 @@ from fedstan.meta_analysis import meta_analyse
 from fedstan.models.model import unknown_term
 from fedstan.settings import Settings
 from fedstan.simulation.design import Design, DesignError
-from fedstan.workflow import combine, fit_target, respond_or_decline
+from fedstan.workflow import combine, fit_target, respond
 
 # The steps that each method rests on. A warning counts against every method that rests on its step.
 STEPS = {
@@ -92,7 +92,7 @@ def _apply_methods(plan: Plan, key: Key, outcome: Outcome) -> None:
     if "sources" in needed:
         with step("sources"):
             replies = [
-                respond_or_decline(broadcast, frame, site=site, model=design.model)
+                respond(broadcast, frame, site=site, model=design.model, decline=True)
                 for site, frame in sources.items()
             ]
     if "adaptive" in needed:

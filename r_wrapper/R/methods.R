@@ -185,3 +185,15 @@ predict.fedstan_estimate <- function(object, newdata, interval = "none", level =
   rownames(values) <- if (is.data.frame(newdata)) rownames(newdata)
   if (interval == "none") stats::setNames(table$estimate, rownames(values)) else values
 }
+
+no_rows <- function(object, ...) {
+  abort("A fit keeps no rows. Use predict(fit, newdata), and subtract that from the outcome for residuals.")
+}
+
+#' @importFrom stats fitted
+#' @export
+fitted.fedstan_estimate <- no_rows
+
+#' @importFrom stats residuals
+#' @export
+residuals.fedstan_estimate <- no_rows

@@ -64,3 +64,19 @@ print.fedstan_scan <- function(x, digits = max(3, getOption("digits") - 3), ...)
   }
   invisible(x)
 }
+
+one_at_a_time <- function(object, ...) {
+  abort("A scan holds many models. Use summary() for them all, or choose one, as in scan$fits[[1]].")
+}
+
+#' @export
+coef.fedstan_scan <- one_at_a_time
+
+#' @export
+vcov.fedstan_scan <- one_at_a_time
+
+#' @export
+confint.fedstan_scan <- function(object, parm, level = 0.95, ...) one_at_a_time(object)
+
+#' @export
+predict.fedstan_scan <- one_at_a_time

@@ -13,6 +13,7 @@
 #'   generator, so [set.seed()] governs it.
 #' @param sampler `"stan"`, or `"metropolis"`, which needs neither CmdStan nor a compiler.
 #' @param settings From [fed_settings()] or [paper_settings()].
+#' @param decline If the data cannot support the model, return a reply that says so instead of an error.
 #' @param disclosure From [fed_disclosure()].
 #' @param broadcast From [read_fedstan()], or the result of `fit_target()`. With the latter, the combined fit
 #'   keeps the draws.
@@ -53,7 +54,8 @@ fit_target <- function(model, data, site = "target", seed = NULL, sampler = "sta
 
 #' @rdname fit_target
 #' @export
-respond <- function(broadcast, data, site, disclosure = NULL, workers = NULL, cluster = NULL) {
+respond <- function(broadcast, data, site, disclosure = NULL, workers = NULL, cluster = NULL,
+                    decline = FALSE) {
   if (missing(site)) {
     abort("site is missing. Give this source's name.")
   }
@@ -63,7 +65,7 @@ respond <- function(broadcast, data, site, disclosure = NULL, workers = NULL, cl
   check_class(broadcast, "fedstan_broadcast", "broadcast", "read_fedstan(\"broadcast.json\")")
   call_python("respond",
     broadcast = broadcast, data = data_request(data, "data"), site = unname(site), disclosure = disclosure,
-    workers = workers, cluster = cluster
+    workers = workers, cluster = cluster, decline = decline
   )
 }
 
@@ -71,7 +73,7 @@ respond <- function(broadcast, data, site, disclosure = NULL, workers = NULL, cl
 #' @export
 combine_sites <- function(broadcast, replies, borrow = "adaptive", penalty = NULL, penalty_level = NULL,
                           workers = NULL, cluster = NULL) {
-  mend <- "read_fedstan(\"broadcast.json\") or the result of fit_target()"
+  mend <- "read_fedstan(\"broadcast.json\"), the result of fit_target(), or a fit's $target"
   check_class(broadcast, c("fedstan_broadcast", "fedstan_target", "fedstan_scan_target"), "broadcast", mend)
   if (inherits(replies, "fedstan_reply")) {
     replies <- list(replies)

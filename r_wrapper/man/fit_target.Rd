@@ -25,7 +25,8 @@ respond(
   site,
   disclosure = NULL,
   workers = NULL,
-  cluster = NULL
+  cluster = NULL,
+  decline = FALSE
 )
 
 combine_sites(
@@ -74,6 +75,8 @@ once the work proves long; or the address of a Dask scheduler, whose machines re
 
 \item{broadcast}{From \code{\link[=read_fedstan]{read_fedstan()}}, or the result of \code{fit_target()}. With the latter, the combined fit
 keeps the draws.}
+
+\item{decline}{If the data cannot support the model, return a reply that says so instead of an error.}
 
 \item{replies}{A list of replies, one from each source.}
 

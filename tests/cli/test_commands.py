@@ -182,6 +182,21 @@ def test_a_site_may_decline_and_a_warning_is_one_line():
 
 
 @pytest.mark.parametrize(
+    ("option", "holds"),
+    [("--table t.xlsx", "plain text"), ("--out f.rds", "plain text"), ("--report r.pdf", "HTML")],
+)
+def test_a_name_that_promises_another_format_warns(option, holds):
+    assert f"will be {holds}" in fedstan(f"combine fit.json {option}").stderr
+
+
+def test_a_written_table_is_announced_with_its_kind_of_interval():
+    said = fedstan("combine fit.json --interval robust --level 0.9 --table t.csv --table sites=s.csv").stderr
+    assert "Wrote t.csv, with 90% robust intervals\n" in said
+    assert "Wrote s.csv\n" in said
+    assert "Warning" not in said
+
+
+@pytest.mark.parametrize(
     ("line", "cause"),
     [
         ("respond b.json leeds.csv --site Leeds --out r.json --min-cell 200", "add --decline"),

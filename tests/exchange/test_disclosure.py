@@ -2,7 +2,6 @@
 
 import dataclasses
 import typing
-import warnings
 
 import numpy as np
 import pytest
@@ -13,7 +12,6 @@ import fedstan as fs
 from fedstan.data import Coding, code_target
 from fedstan.exchange.description import words_for
 from fedstan.exchange.loading import FORMATS
-from fedstan.workflow import respond_or_decline
 
 
 def fit(formula, data, **options):
@@ -40,18 +38,15 @@ def rare(common, *few):
     ],
     ids=["two-valued", "genotype", "level", "extreme as a level", "threshold", "two unusual rows"],
 )
+@pytest.mark.filterwarnings("ignore::fedstan.FedstanWarning")
 def test_the_cell_rule_holds_at_both_ends(term, ordinary, disclosive):
     formula = f"y ~ age + {term}"
     with pytest.raises(fs.FedstanError, match="min_cell"):
         fit(formula, with_z(1, disclosive))
     broadcast = fit(formula, with_z(1, ordinary)).broadcast
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", fs.FedstanWarning)
-        with pytest.raises(fs.FedstanError, match="min_cell"):
-            fs.respond(broadcast, with_z(2, disclosive), site="Leeds")
-        lowered = fs.respond(
-            broadcast, with_z(2, disclosive), site="Leeds", disclosure=fs.Disclosure(min_cell=1)
-        )
+    with pytest.raises(fs.FedstanError, match="min_cell"):
+        fs.respond(broadcast, with_z(2, disclosive), site="Leeds")
+    lowered = fs.respond(broadcast, with_z(2, disclosive), site="Leeds", disclosure=fs.Disclosure(min_cell=1))
     assert lowered.summary.rows.used == 300
 
 
@@ -61,13 +56,13 @@ def test_each_rule_is_the_holders_and_a_refusal_does_not_say_which(rule):
     with pytest.raises(fs.FedstanError, match=next(iter(rule))):
         fit("y ~ z", data, disclosure=rules)
     with pytest.warns(fs.FedstanWarning, match=next(iter(rule))):
-        reply = respond_or_decline(fit("y ~ z", data).broadcast, data, site="Leeds", disclosure=rules)
+        reply = fs.respond(fit("y ~ z", data).broadcast, data, site="Leeds", disclosure=rules, decline=True)
     assert reply.declined == "The site's disclosure rules do not allow this model."
 
 
 def test_a_tiny_site_does_not_give_its_size():
     with pytest.warns(fs.FedstanWarning, match="2 complete rows"):
-        reply = respond_or_decline(message("quantile", "broadcast"), people(2, 2), site="Leeds")
+        reply = fs.respond(message("quantile", "broadcast"), people(2, 2), site="Leeds", decline=True)
     assert reply.declined == "Too few rows for 4 terms."
 
 
@@ -83,6 +78,7 @@ def test_a_rare_unseen_level_leaves_no_trace():
     assert "Intersex" not in reply.describe()
 
 
+@pytest.mark.filterwarnings("ignore:One row holds")
 def test_a_warning_that_quotes_data_is_reworded_for_the_file():
     data = people(2)
     data.loc[0, "bmi"] = 999

@@ -120,6 +120,18 @@ images_drawn <- function(code) {
   length(grepRaw("/Im[0-9]+ Do", readBin(path, "raw", file.size(path)), all = TRUE))
 }
 
+test_that("a source is told how to decline, and can", {
+  constant <- transform(leeds, age = 50)
+  expect_refusal(respond(target$broadcast, constant, "Leeds"), "decline = TRUE")
+  reply <- suppressWarnings(respond(target$broadcast, constant, "Leeds", decline = TRUE))
+  expect_identical(suppressWarnings(combine_sites(target, list(reply)))$sites$status, "declined")
+})
+
+test_that("a fit says that it keeps no rows, instead of giving NULL", {
+  expect_refusal(fitted(fit), "predict(fit, newdata)")
+  expect_refusal(residuals(target), "predict(fit, newdata)")
+})
+
 test_that("plots go to the current device or a file, and the report has R's names", {
   expect_identical(images_drawn(for (kind in c("forest", "sites")) plot(fit, kind)), 2L)
   path <- withr::local_tempfile(fileext = ".pdf")
@@ -146,6 +158,9 @@ test_that("many models travel in one file each way, and one failure does not sto
   expect_equal(table$q_value, p.adjust(table$p_value, "BH"))
   expect_identical(tidy(own)$tau, rep(c(0.3, 0.7), each = 3))
   expect_output(print(scan), "Scan of 2 models")
+  for (method in list(coef, vcov, confint, predict)) {
+    expect_refusal(method(scan), "scan$fits[[1]]")
+  }
   expect_identical(images_drawn(plot(scan, terms = "sexFemale")), 1L)
 })
 
