@@ -13,6 +13,11 @@ from fedstan.simulation import Design
 
 SHIFTS = (0, 1, 2, 3, 5, 10)
 SHIFT_SIZE = 500
+THIRD = {
+    "log-normal": lambda rng, n: rng.lognormal(sigma=2, size=n),
+    "rare": lambda rng, n: rng.random(n) < 0.03,
+    "binary": lambda rng, n: rng.random(n) < 0.5,
+}
 
 
 @dataclass(frozen=True)
@@ -27,6 +32,8 @@ class Population:
     discrete: bool = False
     unit: float = 1.0
     rounded: bool = False
+    third: str | None = None  # a law from THIRD for the third predictor
+    mistyped: bool = False
 
     @property
     def terms(self):
@@ -36,6 +43,8 @@ class Population:
         x = rng.standard_normal((n, len(self.slopes))) * (1.5 if self.tau is None else 1.0)
         if self.discrete:
             x[:, 1], x[:, 2] = rng.random(n) < 0.3, rng.binomial(2, 0.15, n)
+        if self.third:
+            x[:, 2] = THIRD[self.third](rng, n)
         index = self.intercept + x @ self.slopes
         if self.tau is None:
             y = rng.random(n) < expit(index)
@@ -45,6 +54,8 @@ class Population:
             else:
                 error = rng.standard_normal(n) - norm.ppf(self.tau)
             y = self.unit * (index + error * (np.exp(0.4 * x[:, 0]) if self.heteroskedastic else 1))
+        if self.mistyped:
+            x[0, 2] *= 1000
         return pd.DataFrame(
             np.column_stack([y.round() if self.rounded else y, x]), columns=["y", *self.terms]
         )
@@ -62,6 +73,7 @@ class Study:
     sizes: tuple[float, ...] = (1, 1)
     others: dict[str, tuple[Population, float]] | None = None
     intercepts: tuple[float, ...] = field(default=())  # of the eligible sources, when they have their own
+    anchor: str | None = None  # the term that sets a rank model's scale, in place of unit length
 
     def design(self, name):
         target = self.target
@@ -72,7 +84,11 @@ class Study:
         far = target.moved(-2.0 * np.sign(target.slopes[0]) * (1 if target.tau else abs(target.slopes[0])))
         sources |= {"far1": (far, 1), "far2": (far, 1)} if self.others is None else self.others
         formula, slopes = f"y ~ {' + '.join(target.terms)}", np.array(target.slopes, float)
-        if target.tau is None:
+        if self.anchor:
+            model, truth = fs.Rank(formula, scale=self.anchor), dict(zip(target.terms, slopes, strict=True))
+            length = abs(truth.pop(self.anchor))
+            truth = {term: slope / length for term, slope in truth.items()}
+        elif target.tau is None:
             model, truth = fs.Rank(formula, scale="unit"), slopes / np.linalg.norm(slopes)
             truth = dict(zip(target.terms, truth, strict=True))
         else:
@@ -91,6 +107,11 @@ def _generate(target, sources, rng, n):
 Q = Population()
 AUC = Population(tau=None, slopes=(0.5, -0.5, 0.5, -0.5, 0), intercept=0.0)
 
+
+def _third(law, slope):
+    return replace(AUC, third=law, slopes=(*AUC.slopes[:2], slope, *AUC.slopes[3:]))
+
+
 HARD = [
     study.design(name)
     for name, study in {
@@ -104,6 +125,8 @@ HARD = [
         "quantile, outcome in the thousands": Study(replace(Q, unit=500, intercept=7)),
         "quantile, rounded outcome": Study(replace(Q, rounded=True)),
         "quantile, binary and genotype": Study(replace(Q, discrete=True)),
+        "quantile, log-normal predictor": Study(replace(Q, third="log-normal")),
+        "quantile, 3% indicator": Study(replace(Q, third="rare")),
         "quantile, 15 terms": Study(replace(Q, slopes=Q.slopes + (0,) * 9)),
         "quantile, 30 sources": Study(Q, sizes=(1,) * 28),
         "quantile, 30 sources, tau 0.9": Study(replace(Q, tau=0.9), sizes=(1,) * 28),
@@ -112,6 +135,12 @@ HARD = [
         "quantile, site-specific intercept": Study(Q, intercepts=(3, -10)),
         "auc, binary and genotype": Study(replace(AUC, discrete=True)),
         "auc, 10% prevalence": Study(replace(AUC, intercept=-2.9)),
+        "auc, log-normal predictor": Study(_third("log-normal", 0.15), anchor="z2"),
+        "auc, one mistyped value at each site": Study(replace(AUC, mistyped=True)),
+        "auc, 3% indicator": Study(_third("rare", 1), anchor="z2"),
+        "auc, indicator with odds ratio 12": Study(
+            replace(_third("binary", 2.5), intercept=-1.25), anchor="z2"
+        ),
         "auc, 15 terms": Study(replace(AUC, slopes=AUC.slopes + (0,) * 10)),
         "auc, 30 sources": Study(AUC, sizes=(1,) * 28),
         "auc, source 100 times": Study(AUC, sizes=(100,)),
