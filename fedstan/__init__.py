@@ -19,8 +19,9 @@ if TYPE_CHECKING:
     from fedstan.models.rank import Rank
     from fedstan.results.fit import Fit
     from fedstan.results.target_fit import TargetFit
+    from fedstan.saved import load
     from fedstan.settings import Settings
-    from fedstan.workflow import combine, federate, fit_target, load, respond
+    from fedstan.workflow import combine, federate, fit_target, respond
 
 __all__ = [
     "Broadcast",
@@ -49,6 +50,7 @@ _HOMES = {
     "Custom": "models.custom",
     "Disclosure": "exchange.disclosure",
     "Fit": "results.fit",
+    "load": "saved",
     "meta_analyse": "meta_analysis",
     "Quantile": "models.quantile",
     "Rank": "models.rank",
@@ -56,7 +58,7 @@ _HOMES = {
     "Settings": "settings",
     "Table": "data",
     "TargetFit": "results.target_fit",
-    **dict.fromkeys(("combine", "federate", "fit_target", "load", "respond"), "workflow"),
+    **dict.fromkeys(("combine", "federate", "fit_target", "respond"), "workflow"),
 }
 _MODULES = ("datasets", "r", "scan", "simulation")
 

@@ -10,10 +10,9 @@ from fedstan.data import Data, code_source
 from fedstan.errors import FedstanError, UnsuitableDataError, warn
 from fedstan.exchange.messages import Broadcast
 from fedstan.inference.combination import Evidence, unpenalised
-from fedstan.inference.quadratic import Quadratic
+from fedstan.inference.comparison import compare
 from fedstan.inference.target import summarise_target
 from fedstan.models.model import Model
-from fedstan.models.objective import Chart
 from fedstan.progress import progress
 from fedstan.results.estimate import Estimate
 from fedstan.results.target_fit import TargetFit
@@ -102,26 +101,5 @@ def _own_fit(broadcast: Broadcast, data: Data, model: Model | None) -> tuple[flo
         strain=family._strain,
     )
     specific = [design.terms.index(term) for term in broadcast.site_specific]
-    theirs = _seen_from(broadcast._chart, found.chart, found.quadratic, len(specific))
-    if theirs is None:
-        return np.inf, None
-    # A chart of directions stretches far from its centre, which would hide a large difference: test halfway.
-    middle = (broadcast._chart.centre + found.chart.centre) / 2
-    halfway = Chart(middle, objective.directions(middle, specific))
-    source = _seen_from(halfway, found.chart, found.quadratic, len(specific))
-    target = _seen_from(halfway, broadcast._chart, broadcast.summary._quadratic(), len(specific))
-    if source is None or target is None:
-        return np.inf, None
-    return source.distance(target.estimate, target.covariance), theirs
-
-
-def _seen_from(chart: Chart, own: Chart, quadratic: Quadratic, specific: int) -> Evidence | None:
-    """The estimate at the centre of `own` in the shared coordinates of `chart`; None if it points away."""
-    p, d = chart.basis.shape
-    frame = np.column_stack([chart.basis, -own.centre])[:, :p]
-    solution = np.linalg.solve(frame, (own.centre if p == d else 0) - chart.centre)
-    length = 1.0 if p == d else solution[-1]
-    if length <= 0:
-        return None
-    jacobian = length * np.linalg.solve(frame, own.basis)[specific:d]
-    return Evidence(solution[specific:d], jacobian @ quadratic.covariance @ jacobian.T, quadratic.curvature)
+    target = (broadcast._chart, broadcast.summary._quadratic())
+    return compare(objective, target, (found.chart, found.quadratic), specific)

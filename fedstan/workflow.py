@@ -1,33 +1,28 @@
 """The three steps of a study, and all of them at once."""
 
-import secrets
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, TypeVar
 
 import numpy as np
 
+from fedstan.approximation.perturbation import Perturbation
+from fedstan.approximation.quadratic import REPAIRED, Points, fit_literal
 from fedstan.data import Coding, Data, Design, RowCount, code_source
 from fedstan.errors import FedstanError, UnsuitableDataError, recorded_warnings, warn
 from fedstan.exchange.checks import check_answerable, check_replies, site_name
 from fedstan.exchange.disclosure import Disclosure, enforce
-from fedstan.exchange.files import PathLike
-from fedstan.exchange.loading import load_message
-from fedstan.exchange.messages import Broadcast, FitRecord, Message, Reply, Sampling, Summary
+from fedstan.exchange.messages import Broadcast, Reply, Sampling, Summary
 from fedstan.exchange.soundness import numeric_faults
-from fedstan.inference.perturbation import Perturbation
-from fedstan.inference.quadratic import REPAIRED, Points, fit_literal
 from fedstan.models.model import Family, Model
 from fedstan.models.objective import Objective
+from fedstan.options import borrowing_options, disclosure_rules, listed_replies, sampling_options
 from fedstan.progress import progress
 from fedstan.results.assembly import assemble
 from fedstan.results.fit import Fit
 from fedstan.results.target_fit import TargetFit
-from fedstan.settings import Settings, penalty_levels
+from fedstan.settings import Settings
 from fedstan.threads import serial_blas
-from fedstan.validation import choice, instance, names, whole
+from fedstan.validation import instance
 from fedstan.version import VERSION
-
-R = TypeVar("R")
 
 
 def fit_target(
@@ -69,8 +64,8 @@ def fit_target(
     from fedstan.sampling.cmdstan import find_cmdstan
 
     instance("model", model, Model, "Give fs.Quantile(...), fs.Rank(...) or fs.Custom(...).")
-    settings, seed, sampler = _sampling(settings, seed, sampler)
-    site, rules = site_name(site), _rules(disclosure)
+    settings, seed, sampler = sampling_options(settings, seed, sampler)
+    site, rules = site_name(site), disclosure_rules(disclosure)
     with recorded_warnings() as warnings, progress(f"Fitting the target, {site}"), serial_blas():
         family, coding, design = model._freeze(data)
         specific = _site_specific(model, family, coding, settings)
@@ -151,7 +146,7 @@ def respond(
     'Other Hispanic'
     """
     instance("broadcast", broadcast, Broadcast, "Give fs.load('broadcast.json') or target.broadcast.")
-    site, rules = site_name(site), _rules(disclosure)
+    site, rules = site_name(site), disclosure_rules(disclosure)
     instance("decline", decline, bool, "Give True or False.")
     try:
         return answer(broadcast, data, site, rules, model)
@@ -248,9 +243,9 @@ def combine(
         Broadcast,
         "Give fs.load('broadcast.json'), the result of fit_target, or a fit's .target.",
     )
-    replies = _listed(replies, Reply, "Give a list of what fs.respond returns or fs.load reads.")
+    replies = listed_replies(replies, Reply, "Give a list of what fs.respond returns or fs.load reads.")
     check_replies(broadcast, replies)
-    options = _borrowing(
+    options = borrowing_options(
         [reply.site for reply in replies], broadcast.settings, borrow, penalty, penalty_level
     )
     with progress("Combining the sites"), numeric_faults("combining the sites"), serial_blas():
@@ -286,7 +281,7 @@ def federate(
     True
     """
     instance("sources", sources, Mapping, "Give a dictionary from each site's name to its data.")
-    _borrowing([site_name(name) for name in sources], Settings(), borrow, penalty, None)
+    borrowing_options([site_name(name) for name in sources], Settings(), borrow, penalty, None)
     own = fit_target(
         model, target, site=site, seed=seed, sampler=sampler, settings=settings, disclosure=disclosure
     )
@@ -319,40 +314,6 @@ def declined(broadcast: Broadcast, site: str, reason: str) -> Reply:
     )
 
 
-def load(path: PathLike) -> Any:
-    """Read a saved broadcast, reply, fit or scan, after checking it. Nothing in a file is ever run."""
-    from fedstan.scan import ScanFit, messages
-
-    message: Message = load_message(path)
-    if isinstance(message, messages.ScanFitRecord):
-        return ScanFit(message)
-    return Fit(message) if isinstance(message, FitRecord) else message
-
-
-def _sampling(settings: Settings | None, seed: int | None, sampler: str) -> tuple[Settings, int, str]:
-    return (
-        instance(
-            "settings", Settings() if settings is None else settings, Settings, "Give fs.Settings(...)."
-        ),
-        secrets.randbelow(2**31) if seed is None else whole("seed", seed, least=0),
-        choice("sampler", sampler, ("stan", "metropolis")),
-    )
-
-
-def _listed(replies: Iterable[R], kind: type[R], mend: str) -> list[R]:
-    if isinstance(replies, (kind, Mapping, str)) or not isinstance(replies, Iterable):
-        raise FedstanError(f"replies is of type {type(replies).__name__}. {mend}")
-    return [instance("A reply", reply, kind, mend) for reply in replies]
-
-
-def _rules(disclosure: Disclosure | None) -> Disclosure:
-    return (
-        Disclosure()
-        if disclosure is None
-        else instance("disclosure", disclosure, Disclosure, "Give fs.Disclosure(...).")
-    )
-
-
 def _site_specific(model: Model, family: Family, coding: Coding, settings: Settings) -> tuple[str, ...]:
     specific = model._specific(coding.terms)
     if len(specific) >= family._dimension(len(coding.terms)):
@@ -360,21 +321,3 @@ def _site_specific(model: Model, family: Family, coding: Coding, settings: Setti
     if specific and settings.literal:
         raise FedstanError("The paper's algorithm has no site-specific terms. Use the default settings.")
     return specific
-
-
-def _borrowing(
-    sites: list[str], settings: Settings, borrow: object, penalty: object, level: object
-) -> dict[str, Any]:
-    if not isinstance(borrow, str):
-        borrow = names("borrow", borrow)
-        unknown = [name for name in borrow if name not in sites]
-        if unknown:
-            raise FedstanError(f"borrow names {unknown[0]!r}, which sent no reply. The sources are {sites}.")
-    elif borrow not in ("adaptive", "all"):
-        raise FedstanError(f"borrow is {borrow!r}. Give 'adaptive', 'all' or a list of site names.")
-    default = "lasso" if settings.literal else "group"
-    return {
-        "borrow": borrow,
-        "penalty": choice("penalty", default if penalty is None else penalty, ("group", "lasso")),
-        "penalty_level": settings.penalty_level if level is None else penalty_levels(level),
-    }

@@ -13,9 +13,9 @@ from fedstan.errors import FedstanError
 from fedstan.exchange.messages import Broadcast, Reply
 from fedstan.results.fit import Fit
 from fedstan.results.target_fit import TargetFit
+from fedstan.saved import load
 from fedstan.scan import ScanBroadcast, ScanFit, ScanReply, ScanTarget
 from fedstan.simulation import Study
-from fedstan.workflow import load
 
 RESULTS = (Broadcast, Reply, TargetFit, Fit, ScanBroadcast, ScanReply, ScanTarget, ScanFit, Study)
 

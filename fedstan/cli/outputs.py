@@ -26,7 +26,7 @@ TABLES = (
 _PICTURES = (".png", ".svg", ".pdf")
 
 
-def _by_kind(flag: str, texts: Texts, kinds: Collection[str]) -> list[tuple[str, Path]]:
+def paths_by_kind(flag: str, texts: Texts, kinds: Collection[str]) -> list[tuple[str, Path]]:
     chosen = []
     for text in texts or ():
         kind, found, path = text.partition("=")
@@ -70,7 +70,10 @@ class OutputOptions:
         choice("--units", self.units, ("std_error", "coefficient"))
         self._bound()
         arithmetic(self.transform or ())
-        tables, plots = _by_kind("--table", self.table, TABLES), _by_kind("--plot", self.plot, PLOTS)
+        tables, plots = (
+            paths_by_kind("--table", self.table, TABLES),
+            paths_by_kind("--plot", self.plot, PLOTS),
+        )
         for kind, _ in tables:
             if kind in ("transform", "predict") and not getattr(self, kind):
                 raise FedstanError(f"The {kind} table needs --{kind}. Add it.")
@@ -120,7 +123,10 @@ class OutputOptions:
 
     def deliver(self, fit: "Fit", reading: TableOptions) -> None:
         """Print and write what was asked for. The fit is saved first, so a later mistake cannot lose it."""
-        tables, plots = _by_kind("--table", self.table, TABLES), _by_kind("--plot", self.plot, PLOTS)
+        tables, plots = (
+            paths_by_kind("--table", self.table, TABLES),
+            paths_by_kind("--plot", self.plot, PLOTS),
+        )
         if self.out is not None:
             fit.save(self.out)
             announce(f"Wrote {self.out}")

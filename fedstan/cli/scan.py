@@ -17,10 +17,10 @@ from fedstan.cli.options import (
     numbers,
     option,
 )
-from fedstan.cli.outputs import _by_kind
+from fedstan.cli.outputs import paths_by_kind
 from fedstan.cli.running import command
 from fedstan.cli.simulate import Workers, parts, write_tidy
-from fedstan.cli.study import DataFile, Site, _review
+from fedstan.cli.study import DataFile, Site, review_advice
 from fedstan.cli.writing import check_outputs
 from fedstan.errors import FedstanError
 from fedstan.progress import announce
@@ -100,7 +100,7 @@ class ScanOutputs:
             file_format(self.plot)
         elif self.plot_outcome or self.plot_term:
             raise FedstanError("--plot-outcome and --plot-term choose what --plot draws. Add --plot FILE.")
-        tables = _by_kind("--table", self.table, _TABLES)
+        tables = paths_by_kind("--table", self.table, _TABLES)
         check_outputs([self.out, self.plot, *(path for _, path in tables)], inputs)
 
     def deliver(self, fit: "ScanFit") -> None:
@@ -109,7 +109,7 @@ class ScanOutputs:
             announce(f"Wrote {self.out}")
         summary = fit.summary(self.level, self.interval)
         print(fit._text(f"combined, {100 * self.level:g}% {self.interval} intervals", summary))
-        for kind, path in _by_kind("--table", self.table, _TABLES):
+        for kind, path in paths_by_kind("--table", self.table, _TABLES):
             write_tidy(path, summary if kind == "summary" else fit.failures)
         if self.plot is not None:
             chosen = {"outcomes": self.plot_outcome, "terms": self.plot_term}
@@ -144,7 +144,7 @@ def target(
     options = {"site": site, "disclosure": rules.build(), **sampling.keywords(), **vars(executor)}
     result = scan.fit_target(grid.build(model_options), reading.read(data), **options)
     result.broadcast.save(out)
-    print(f"{result}\n\nWrote the broadcast to {out}.\n{_review(out)}")
+    print(f"{result}\n\nWrote the broadcast to {out}.\n{review_advice(out)}")
 
 
 def respond(
@@ -172,7 +172,7 @@ def respond(
     reply.save(out)
     answered = sum(one.reply.summary is not None for one in reply.models)
     print(f"{reply.site} answers {answered} of the {len(reply.models)} models that {message.site} sent.")
-    print(f"Wrote the reply to {out}.\n{_review(out)}")
+    print(f"Wrote the reply to {out}.\n{review_advice(out)}")
 
 
 def combine(
@@ -192,7 +192,7 @@ def combine(
     """
     from fedstan import scan
     from fedstan.exchange.loading import load_message
-    from fedstan.scan.messages import ScanFitRecord
+    from fedstan.exchange.scan_messages import ScanFitRecord
 
     outputs.check([broadcast, *(replies or ())])
     first: Any = load_message(broadcast, scan.ScanBroadcast, ScanFitRecord)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from fedstan.cli.options import SamplingOptions, Texts, given, numbers, option
-from fedstan.cli.outputs import _by_kind
+from fedstan.cli.outputs import paths_by_kind
 from fedstan.cli.writing import check_outputs, write_table
 from fedstan.errors import FedstanError
 from fedstan.progress import announce
@@ -87,7 +87,7 @@ def simulate(
     from fedstan.simulation import run_study
 
     files = {text: Path(text.rpartition(":")[0]) for text in designs if ".py:" in text}
-    tables = _by_kind("--table", table, _TABLES)
+    tables = paths_by_kind("--table", table, _TABLES)
     check_outputs([checkpoint, plot, *(path for _, path in tables)], files.values())
     if plot is not None:
         file_format(plot)

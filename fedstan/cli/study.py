@@ -35,7 +35,7 @@ def _rows(rows: "RowCount") -> str:
     return f"{rows.used:,} of {rows.read:,} rows used" + (f" (dropped for {dropped})" if dropped else "")
 
 
-def _review(path: Path) -> str:
+def review_advice(path: Path) -> str:
     return f"Before you send it, see all that it holds: fedstan inspect {shlex.quote(str(path))}"
 
 
@@ -75,7 +75,7 @@ def target(
     print(result._text(level))
     if diagnostics:
         show("The target's chains", result.diagnostics)
-    print(f"\nWrote the broadcast to {out}.\n{_review(out)}")
+    print(f"\nWrote the broadcast to {out}.\n{review_advice(out)}")
 
 
 def respond(
@@ -113,7 +113,7 @@ def respond(
         print(f"{reply.site} declines: {reply.declined}")
     else:
         print(f"{reply.site} answers with {_rows(reply.summary.rows)}.")
-    print(f"Wrote the reply to {out}.\n{_review(out)}")
+    print(f"Wrote the reply to {out}.\n{review_advice(out)}")
 
 
 def combine(

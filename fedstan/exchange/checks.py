@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.special import chdtr
 
+from fedstan.approximation.perturbation import Perturbation
+from fedstan.approximation.quadratic import Points, products
 from fedstan.arrays import Array
 from fedstan.data.columns import tidy
 from fedstan.data.expression import MAX_NAME
 from fedstan.errors import FedstanError
 from fedstan.exchange.base import MOST_SOURCES, has_control
 from fedstan.exchange.soundness import has_cholesky
-from fedstan.inference.perturbation import Perturbation
-from fedstan.inference.quadratic import Points, products
 from fedstan.settings import MOST_EVALUATIONS, MOST_POINTS
 
 if TYPE_CHECKING:

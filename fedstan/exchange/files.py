@@ -8,6 +8,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from fedstan.errors import FedstanError
+from fedstan.termination import unwinding_on_termination
 
 PathLike = str | os.PathLike[str]
 
@@ -22,8 +23,6 @@ def as_path(path: object) -> Path:
 @contextmanager
 def _beside(path: PathLike) -> Iterator[tuple[Path, Path]]:
     """Yield a path in a private folder on the destination's file system, and the destination."""
-    from fedstan.sampling.cmdstan.processes import unwinding_on_termination
-
     named = as_path(path)
     try:
         final = Path(os.path.realpath(named))  # a link is written through, not replaced

@@ -13,7 +13,7 @@ from fedstan.exchange.base import RECEIVED, Message, first_fault
 from fedstan.exchange.encoding import Extent
 from fedstan.exchange.files import PathLike, as_path
 from fedstan.exchange.messages import Broadcast, FitRecord, Reply
-from fedstan.scan.messages import ScanBroadcast, ScanFitRecord, ScanReply
+from fedstan.exchange.scan_messages import ScanBroadcast, ScanFitRecord, ScanReply
 from fedstan.version import VERSION
 
 FORMATS: dict[str, type[Message]] = {

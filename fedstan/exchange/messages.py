@@ -5,6 +5,7 @@ from typing import Annotated, Any, ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
+from fedstan.approximation.quadratic import Quadratic, positive_definite
 from fedstan.arrays import Array
 from fedstan.data import Coding, RowCount
 from fedstan.data.expression import MAX_TERMS
@@ -34,7 +35,6 @@ from fedstan.exchange.soundness import (
     require_shape,
     symmetric_matrix,
 )
-from fedstan.inference.quadratic import Quadratic, positive_definite
 from fedstan.models.custom import CustomFamily
 from fedstan.models.model import Number
 from fedstan.models.objective import Chart
@@ -45,8 +45,8 @@ from fedstan.settings import MOST_POINTS, Settings, penalty_levels
 AnyFamily = Annotated[QuantileFamily | RankFamily | CustomFamily, Field(discriminator="kind")]
 Rows = Annotated[tuple[Vector, ...], Field(fail_fast=True)]
 
-_FORMAT, _VERSION = "The kind of file", "The version of its format"
-_SOFTWARE = "The version of the software that wrote it"
+ABOUT_FORMAT, ABOUT_VERSION = "The kind of file", "The version of its format"
+ABOUT_SOFTWARE = "The version of the software that wrote it"
 
 
 class Summary(Part):
@@ -111,10 +111,10 @@ class Broadcast(Message):
     _noun: ClassVar[str] = "broadcast"
     _limits: ClassVar[Extent] = Extent(50_000_000, 1_300_000, 100_000)
 
-    format: Literal["fedstan.broadcast"] = Field(default="fedstan.broadcast", description=_FORMAT)
-    version: Literal[1] = Field(default=1, description=_VERSION)
+    format: Literal["fedstan.broadcast"] = Field(default="fedstan.broadcast", description=ABOUT_FORMAT)
+    version: Literal[1] = Field(default=1, description=ABOUT_VERSION)
     id: Hash = Field(description="A hash of the rest of the broadcast, which each reply quotes")
-    software: Name = Field(description=_SOFTWARE)
+    software: Name = Field(description=ABOUT_SOFTWARE)
     site: Name = Field(description="The target's name")
     model: AnyFamily = Field(description="The model")
     coding: Coding = Field(description="How each site is to turn its columns into terms")
@@ -194,10 +194,10 @@ class Reply(Message):
     _noun: ClassVar[str] = "reply"
     _limits: ClassVar[Extent] = Extent(2_000_000, 30_000, 10_000)
 
-    format: Literal["fedstan.reply"] = Field(default="fedstan.reply", description=_FORMAT)
-    version: Literal[1] = Field(default=1, description=_VERSION)
+    format: Literal["fedstan.reply"] = Field(default="fedstan.reply", description=ABOUT_FORMAT)
+    version: Literal[1] = Field(default=1, description=ABOUT_VERSION)
     broadcast: Hash = Field(description="The hash of the broadcast that it answers")
-    software: Name = Field(description=_SOFTWARE)
+    software: Name = Field(description=ABOUT_SOFTWARE)
     site: Name = Field(description="The source's name")
     warnings: Remarks = Field(description="Warnings given at the source")
     summary: Summary | None = Field(description="A summary of the source's data at the target's estimate")
@@ -230,9 +230,9 @@ class FitRecord(Message):
     _noun: ClassVar[str] = "fit"
     _limits: ClassVar[Extent] = Extent(200_000_000, 8_000_000, 1_000_000)
 
-    format: Literal["fedstan.fit"] = Field(default="fedstan.fit", description=_FORMAT)
-    version: Literal[1] = Field(default=1, description=_VERSION)
-    software: Name = Field(description=_SOFTWARE)
+    format: Literal["fedstan.fit"] = Field(default="fedstan.fit", description=ABOUT_FORMAT)
+    version: Literal[1] = Field(default=1, description=ABOUT_VERSION)
+    software: Name = Field(description=ABOUT_SOFTWARE)
     broadcast: Broadcast = Field(description="The whole broadcast")
     replies: tuple[Reply, ...] = Field(
         max_length=MOST_SOURCES, fail_fast=True, description="Each whole reply"

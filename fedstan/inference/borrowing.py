@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtrc
 
+from fedstan.approximation.quadratic import Quadratic
 from fedstan.arrays import Array
 from fedstan.inference.combination import Combination, Evidence, adaptive, dissimilarity, unpenalised, widened
-from fedstan.inference.quadratic import Quadratic
 from fedstan.settings import Settings
 
 _SUSPECT, _UNCANNY = 0.001, 0.995

@@ -10,10 +10,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import chdtrc
 
+from fedstan.approximation.quadratic import Quadratic, positive_definite, symmetric, upper_root
 from fedstan.arrays import Array
 from fedstan.errors import FedstanError
 from fedstan.inference.lasso import Regression, solve_group_lasso_directly, solve_lasso
-from fedstan.inference.quadratic import Quadratic, positive_definite, symmetric, upper_root
 from fedstan.settings import Settings
 
 _PLAUSIBLE = 0.01

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import minimize
 
+from fedstan.approximation.locate import NEAR, Location, locate
+from fedstan.approximation.perturbation import Perturbation
+from fedstan.approximation.quadratic import Points, Quadratic, fit_quadratic
 from fedstan.arrays import Array
-from fedstan.inference.locate import NEAR, Location, locate
-from fedstan.inference.perturbation import Perturbation
-from fedstan.inference.quadratic import Points, Quadratic, fit_quadratic
 from fedstan.models.objective import Chart, Objective
 
 _ITERATIONS = 8

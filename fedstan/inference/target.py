@@ -5,10 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fedstan.arrays import Array
-from fedstan.errors import FedstanError, UnsuitableDataError, warn
-from fedstan.inference.perturbation import Perturbation
-from fedstan.inference.quadratic import (
+from fedstan.approximation.perturbation import Perturbation
+from fedstan.approximation.quadratic import (
     REPAIRED,
     Points,
     Quadratic,
@@ -18,6 +16,8 @@ from fedstan.inference.quadratic import (
     symmetric,
     upper_root,
 )
+from fedstan.arrays import Array
+from fedstan.errors import FedstanError, UnsuitableDataError, warn
 from fedstan.models.objective import Chart, Objective
 from fedstan.sampling.calibration import calibrate, literal_version
 from fedstan.sampling.diagnostics import Convergence, convergence

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from fedstan.approximation.locate import locate
+from fedstan.approximation.quadratic import Points, upper_root
 from fedstan.arrays import Array
 from fedstan.errors import FedstanError, UnsuitableDataError
-from fedstan.inference.locate import locate
-from fedstan.inference.quadratic import Points, upper_root
 from fedstan.models.objective import Chart, Objective
 
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from fedstan.approximation.quadratic import positive_definite, upper_root
 from fedstan.arrays import Array
 from fedstan.errors import UnsuitableDataError
-from fedstan.inference.quadratic import positive_definite, upper_root
 from fedstan.models.objective import Chart, Objective
 from fedstan.sampling.samplers import SAMPLERS, Round
 

@@ -6,9 +6,9 @@ from typing import Any
 
 from fedstan.data.columns import listing
 from fedstan.errors import FedstanError, UnsuitableDataError, warn
+from fedstan.exchange.scan_messages import Failure
 from fedstan.executor import batches, caught_warnings, run_tasks
 from fedstan.progress import progress
-from fedstan.scan.messages import Failure
 
 WITHHELD = "The model could not be fitted here. The reason stays at the site, since it may quote the data."
 _BATCH = 4

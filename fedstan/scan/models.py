@@ -9,9 +9,9 @@ from fedstan.data.expression import MAX_NAME
 from fedstan.data.formula import parse
 from fedstan.errors import FedstanError
 from fedstan.exchange.base import has_control
+from fedstan.exchange.scan_messages import MOST_MODELS
 from fedstan.models.model import Model
 from fedstan.models.quantile import Quantile
-from fedstan.scan.messages import MOST_MODELS
 from fedstan.validation import instance
 
 Models = Model | Iterable[Model] | Mapping[str, Model]

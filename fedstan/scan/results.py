@@ -10,11 +10,11 @@ import pandas as pd
 from fedstan.arrays import Array
 from fedstan.errors import FedstanError
 from fedstan.exchange.files import PathLike
+from fedstan.exchange.scan_messages import Failure, ScanBroadcast, ScanFitRecord
 from fedstan.results.estimate import Estimate
 from fedstan.results.fit import Fit
 from fedstan.results.formatting import counted, plain
 from fedstan.results.target_fit import TargetFit
-from fedstan.scan.messages import Failure, ScanBroadcast, ScanFitRecord
 from fedstan.scan.models import outcome_of
 
 if TYPE_CHECKING:

@@ -9,11 +9,20 @@ from fedstan.errors import FedstanError
 from fedstan.exchange.checks import check_answerable, check_replies, site_name
 from fedstan.exchange.disclosure import Disclosure
 from fedstan.exchange.messages import Broadcast, Reply
+from fedstan.exchange.scan_messages import (
+    Answered,
+    Combined,
+    Failure,
+    Fitted,
+    ScanBroadcast,
+    ScanFitRecord,
+    ScanReply,
+)
 from fedstan.executor import check_executor
 from fedstan.models.custom import Custom, CustomFamily
 from fedstan.models.model import Model
+from fedstan.options import borrowing_options, disclosure_rules, listed_replies, sampling_options
 from fedstan.scan.attempts import Attempt, attempt, for_each, report, require_one
-from fedstan.scan.messages import Answered, Combined, Failure, Fitted, ScanBroadcast, ScanFitRecord, ScanReply
 from fedstan.scan.models import Models, listed, named
 from fedstan.scan.results import ScanFit, ScanTarget
 from fedstan.settings import Settings
@@ -55,13 +64,13 @@ def fit_target(
     ['sbp, tau=0.25', 'sbp, tau=0.75']
     """
     by_name, site = named(models), site_name(site)
-    settings, seed, sampler = single._sampling(settings, seed, sampler)
+    settings, seed, sampler = sampling_options(settings, seed, sampler)
     options = {
         "site": site,
         "seed": seed,
         "sampler": sampler,
         "settings": settings,
-        "disclosure": single._rules(disclosure),
+        "disclosure": disclosure_rules(disclosure),
     }
     check_executor(workers, cluster)
     if sampler == "stan" and cluster is None:
@@ -126,7 +135,7 @@ def respond(
     2
     """
     instance("broadcast", broadcast, ScanBroadcast, "Give the broadcast of fs.scan.fit_target.")
-    site, rules = site_name(site), single._rules(disclosure)
+    site, rules = site_name(site), disclosure_rules(disclosure)
     own = [] if models is None else listed(models)
     check_executor(workers, cluster)
     attempts = for_each(
@@ -177,7 +186,7 @@ def combine(
     instance(
         "broadcast", broadcast, ScanBroadcast, "Give the result of fs.scan.fit_target, or its broadcast."
     )
-    replies = single._listed(
+    replies = listed_replies(
         replies, ScanReply, "Give a list of what fs.scan.respond returns or fs.load reads."
     )
     for reply in replies:
@@ -187,7 +196,7 @@ def combine(
     for entry, row in zip(broadcast.models, answers, strict=True):
         check_replies(entry.broadcast, row)
     options = {"borrow": borrow, "penalty": penalty, "penalty_level": penalty_level}
-    single._borrowing([reply.site for reply in replies], Settings(), borrow, penalty, penalty_level)
+    borrowing_options([reply.site for reply in replies], Settings(), borrow, penalty, penalty_level)
     items = zip(broadcast.models, answers, strict=True)
     attempts = for_each("Combining the models", _combine, options, items, workers=workers, cluster=cluster)
     return _result(broadcast, attempts, known)
@@ -224,7 +233,7 @@ def federate(
     sites = [site_name(name) for name in sources]
     if len({name.casefold() for name in (site_name(site), *sites)}) <= len(sites):
         raise FedstanError(f"The target {site!r} and the sources {sites} need distinct names. Rename one.")
-    single._borrowing(sites, Settings(), borrow, penalty, None)
+    borrowing_options(sites, Settings(), borrow, penalty, None)
     by_name, executor = named(models), dict[str, Any](workers=workers, cluster=cluster)
     own = fit_target(
         by_name,
@@ -242,7 +251,7 @@ def federate(
             tables[name] = _read(own.broadcast, name, data)
         except FedstanError as error:
             raise FedstanError(f"At {name!r}: {error}") from error
-    shared = (tables, single._rules(disclosure), {"borrow": borrow, "penalty": penalty})
+    shared = (tables, disclosure_rules(disclosure), {"borrow": borrow, "penalty": penalty})
     items = [(entry, by_name[entry.name]) for entry in own.broadcast.models]
     rows = for_each("Answering and combining the models", _answer_and_combine, shared, items, **executor)
     *by_source, combined = zip(*rows, strict=True)

@@ -9,9 +9,9 @@ from scipy.linalg import block_diag
 from scipy.stats import chi2
 
 from fedstan import FedstanError, Settings
+from fedstan.approximation.quadratic import Quadratic
 from fedstan.inference.combination import Evidence, adaptive, dissimilarity, unpenalised
 from fedstan.inference.lasso import Regression, solve_group_lasso_directly, solve_lasso
-from fedstan.inference.quadratic import Quadratic
 
 quick = settings(max_examples=15, deadline=None, derandomize=True)
 cases = given(st.integers(0, 10**6), st.integers(1, 4), st.integers(1, 4))

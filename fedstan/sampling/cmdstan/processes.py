@@ -7,13 +7,13 @@ import signal
 import subprocess
 import sys
 import tempfile
-import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from fedstan.errors import FedstanError
 from fedstan.progress import progress
+from fedstan.termination import unwinding_on_termination
 from fedstan.threads import core_count
 
 WITHOUT_STAN = 'Or use sampler="metropolis", which needs neither CmdStan nor a compiler.'
@@ -21,38 +21,6 @@ INSTALL_TOOLS = (
     "Install a C++ compiler and make (Debian or Ubuntu: `apt-get install g++ make`; "
     "macOS: `xcode-select --install`), then run `fedstan setup`."
 )
-
-
-class _Terminated(BaseException):
-    """A termination signal, raised as an exception so that clean-up runs."""
-
-
-@contextmanager
-def unwinding_on_termination() -> Iterator[None]:
-    """Let the block clean up after SIGTERM or SIGHUP, then die of that signal as the process would have.
-
-    A handler of the user's own is left alone, and only the main thread can set one.
-    """
-    watched = []
-    if threading.current_thread() is threading.main_thread():
-        known = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
-        watched = [number for number in known if signal.getsignal(number) == signal.SIG_DFL]
-    received: list[int] = []
-
-    def unwind(number: int, frame: object) -> None:
-        received.append(number)
-        if len(received) == 1:  # A repeated signal must not cut the clean-up short.
-            raise _Terminated
-
-    try:
-        for number in watched:
-            signal.signal(number, unwind)
-        yield
-    finally:
-        for number in watched:
-            signal.signal(number, signal.SIG_DFL)
-        if received:
-            signal.raise_signal(received[0])
 
 
 @contextmanager

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fedstan.approximation.quadratic import Points, fit_quadratic
 from fedstan.arrays import Array
-from fedstan.inference.quadratic import Points, fit_quadratic
 from fedstan.models.objective import Chart, Objective
 
 NEAR = 1.5  # a step this short, in the points' standard deviations for each coordinate, can be the last

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
-from fedstan.inference.perturbation import Perturbation
-from fedstan.inference.quadratic import Points, Quadratic, fit_literal, fit_quadratic, positive_definite
+from fedstan.approximation.perturbation import Perturbation
+from fedstan.approximation.quadratic import Points, Quadratic, fit_literal, fit_quadratic, positive_definite
 from fedstan.inference.source import summarise_source
 from fedstan.models.objective import Chart, Objective
 from fedstan.models.quantile_objective import CheckLoss

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
+from fedstan.approximation.perturbation import Perturbation
 from fedstan.arrays import Array
-from fedstan.inference.perturbation import Perturbation
 from fedstan.models.objective import Chart, Objective
 
 REPAIRED = (

@@ -1,0 +1,30 @@
+"""Opening any saved file as the object that saved it."""
+
+from typing import Any
+
+from fedstan.exchange.base import Message
+from fedstan.exchange.files import PathLike
+from fedstan.exchange.loading import load_message
+from fedstan.exchange.messages import FitRecord
+from fedstan.exchange.scan_messages import ScanFitRecord
+from fedstan.results.fit import Fit
+from fedstan.scan.results import ScanFit
+
+
+def load(path: PathLike) -> Any:
+    """Read a saved broadcast, reply, fit or scan, after checking it. Nothing in a file is ever run.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import fedstan as fs
+    >>> target = fs.fit_target(fs.Quantile("sbp ~ age"), fs.datasets.nhanes(), site="Boston", seed=1)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     target.broadcast.save(f"{folder}/broadcast.json")
+    ...     fs.load(f"{folder}/broadcast.json").site
+    'Boston'
+    """
+    message: Message = load_message(path)
+    if isinstance(message, ScanFitRecord):
+        return ScanFit(message)
+    return Fit(message) if isinstance(message, FitRecord) else message
