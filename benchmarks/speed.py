@@ -8,6 +8,7 @@ import subprocess
 import tempfile
 import threading
 import time
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
@@ -46,16 +47,17 @@ def model(kind, p=8):
     return (fs.Quantile if kind == "quantile" else fs.Rank)("y ~ " + " + ".join(f"x{j}" for j in range(p)))
 
 
+def seconds(function, *arguments, **options):
+    start = time.perf_counter()
+    function(*arguments, **options)
+    return time.perf_counter() - start
+
+
 def median_time(run, repeats=5, warm_up=True):
     """`run` gets the repeat's number, to use as a seed."""
     if warm_up:
         run(0)
-    times = []
-    for repeat in range(1, repeats + 1):
-        start = time.perf_counter()
-        run(repeat)
-        times.append(time.perf_counter() - start)
-    return float(np.median(times))
+    return float(np.median([seconds(run, repeat) for repeat in range(1, repeats + 1)]))
 
 
 def r_peer(peer, n, repeats=3):
@@ -78,9 +80,11 @@ def broadcasts(kind, count):
     ]
 
 
-def source_time(kind, n, repeats=5):
-    data, sent = simulate(kind, n), broadcasts(kind, repeats + 1)
-    return median_time(lambda s: fs.respond(sent[s], data, site="source"), repeats)
+def source_times(kind, *sizes, repeats=5):
+    """The sizes take turns on the same broadcasts, so that a slow spell of the machine falls on each."""
+    frames, sent = [simulate(kind, n) for n in sizes], broadcasts(kind, repeats + 1)
+    times = [[seconds(fs.respond, one, data, site="source") for data in frames] for one in sent]
+    return np.median(times[1:], axis=0)
 
 
 def source_memory(kind, n):
@@ -116,10 +120,10 @@ def refits(seeds, *arguments):
     return [refit(seed, *arguments) for seed in seeds]
 
 
-def bootstrap_time(n):
-    data, workers = simulate("rank", n), thread_count()
+def bootstrap_time(kind, n):
+    data, workers = simulate(kind, n), thread_count()
     arguments = (data.drop(columns="y").to_numpy(), data["y"].to_numpy())
-    chart = fs.fit_target(model("rank"), data, seed=0, sampler="metropolis").broadcast._chart
+    chart = fs.fit_target(model(kind), data, seed=0, sampler="metropolis").broadcast._chart
     with ProcessPoolExecutor(workers, SPAWN) as pool:
 
         def run(count):
@@ -171,12 +175,14 @@ def kernel_rows():
 
 
 def main():
+    warnings.filterwarnings("ignore", "There are fewer than 8 events")  # of the small targets
     column = np.random.default_rng(0).standard_normal(BIOBANK)
     sorts = "200 `numpy.argsort` calls", 200 * median_time(lambda _: np.argsort(column), 51)
-    small = {kind: source_time(kind, BIOBANK) for kind in ("quantile", "rank", "counts")}
+    small = {kind: source_times(kind, BIOBANK)[0] for kind in ("quantile", "rank", "counts")}
     medium = "Quantile target, 20,000 rows", target_time("quantile", 20_000)
     large = "Quantile target, 255,060 rows", target_time("quantile", BIOBANK)
     ranked = "Rank target, 20,000 rows, binary", target_time("rank", 20_000)
+    counted = "Rank target, 20,000 rows, counts", target_time("counts", 20_000)
     combination = "Combination, 50 sources, 20 terms", combination_time()
     ker, nid, conquer = 'quantreg `fn`, `se="ker"`', 'quantreg `fn`, `se="nid"`', "conquer, bootstrap"
     table = [
@@ -187,7 +193,8 @@ def main():
         (*medium, nid, r_peer("nid", 20_000), "none"),
         (*large, conquer, r_peer("conquer", BIOBANK), "4 / none"),
         (*large, nid, r_peer("nid", BIOBANK), "none / 1"),
-        (*ranked, "200 Nelder-Mead refits", bootstrap_time(20_000), "10 / 50"),
+        (*ranked, "200 Nelder-Mead refits", bootstrap_time("rank", 20_000), "10 / 50"),
+        (*counted, "200 Nelder-Mead refits", bootstrap_time("counts", 20_000), "10 / 50"),
         (*combination, "quantile target, 2,000 rows", target_time("quantile", 2000), "1 / 10"),
     ]
     rows = [
@@ -200,7 +207,7 @@ def main():
 
     rows = []
     for kind in "quantile", "rank":
-        large = source_time(kind, 2_500_000, repeats=3)
+        biobank, large = source_times(kind, BIOBANK, 2_500_000, repeats=11)
         with ProcessPoolExecutor(1, SPAWN) as pool:
             memory = pool.submit(source_memory, kind, 2_500_000).result()
         rows.append(
@@ -208,7 +215,7 @@ def main():
                 kind.title(),
                 f"{target_time(kind, 2000, 5):.2g} s",
                 f"{large:.3g} s",
-                f"{large / small[kind]:.1f}",
+                f"{large / biobank:.1f}",
                 f"{memory:.1f}",
             ]
         )

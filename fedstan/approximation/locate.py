@@ -1,6 +1,6 @@
 """Find where, and how widely, an objective should be examined, from its values alone."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from fedstan.arrays import Array
 from fedstan.models.objective import Chart, Objective
 
 NEAR = 1.5  # a step this short, in the points' standard deviations for each coordinate, can be the last
+_REFINEMENTS = 4
 _FLATTEST = 0.25  # of the mean curvature: what a noisy or negative eigenvalue is raised to
 _SHAPE_TOLERANCE = 2.0  # variances within this factor of their goal are left alone, so noise cannot feed back
 
@@ -19,6 +20,7 @@ class Location:
     root: Array  # of the covariance of the evaluation points
     temperature: float  # at which the quasi-posterior has that covariance
     explained: float  # by the last quadratic fitted
+    curvature: Array  # that quadratic's, in the chart's coordinates
 
 
 def locate(
@@ -44,6 +46,8 @@ def locate(
         fitted = fit_quadratic(objective, chart.moved(z, root), points.few)
         values, axes = np.linalg.eigh(fitted.curvature)
         values = np.maximum(values, _FLATTEST * np.abs(values).mean())
+        inverse = axes.T @ np.linalg.inv(root)
+        curvature = inverse.T * values @ inverse
         # With this temperature the quasi-posterior would be as dispersed as the estimator.
         matched = (
             np.sum(np.diag(axes.T @ fitted.score_variance @ axes) / values) / d if values[0] > 0 else 0.0
@@ -68,5 +72,24 @@ def locate(
         growth = min(growth, 1 / breadth) if breadth else growth
         root = root * growth
         if matched > 0 and distance < near * np.sqrt(d) * growth and not reshaped and 0.7 < growth < 1.4:
-            return Location(z, root, temperature * min(1.0, growth**2 / size), fitted.explained)
-    return Location(z, root, temperature, 0.0)
+            return Location(z, root, temperature * min(1.0, growth**2 / size), fitted.explained, curvature)
+    return Location(z, root, temperature, 0.0, curvature)
+
+
+def refine(
+    objective: Objective, chart: Chart, rough: Location, *, dispersion: float, anchor: Array
+) -> Location | None:
+    """`locate`, given the curvature and the points' scale: a step then needs one pair of points for each axis.
+
+    None if the steps do not settle.
+    """
+    d, z = chart.dimension, rough.z
+    weight = objective.n * dispersion / rough.temperature
+    for _ in range(_REFINEMENTS):
+        mean, _ = objective.mirrored_moments(chart.moved(z, rough.root), np.sqrt(d) * np.eye(d))
+        score = np.linalg.solve(rough.root.T, mean[:, 0] - mean[:, 1]) / (2 * np.sqrt(d))
+        step = -np.linalg.solve(weight * rough.curvature + anchor, weight * score + anchor @ z)
+        z = z + step
+        if np.linalg.norm(np.linalg.solve(rough.root, step)) < NEAR * np.sqrt(d):
+            return replace(rough, z=z)
+    return None

@@ -31,7 +31,7 @@ class Quadratic:
     def convex(self) -> bool:
         return positive_definite(self.curvature)
 
-    @property
+    @cached_property
     def covariance(self) -> Array:
         """The sandwich: the covariance of the site's own estimate."""
         half = np.linalg.solve(self.curvature, self.score_variance)

@@ -93,15 +93,13 @@ def borrow_from(
 
 def _repeats(sources: Mapping[str, Quadratic]) -> dict[str, str]:
     """Each source whose summary is an earlier one's but for rounding, with that one's name."""
-    firsts: dict[int, list[str]] = {}
-    repeats = {}
-    for site, source in sources.items():
-        for other in firsts.setdefault(source.n, []):
-            if np.linalg.norm(source.score - sources[other].score) <= 1e-8 * np.linalg.norm(source.score):
-                repeats[site] = other
-                break
-        else:
-            firsts[source.n].append(site)
+    sites, scores = list(sources), np.array([source.score for source in sources.values()])
+    repeats: dict[str, str] = {}
+    for at, score in enumerate(scores):
+        same = np.linalg.norm(scores[:at] - score, axis=1) <= 1e-8 * np.linalg.norm(score)
+        for earlier in np.flatnonzero(same):
+            if sources[sites[earlier]].n == sources[sites[at]].n:
+                repeats.setdefault(sites[at], sites[earlier])
     return repeats
 
 

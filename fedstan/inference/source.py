@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import minimize
 
-from fedstan.approximation.locate import NEAR, Location, locate
+from fedstan.approximation.locate import NEAR, Location, locate, refine
 from fedstan.approximation.perturbation import Perturbation
 from fedstan.approximation.quadratic import Points, Quadratic, fit_quadratic
 from fedstan.arrays import Array
@@ -64,10 +64,15 @@ def _balance(
         root, near = np.eye(d) * max(np.sqrt(dispersion * target_n / objective.n), 0.5), NEAR
         root /= max(1.0, objective.breadth(chart.moved(z, root)))
     else:
-        # So many rows give a curvature precise enough to trust a longer last step.
         share = sample.n / objective.n
         rough = _balance(sample, chart, points, z, target_n, anchor * share)
-        z, root, near = rough.z, rough.root * np.sqrt(share), 2 * NEAR
+        rough = replace(rough, root=rough.root * np.sqrt(share))
+        if rough.explained > _EXACT:
+            refined = refine(objective, chart, rough, dispersion=dispersion, anchor=anchor)
+            if refined is not None:
+                return refined
+        # So many rows give a curvature precise enough to trust a longer last step.
+        z, root, near = rough.z, rough.root, 2 * NEAR
     return locate(
         objective,
         chart,

@@ -15,14 +15,13 @@ def middle_and_fences(values: Array) -> tuple[float, float, float]:
 
     Ranks ignore how far out a value lies, so the geometry of their chart must too.
     """
-    ordered = np.sort(values)
     for share in _TAIL_SHARES:
         tail = min(max(int(share * len(values)), _LEAST_TAIL_ROWS), (len(values) - 1) // 2)
-        low, high = float(ordered[tail]), float(ordered[-1 - tail])
+        low, high = map(float, np.partition(values, (tail, -1 - tail))[[tail, -1 - tail]])
         if low < high:
             break
     middle, width = (low + high) / 2, high - low
-    if width > 0 and max(low - ordered[0], ordered[-1] - high) > _HEAVY * width:
+    if width > 0 and max(low - values.min(), values.max() - high) > _HEAVY * width:
         return middle, low - _FENCE * width, high + _FENCE * width
     return middle, -np.inf, np.inf
 

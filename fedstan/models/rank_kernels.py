@@ -13,7 +13,7 @@ from fedstan.arrays import Array
 from fedstan.models.compiled import kernel
 from fedstan.models.metropolis_kernel import Walk, inlined_walk
 
-_BLOCK = 1024
+_BLOCK = 2048
 _CROWDED = 32  # a bucket with more rows is merge-sorted, so outliers and clusters cost n log n at worst
 
 # Bucket starts, sorted scores, their rows, a tally, and each row's count.
@@ -25,7 +25,7 @@ Grid = tuple[float, float, float]  # the lowest bucket's edge, buckets per unit 
 def scratch(level: Array, anchors: int) -> Scratch:
     size = anchors if anchors else len(level)
     return (
-        np.empty((4 if anchors else 2) * size + 2, np.uint32),
+        np.empty(2 * size + 2, np.uint32),
         np.empty(size + 3),
         np.empty(size, np.uint32),
         np.empty(size + 2, np.uint32),
@@ -101,6 +101,14 @@ def _sort(score: Array, work: Scratch) -> Grid:
     ordered[size:] = np.inf
     work[3][:] = 0
     return grid
+
+
+@kernel()
+def ordering(score: Array, level: Array) -> Array:
+    """A stable argsort, in about linear time."""
+    work = scratch(level, 0)
+    _sort(score, work)
+    return work[2]
 
 
 @kernel()

@@ -78,17 +78,21 @@ class Discordance(Objective):
         return self._counts(self._scores(coefficients)) / (2 * (self.n - 1))
 
     def _order(self, centre: Array) -> Array:
-        order = np.argsort(self._scores(centre))
+        order = kernels.ordering(self._scores(centre), self.level).astype(np.intp)
         return order[np.argsort(self.level[order].astype(np.min_scalar_type(len(self.sizes))), kind="stable")]
 
     def _arrange(self, centre: Array, step: Array) -> None:
         """Order each level's rows by score, unless they nearly are: sorting then stays in the cache."""
         last = self.columns[:, -1000:]
-        if np.median(np.abs(np.diff(centre @ last))) < 2 * np.std(step @ last):
+        if np.median(np.abs(np.diff(centre @ last))) < 6 * np.std(step @ last):
             return
         order = self._order(centre)
-        for column in self.columns:
-            column[:] = column[order]
+
+        def part(start: int, stop: int) -> None:
+            for column in self.columns[start:stop]:
+                column[:] = np.take(column, order, mode="clip")
+
+        in_threads(part, len(self.columns), self.columns.size)
 
     def thinned(self, centre: Array) -> "Discordance | None":
         if self.n < _THIN_FROM_ROWS or self.n - self.sizes.max() < _THIN_FROM_ROWS / 50:

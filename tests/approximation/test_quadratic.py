@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
+from fedstan.approximation.locate import Location, refine
 from fedstan.approximation.perturbation import Perturbation
 from fedstan.approximation.quadratic import Points, Quadratic, fit_literal, fit_quadratic, positive_definite
 from fedstan.inference.source import summarise_source
@@ -60,6 +61,19 @@ def test_a_large_source_matches_the_textbook_score_and_matrices():
     assert np.all(np.abs(own) < 3.5 * error * np.sqrt(400 / n))
 
 
+@pytest.mark.parametrize(("error", "settles"), [(1, True), (1.3, True), (0.4, False)])
+def test_refining_reaches_the_balance_or_says_that_it_did_not(error, settles):
+    """The objective is (b - 30)' A (b - 30) / 2, and the anchor pulls half as hard towards zero."""
+    curvature = np.array([[2.0, 1], [1, 3]])
+    objective = Rows(50, lambda b: np.full(50, (b - 30) @ curvature @ (b - 30) / 2))
+    rough = Location(np.array([40.0, 0]), np.array([[1, 0.5], [0, 1]]), 100.0, 1.0, error * curvature)
+    found = refine(objective, Chart(np.zeros(2), np.eye(2)), rough, dispersion=2, anchor=curvature / 2)
+    if settles:
+        np.testing.assert_allclose(found.z, 20, atol=1e-9 if error == 1 else 0.5)
+    else:
+        assert found is None
+
+
 def test_finding_the_way_on_a_sample_of_rows_changes_no_result(monkeypatch):
     rng = np.random.default_rng(0)
     x = np.asfortranarray(rng.normal(size=(120_000, 3)))
@@ -76,6 +90,12 @@ def test_finding_the_way_on_a_sample_of_rows_changes_no_result(monkeypatch):
     assert Discordance(x, y).thinned(chart.centre).n == 15_000
     fast = own(slice(None))
     np.testing.assert_allclose(own(rng.permutation(len(x))), fast)
+    with monkeypatch.context() as patch:
+        asked = []
+        patch.setattr("fedstan.inference.source.refine", lambda *given, **options: asked.append(given))
+        unrefined = own(slice(None))
+    assert asked
+    assert np.all(np.abs(fast[0] - unrefined[0]) < 0.05 * fast[1])
     monkeypatch.setattr(Discordance, "thinned", Objective.thinned)
     estimate, error = own(slice(None))
     assert np.all(np.abs(fast[0] - estimate) < 0.2 * error)

@@ -5,9 +5,11 @@ import pytest
 from brute_force import awkward_rows, discordant
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.stats import mannwhitneyu
 
 from fedstan.models.objective import Chart, Objective
 from fedstan.models.quantile_objective import CheckLoss
+from fedstan.models.rank_kernels import ordering
 from fedstan.models.rank_objective import Discordance
 
 quick = settings(max_examples=60, deadline=None, derandomize=True)
@@ -41,6 +43,27 @@ def test_rank_moments_equal_a_loop_over_pairs(seed, n, p, kind, levels):
     np.testing.assert_allclose(np.sort(objective.contributions(chart.centre)), np.sort(reference), atol=1e-14)
     np.testing.assert_allclose(mean, changes.mean(axis=2), atol=1e-14)
     np.testing.assert_allclose(variance, changes.var(axis=2), atol=1e-14)
+
+
+@quick
+@given(seeds, st.integers(1, 3000), st.sampled_from(["normal", "tied", "outliers", "clusters"]))
+def test_the_bucket_sort_is_a_stable_argsort(seed, n, kind):
+    score = awkward_rows(np.random.default_rng(seed), n + 1, 2, kind).sum(axis=1)
+    np.testing.assert_array_equal(
+        ordering(score, np.zeros(n + 1, np.uint32)), np.argsort(score, kind="stable")
+    )
+
+
+def test_rows_rearranged_and_taken_in_blocks_give_scipys_count():
+    rng = np.random.default_rng(0)
+    x, y = rng.normal(size=(20_001, 3)), rng.random(20_001) < 0.2
+    chart, offsets = Chart(np.ones(3), 0.01 * np.eye(3)), rng.normal(size=(2, 3))
+
+    def value(beta):
+        return mannwhitneyu(x[~y] @ beta, x[y] @ beta).statistic / (len(y) * (len(y) - 1))
+
+    expected = [[value(chart.coefficients(s * o)) - value(chart.centre) for s in (1, -1)] for o in offsets]
+    np.testing.assert_allclose(Discordance(x, y).mirrored_moments(chart, offsets)[0], expected, atol=1e-14)
 
 
 @pytest.mark.parametrize("levels", [2, 5])
