@@ -175,7 +175,7 @@ def kernel_rows():
 
 
 def main():
-    warnings.filterwarnings("ignore", "There are fewer than 8 events")  # of the small targets
+    warnings.filterwarnings("ignore", category=fs.FedstanWarning)  # the small targets have few events
     column = np.random.default_rng(0).standard_normal(BIOBANK)
     sorts = "200 `numpy.argsort` calls", 200 * median_time(lambda _: np.argsort(column), 51)
     small = {kind: source_times(kind, BIOBANK)[0] for kind in ("quantile", "rank", "counts")}

@@ -122,6 +122,11 @@ class Points:
         """Enough for finding the way, though not for the final summary."""
         return Points(self.offsets[: max(40, 3 * self.least_pairs(self.d) // 2)])
 
+    @cached_property
+    def fewest(self) -> "Points":
+        """As precise as `few` when the objective has a third of the noise."""
+        return Points(self.offsets[: max(40, 8 * self.least_pairs(self.d) // 7)])
+
 
 def fit_quadratic(
     objective: Objective, chart: Chart, points: Points, perturbation: Perturbation | None = None

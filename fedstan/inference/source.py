@@ -37,7 +37,8 @@ def summarise_source(
     found = _balance(objective, chart, points, z, target.n, anchor)
     narrowing = objective.score_dispersion / dispersion
     if found.explained > _EXACT:
-        points, narrowing = points.few, narrowing if objective.narrows_when_quadratic else 1.0
+        points = points.fewest if objective.vast else points.few
+        narrowing = narrowing if objective.narrows_when_quadratic else 1.0
     for widening in range(_WIDENINGS + 1):
         # Noise can hide the curvature of a small site; a wrong sign stays wrong at any width.
         root = found.root * _WIDENING**widening

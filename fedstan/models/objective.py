@@ -75,6 +75,7 @@ class Objective(ABC):
     curvature_dispersion: float = 2.0
     score_dispersion: float = 2.0
     narrows_when_quadratic: bool = True  # False spares that pass where the objective is all but quadratic
+    vast: bool = False  # with so many rows that hardly any noise is left for more points to average
 
     @abstractmethod
     def contributions(self, coefficients: Array) -> Array:

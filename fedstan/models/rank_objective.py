@@ -20,6 +20,7 @@ from fedstan.threads import in_threads
 _WIDEST = 0.8
 _PLATEAU = 2.0  # standard deviations of the score
 _CACHED_ROWS, _THIN_FROM_ROWS = 15_000, 100_000
+_VAST_FROM_EVENTS = 150_000
 _LARGE_PROGRAM_FROM_ROWS = 1000
 _AUDITED_DRAWS, _LOG_DENSITY_ERROR = 7, 0.05
 
@@ -44,16 +45,21 @@ class Discordance(Objective):
         order = np.argsort(level, kind="stable")
         self.columns = np.empty(x.T.shape)
         self.fences = np.empty((2, len(self.columns), 1))
-        for j, column in enumerate(self.columns):
-            np.take(x[:, j], order, out=column, mode="clip")
-            column *= sign
-            middle, low, high = middle_and_fences(column)
-            column -= middle
-            self.fences[:, j, 0] = low - middle, high - middle
+
+        def fill(start: int, stop: int) -> None:
+            for j, column in enumerate(self.columns[start:stop], start):
+                np.take(x[:, j], order, out=column, mode="clip")
+                column *= sign
+                middle, low, high = middle_and_fences(column)
+                column -= middle
+                self.fences[:, j, 0] = low - middle, high - middle
+
+        in_threads(fill, len(self.columns), x.size)
         self.level = level[order].astype(np.uint32)
         self.lower = self.n - np.cumsum(sizes)
         self.anchors = int(sizes[0]) if len(sizes) == 2 else 0
         self.sizes = sizes
+        self.vast = bool(self.n - sizes.max() >= _VAST_FROM_EVENTS)
 
     @cached_property
     def covariance(self) -> Array:
@@ -78,15 +84,15 @@ class Discordance(Objective):
         return self._counts(self._scores(coefficients)) / (2 * (self.n - 1))
 
     def _order(self, centre: Array) -> Array:
-        order = kernels.ordering(self._scores(centre), self.level).astype(np.intp)
-        return order[np.argsort(self.level[order].astype(np.min_scalar_type(len(self.sizes))), kind="stable")]
+        order = kernels.ordering(self._scores(centre), self.level)
+        return order[np.argsort(self.level.astype(np.min_scalar_type(len(self.sizes)))[order], kind="stable")]
 
     def _arrange(self, centre: Array, step: Array) -> None:
         """Order each level's rows by score, unless they nearly are: sorting then stays in the cache."""
         last = self.columns[:, -1000:]
         if np.median(np.abs(np.diff(centre @ last))) < 6 * np.std(step @ last):
             return
-        order = self._order(centre)
+        order = self._order(centre).astype(np.intp)
 
         def part(start: int, stop: int) -> None:
             for column in self.columns[start:stop]:

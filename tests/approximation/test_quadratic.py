@@ -74,6 +74,24 @@ def test_refining_reaches_the_balance_or_says_that_it_did_not(error, settles):
         assert found is None
 
 
+def test_a_vast_source_needs_few_of_the_points(monkeypatch):
+    rng = np.random.default_rng(0)
+    x = np.asfortranarray(rng.normal(size=(320_000, 8)))
+    objective, points = Discordance(x, x.sum(axis=1) + 4 * rng.normal(size=len(x)) > 0), Points.draw(7, rng)
+    chart = Chart(np.ones(8), 0.1 * objective.directions(np.ones(8), ()))
+    target = Quadratic(400, np.zeros(7), np.eye(7), 400 * np.eye(7))
+
+    def own():
+        fitted = summarise_source(objective, chart, points, target, specific=0, perturbation=None)
+        return -np.linalg.solve(fitted.curvature, fitted.score), np.sqrt(np.diag(fitted.covariance))
+
+    fast = own()
+    monkeypatch.setattr(points, "fewest", points)
+    estimate, error = own()
+    assert 0 < np.max(np.abs(fast[0] - estimate) / error) < 0.05
+    np.testing.assert_allclose(fast[1], error, rtol=0.03)
+
+
 def test_finding_the_way_on_a_sample_of_rows_changes_no_result(monkeypatch):
     rng = np.random.default_rng(0)
     x = np.asfortranarray(rng.normal(size=(120_000, 3)))
