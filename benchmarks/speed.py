@@ -179,6 +179,7 @@ def main():
     column = np.random.default_rng(0).standard_normal(BIOBANK)
     sorts = "200 `numpy.argsort` calls", 200 * median_time(lambda _: np.argsort(column), 51)
     small = {kind: source_times(kind, BIOBANK)[0] for kind in ("quantile", "rank", "counts")}
+    little = "Quantile target, 2,000 rows", target_time("quantile", 2000)
     medium = "Quantile target, 20,000 rows", target_time("quantile", 20_000)
     large = "Quantile target, 255,060 rows", target_time("quantile", BIOBANK)
     ranked = "Rank target, 20,000 rows, binary", target_time("rank", 20_000)
@@ -189,13 +190,14 @@ def main():
         ("Quantile source, 255,060 rows", small["quantile"], ker, r_peer("ker", BIOBANK), "4 / 20"),
         ("Rank source, 255,060 rows, binary", small["rank"], *sorts, "1 / 4"),
         ("Rank source, 255,060 rows, counts", small["counts"], *sorts, "1 / 4"),
+        (*little, nid, r_peer("nid", 2000), "none"),
         (*medium, conquer, r_peer("conquer", 20_000), "1 / 5"),
         (*medium, nid, r_peer("nid", 20_000), "none"),
         (*large, conquer, r_peer("conquer", BIOBANK), "4 / none"),
         (*large, nid, r_peer("nid", BIOBANK), "none / 1"),
         (*ranked, "200 Nelder-Mead refits", bootstrap_time("rank", 20_000), "10 / 50"),
         (*counted, "200 Nelder-Mead refits", bootstrap_time("counts", 20_000), "10 / 50"),
-        (*combination, "quantile target, 2,000 rows", target_time("quantile", 2000), "1 / 10"),
+        (*combination, *little, "1 / 10"),
     ]
     rows = [
         [work, f"{ours:.3g} s", peer, f"{theirs:.3g} s", f"{theirs / ours:.1f}", goal]
