@@ -8,6 +8,7 @@ from typing import Any
 from fedstan.bridge.names import Names
 from fedstan.data import Coding, Table, code_target, preload
 from fedstan.errors import FedstanError, FedstanWarning
+from fedstan.models.families import NAMED_MODELS
 from fedstan.models.quantile import Quantile
 from fedstan.models.rank import Rank
 
@@ -15,7 +16,7 @@ _SCALES = ("standardized", "unit")
 
 
 def stated(request: dict[str, Any]) -> Quantile | Rank:
-    return (Rank if request["kind"] == "rank" else Quantile)(request["formula"], **request["options"])
+    return NAMED_MODELS[request["kind"]](request["formula"], **request["options"])
 
 
 def coding(model: Quantile | Rank, data: Table) -> Coding:

@@ -131,12 +131,10 @@ class ModelOptions:
     site_specific: Annotated[Texts, option("TERM", "A term that may differ by site. Repeatable.")] = None
 
     def build(self) -> "Model":
-        from fedstan.models.quantile import Quantile
-        from fedstan.models.rank import Rank
+        from fedstan.models.families import NAMED_MODELS
 
-        kinds: dict[str, Any] = {"quantile": Quantile, "rank": Rank}
         options = given(**vars(self))
-        kind = kinds[choice("--model", options.pop("model"), kinds)]
+        kind = NAMED_MODELS[choice("--model", options.pop("model"), NAMED_MODELS)]
         for name in options.keys() - inspect.signature(kind).parameters.keys():
             raise FedstanError(f"--{name} does not apply to the {self.model} model. Remove it.")
         return kind(**options)

@@ -35,14 +35,11 @@ from fedstan.exchange.soundness import (
     require_shape,
     symmetric_matrix,
 )
-from fedstan.models.custom import CustomFamily
+from fedstan.models.families import AnyFamily
 from fedstan.models.model import Number
 from fedstan.models.objective import Chart
-from fedstan.models.quantile import QuantileFamily
-from fedstan.models.rank import RankFamily
 from fedstan.settings import MOST_POINTS, Settings, penalty_levels
 
-AnyFamily = Annotated[QuantileFamily | RankFamily | CustomFamily, Field(discriminator="kind")]
 Rows = Annotated[tuple[Vector, ...], Field(fail_fast=True)]
 
 ABOUT_FORMAT, ABOUT_VERSION = "The kind of file", "The version of its format"
