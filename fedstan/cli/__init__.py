@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from fedstan.cli import installation, scan, simulate, study
-from fedstan.cli.running import command
+from fedstan.cli.running import Command, command
 
 app = typer.Typer(
     name="fedstan",
@@ -52,7 +52,7 @@ for _function in (
     study.inspect,
     simulate.simulate,
 ):
-    app.command()(command(_function))
+    app.command(cls=Command)(command(_function))
 app.add_typer(scan.app, name="scan")
 
 

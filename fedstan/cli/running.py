@@ -4,6 +4,7 @@ import inspect
 import io
 import sys
 import warnings
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import is_dataclass
@@ -11,9 +12,21 @@ from functools import wraps
 from typing import Any
 
 import typer
+from typer.core import TyperCommand
 
 from fedstan.cli.wording import for_shell
 from fedstan.errors import FedstanError
+
+
+class Command(TyperCommand):
+    """Says so when an option that takes one value is given again, as only the last one counts."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        *_, given = self.make_parser(ctx).parse_args(list(args))
+        for option, times in Counter(given).items():
+            if times > 1 and not option.multiple and not getattr(option, "is_flag", False):
+                _tell("Warning", f"{option.opts[0]} takes one value, so only the last of {times} is used.")
+        return super().parse_args(ctx, args)
 
 
 def command(function: Callable[..., None]) -> Callable[..., None]:

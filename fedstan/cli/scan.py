@@ -18,7 +18,7 @@ from fedstan.cli.options import (
     option,
 )
 from fedstan.cli.outputs import paths_by_kind
-from fedstan.cli.running import command
+from fedstan.cli.running import Command, command
 from fedstan.cli.simulate import Workers, parts, write_tidy
 from fedstan.cli.study import DataFile, Site, review_advice
 from fedstan.cli.writing import check_outputs
@@ -250,4 +250,4 @@ def run(
 
 
 for _function in (target, respond, combine, run):
-    app.command()(command(_function))
+    app.command(cls=Command)(command(_function))

@@ -189,6 +189,14 @@ def test_a_name_that_promises_another_format_warns(option, holds):
     assert f"will be {holds}" in fedstan(f"combine fit.json {option}").stderr
 
 
+def test_an_option_given_twice_warns_unless_it_is_repeatable():
+    said = fedstan(f"{TARGET} --tau 0.6 --missing age=-9 --missing age=-8 --out o.json").stderr
+    assert [line for line in said.splitlines() if "Warning" in line] == [
+        "Warning: --tau takes one value, so only the last of 2 is used."
+    ]
+    assert fs.load("o.json").model.tau == 0.6
+
+
 def test_a_written_table_is_announced_with_its_kind_of_interval():
     said = fedstan("combine fit.json --interval robust --level 0.9 --table t.csv --table sites=s.csv").stderr
     assert "Wrote t.csv, with 90% robust intervals\n" in said
