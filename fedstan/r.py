@@ -159,7 +159,7 @@ def save_rds(result: Any, path: PathLike) -> None:
 
     Examples
     --------
-    >>> save_rds(fit, "fit.rds")  # doctest: +SKIP
+    >>> save_rds(fit, "fit.rds")
     """
     content = gzip.compress(_serialised(result), mtime=0)
     with replacing(path) as temporary:

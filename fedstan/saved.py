@@ -16,13 +16,10 @@ def load(path: PathLike) -> Any:
 
     Examples
     --------
-    >>> import tempfile
     >>> import fedstan as fs
-    >>> target = fs.fit_target(fs.Quantile("sbp ~ age"), fs.datasets.nhanes(), site="Boston", seed=1)
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     target.broadcast.save(f"{folder}/broadcast.json")
-    ...     fs.load(f"{folder}/broadcast.json").site
-    'Boston'
+    >>> fit.save("fit.json")
+    >>> fs.load("fit.json").params.equals(fit.params)
+    True
     """
     message: Message = load_message(path)
     if isinstance(message, ScanFitRecord):

@@ -99,7 +99,12 @@ class Message(Part):
     _limits: ClassVar[Extent]
 
     def save(self, path: PathLike) -> None:
-        """Write this as JSON, which `fedstan.load` reads. An existing file is replaced only by a complete one."""
+        """Write this as JSON, which `fedstan.load` reads. An existing file is replaced only by a complete one.
+
+        Examples
+        --------
+        >>> fit.target.broadcast.save("broadcast.json")
+        """
         text = to_text(self.model_dump(mode="json")) + "\n"
         if excess := Extent.of(text.encode()).excess(self._limits):
             raise FedstanError(
@@ -109,7 +114,13 @@ class Message(Part):
         write_text(path, text)
 
     def describe(self) -> str:
-        """Say in plain words everything that the file holds."""
+        """Say in plain words everything that the file holds.
+
+        Examples
+        --------
+        >>> fit.target.broadcast.describe().splitlines()[0]
+        'This is a fedstan broadcast. It holds:'
+        """
         return describe(self, self._noun)
 
     def _brief(self) -> str:

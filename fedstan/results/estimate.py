@@ -61,7 +61,13 @@ class Estimate:
         return pd.DataFrame(root @ root.T, index=self._terms, columns=self._terms)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """Each term's `estimate`, `std_error`, Wald interval (`conf_low`, `conf_high`) and `p_value`."""
+        """Each term's `estimate`, `std_error`, Wald interval (`conf_low`, `conf_high`) and `p_value`.
+
+        Examples
+        --------
+        >>> fit.target.summary(level=0.9).index.tolist()
+        ['Intercept', 'age', 'bmi']
+        """
         values, root = self._linearised
         return wald_table(values, np.sum(root**2, axis=1), self._terms, level)
 
@@ -69,6 +75,11 @@ class Estimate:
         """The fitted quantile or score of each row; NaN where a predictor is missing.
 
         With a `level`, a table like `summary` that holds the Wald interval of each fitted value.
+
+        Examples
+        --------
+        >>> fit.predict(people.head(3), level=0.95).shape
+        (3, 5)
         """
         coded = code_predictors(self._broadcast.coding, data)
         x = self._broadcast.model._predictors(coded.to_numpy())
@@ -80,7 +91,10 @@ class Estimate:
     def transform(self, function: Callable[[pd.Series], Any], *, level: float = 0.95) -> pd.DataFrame:
         """Delta-method inference for a function of `params` that returns a number, a sequence or a mapping.
 
-        For example, ``fit.transform(lambda b: {"ten years": 10 * b["age"]})``.
+        Examples
+        --------
+        >>> fit.transform(lambda b: {"ten years": 10 * b["age"]}).index.tolist()
+        ['ten years']
         """
         values, root = self._linearised
 

@@ -74,6 +74,11 @@ class Fit(Estimate):
         The ``"wald"`` interval assumes that the borrowed sites share the target's coefficients. The ``"robust"``
         one keeps its level whatever they hold, and gains little width; it changes the interval and the p-value,
         not the estimate or its standard error.
+
+        Examples
+        --------
+        >>> fit.summary(interval="robust").columns.tolist()
+        ['estimate', 'std_error', 'conf_low', 'conf_high', 'p_value']
         """
         table = super().summary(level)
         if choice("interval", interval, ("wald", "robust")) == "wald":
@@ -126,6 +131,12 @@ class Fit(Estimate):
         By term: `estimate`, the worst `bias`, `conf_low`, `conf_high`, and the `tipping_point`: the bound at which
         the interval first holds zero (for bounds by term, the multiple of them). It is 0 if the Wald interval
         already does, and infinite if no bound can make it.
+
+        Examples
+        --------
+        >>> table = fit.sensitivity({"age": 0.05}, units="coefficient")
+        >>> bool(table.loc["age", "conf_low"] < fit.summary().loc["age", "conf_low"])
+        True
         """
         table = super().summary(level)
         own_errors = self.target.summary()["std_error"].to_numpy()
@@ -157,7 +168,13 @@ class Fit(Estimate):
         return pd.DataFrame(rows, self._terms, ["estimate", "bias", "conf_low", "conf_high", "tipping_point"])
 
     def leave_one_out(self, *, level: float = 0.95, interval: str = "wald") -> pd.DataFrame:
-        """The summary with each source left out in turn and the rest weighted afresh, by `site` and `term`."""
+        """The summary with each source left out in turn and the rest weighted afresh, by `site` and `term`.
+
+        Examples
+        --------
+        >>> fit.leave_one_out().loc["Other Hispanic"].shape
+        (3, 5)
+        """
         record, tables = self._record, {}
         for reply in record.replies:
             if reply.summary is None:
@@ -171,7 +188,12 @@ class Fit(Estimate):
         return pd.concat(tables, names=["site"])
 
     def save(self, path: PathLike) -> None:
-        """Write the fit as JSON, with its broadcast, replies and draws, for `fedstan.load`."""
+        """Write the fit as JSON, with its broadcast, replies and draws, for `fedstan.load`.
+
+        Examples
+        --------
+        >>> fit.save("fit.json")
+        """
         self._record.save(path)
 
     def plot(self, kind: str = "forest", path: PathLike | None = None, *, level: float = 0.95) -> "Figure":
@@ -189,7 +211,7 @@ class Fit(Estimate):
 
         Examples
         --------
-        >>> fit.plot("sites", "sites.pdf")  # doctest: +SKIP
+        >>> figure = fit.plot("sites", "sites.pdf")
         """
         from fedstan.results.plots import plot
 
@@ -200,7 +222,7 @@ class Fit(Estimate):
 
         Examples
         --------
-        >>> fit.report("report.html")  # doctest: +SKIP
+        >>> fit.report("report.html")
         """
         from fedstan.results.report import write_report
 

@@ -52,7 +52,12 @@ class TargetFit(Estimate):
         return pd.DataFrame(self._draws.reshape(-1, terms), index=index, columns=self._terms, copy=True)
 
     def plot(self, kind: str = "forest", path: PathLike | None = None, *, level: float = 0.95) -> "Figure":
-        """Draw the estimates (``"forest"``) or the chains (``"trace"``). The options are those of `Fit.plot`."""
+        """Draw the estimates (``"forest"``) or the chains (``"trace"``). The options are those of `Fit.plot`.
+
+        Examples
+        --------
+        >>> figure = fit.target.plot("trace", "trace.png")
+        """
         from fedstan.results.plots import plot
 
         return plot(self, kind, path, level)
