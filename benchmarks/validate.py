@@ -6,6 +6,7 @@ are recorded under build/validation, so a run resumes; delete that folder after 
 
 import sys
 from functools import cache
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -118,25 +119,15 @@ def literal():
 
 
 def stan():
-    rows = []
+    rows, sizes, methods = [], (500, 2000), ["target", "adaptive"]
     for model, replications in MODELS.items():
         design = paper_design(f"{model}-1")
-        result = study(
-            f"stan-{model}", design, 500, replications, sampler="stan", methods=["target", "adaptive"]
-        )
-        for method in "target", "adaptive":
-            rows.append(
-                [
-                    design.name,
-                    method,
-                    *(both(cell(s, design, 500).loc[method]) for s in (default_study(model), result)),
-                ]
-            )
-    publish(
-        "validation.md",
-        "stan",
-        markdown(["Setting", "Interval", "Metropolis: coverage, width", "Stan: coverage, width"], rows),
-    )
+        result = study(f"stan-{model}", design, sizes, replications, sampler="stan", methods=methods)
+        for n, method in product(sizes, methods):
+            cells = (cell(s, design, n).loc[method] for s in (default_study(model), result))
+            rows.append([design.name, n, method, *map(both, cells)])
+    header = ["Setting", "n", "Interval", "Metropolis: coverage, width", "Stan: coverage, width"]
+    publish("validation.md", "stan", markdown(header, rows))
 
 
 def hard():
