@@ -208,13 +208,13 @@ def main():
     publish("speed.md", "peers", f"{markdown(header, rows)}\n\nMeasured on {hardware()}, CmdStan {version}.")
 
     rows = []
-    for kind in "quantile", "rank":
+    for label, kind in ("Quantile", "quantile"), ("Rank, binary", "rank"), ("Rank, counts", "counts"):
         biobank, large = source_times(kind, BIOBANK, 2_500_000, repeats=11)
         with ProcessPoolExecutor(1, SPAWN) as pool:
             memory = pool.submit(source_memory, kind, 2_500_000).result()
         rows.append(
             [
-                kind.title(),
+                label,
                 f"{target_time(kind, 2000, 5):.2g} s",
                 f"{large:.3g} s",
                 f"{large / biobank:.1f}",

@@ -18,6 +18,7 @@ _CROWDED = 32  # a bucket with more rows is merge-sorted, so outliers and cluste
 
 # Bucket starts, sorted scores, their rows, a tally, and each row's count.
 Scratch = tuple[Array, Array, Array, Array, Array]
+MirroredScratch = tuple[tuple[Scratch, Scratch], Array, Array]  # one for each side; scores, and their change
 Grid = tuple[float, float, float]  # the lowest bucket's edge, buckets per unit of score, the last bucket
 
 
@@ -213,9 +214,22 @@ def _shift(base: Array, move: Array, side: int, out: Array) -> None:
         out[i] = base[i] + sign * move[i]
 
 
+def mirrored_scratch(level: Array, anchors: int) -> MirroredScratch:
+    leading = anchors if anchors else len(level)
+    works = scratch(level[:leading], anchors), scratch(level[: anchors + 1], anchors)
+    return works, np.empty(max(leading, _BLOCK)), np.empty(max(leading, _BLOCK))
+
+
 @kernel()
 def mirrored_sums(
-    columns: Array, level: Array, lower: Array, anchors: int, base: Array, reference: Array, steps: Array
+    columns: Array,
+    level: Array,
+    lower: Array,
+    anchors: int,
+    base: Array,
+    reference: Array,
+    steps: Array,
+    space: MirroredScratch,
 ) -> Array:
     """Sums of each row's change in count, and of its square, shape (2, steps, 2).
 
@@ -223,8 +237,7 @@ def mirrored_sums(
     """
     n = len(level)
     leading = anchors if anchors else n
-    works = (scratch(level[:leading], anchors), scratch(level[: anchors + 1], anchors))
-    score, move = np.empty(max(leading, _BLOCK)), np.empty(max(leading, _BLOCK))
+    works, score, move = space
     counts, grids = np.empty(_BLOCK, np.uint32), np.empty((2, 3))
     sums = np.zeros((2, len(steps), 2))
     for m in range(len(steps)):

@@ -14,7 +14,7 @@ from fedstan.models import rank_kernels as kernels
 from fedstan.models.bulk import middle_and_fences, usual_value
 from fedstan.models.linear import whitener
 from fedstan.models.objective import Chart, Density, Objective, StanProgram, moments_from_sums
-from fedstan.threads import in_threads
+from fedstan.threads import in_threads, thread_count
 
 # The root mean square tangent of the angle between a draw and the centre, past which nothing is local.
 _WIDEST = 0.8
@@ -45,16 +45,12 @@ class Discordance(Objective):
         order = np.argsort(level, kind="stable")
         self.columns = np.empty(x.T.shape)
         self.fences = np.empty((2, len(self.columns), 1))
-
-        def fill(start: int, stop: int) -> None:
-            for j, column in enumerate(self.columns[start:stop], start):
-                np.take(x[:, j], order, out=column, mode="clip")
-                column *= sign
-                middle, low, high = middle_and_fences(column)
-                column -= middle
-                self.fences[:, j, 0] = low - middle, high - middle
-
-        in_threads(fill, len(self.columns), x.size)
+        for j, column in enumerate(self.columns):
+            np.take(x[:, j], order, out=column, mode="clip")
+            column *= sign
+            middle, low, high = middle_and_fences(column)
+            column -= middle
+            self.fences[:, j, 0] = low - middle, high - middle
         self.level = level[order].astype(np.uint32)
         self.lower = self.n - np.cumsum(sizes)
         self.anchors = int(sizes[0]) if len(sizes) == 2 else 0
@@ -92,13 +88,9 @@ class Discordance(Objective):
         last = self.columns[:, -1000:]
         if np.median(np.abs(np.diff(centre @ last))) < 6 * np.std(step @ last):
             return
-        order = self._order(centre).astype(np.intp)
-
-        def part(start: int, stop: int) -> None:
-            for column in self.columns[start:stop]:
-                column[:] = np.take(column, order, mode="clip")
-
-        in_threads(part, len(self.columns), self.columns.size)
+        order = self._order(centre)
+        for column in self.columns:
+            column[:] = column[order]
 
     def thinned(self, centre: Array) -> "Discordance | None":
         if self.n < _THIN_FROM_ROWS or self.n - self.sizes.max() < _THIN_FROM_ROWS / 50:
@@ -115,9 +107,11 @@ class Discordance(Objective):
             self._arrange(chart.centre, steps[0])
         base = self._scores(chart.centre)
         rows = (self.columns, self.level, self.lower, self.anchors, base, self._counts(base))
+        # Taken here, it reuses memory that this thread has freed; each worker would claim, and keep, its own.
+        spaces = [kernels.mirrored_scratch(self.level, self.anchors) for _ in range(thread_count())]
 
         def part(start: int, stop: int) -> Array:
-            return kernels.mirrored_sums(*rows, steps[start:stop])
+            return kernels.mirrored_sums(*rows, steps[start:stop], spaces.pop())
 
         sums = np.concatenate(in_threads(part, len(steps), 2 * len(steps) * self.n), axis=1)
         mean, variance = moments_from_sums(sums, self.n)
