@@ -8,13 +8,14 @@ from pydantic import AfterValidator, Field, ValidationError, ValidationInfo
 from fedstan.data.expression import MAX_NAME, MAX_TERMS
 from fedstan.errors import FedstanError
 from fedstan.exchange.description import describe
-from fedstan.exchange.encoding import Extent, to_text
+from fedstan.exchange.encoding import Extent, content_hash, to_text
 from fedstan.exchange.files import PathLike, write_text
+from fedstan.exchange.soundness import require
 from fedstan.models.model import Number, Record
 
 MOST_SOURCES = 1000
 # Validation contexts. Checks that cannot fail on what was just computed are made only on RECEIVED.
-RECEIVED, UNSEALED = "received", "unsealed"
+RECEIVED, _UNSEALED = "received", "unsealed"
 _JOINERS = "\u200c\u200d"  # ordinary letters' companions in Persian and Indic names
 
 
@@ -131,3 +132,20 @@ class Message(Part):
         return f"<fedstan {self._noun}{self._brief()}>"
 
     __str__ = __repr__
+
+
+class Sealed(Message):
+    """A file whose `id` is the hash of its other fields."""
+
+    def _require_seal(self, context: Any) -> None:
+        if context != _UNSEALED:
+            content = self.model_dump()
+            require(
+                content["id"] == content_hash(content), "its content was changed after its id was computed"
+            )
+
+    @classmethod
+    def _sealed(cls, **fields: Any) -> Self:
+        """The message with these fields, and their hash as its id."""
+        draft = cls.model_validate({**fields, "id": "0" * 64}, context=_UNSEALED)
+        return draft.model_copy(update={"id": content_hash(draft.model_dump())})

@@ -13,7 +13,6 @@ from fedstan.errors import FedstanError
 from fedstan.exchange.base import (
     MOST_SOURCES,
     RECEIVED,
-    UNSEALED,
     Hash,
     Matrix,
     Message,
@@ -21,12 +20,13 @@ from fedstan.exchange.base import (
     Part,
     Remark,
     Remarks,
+    Sealed,
     Share,
     Vector,
     has_control,
 )
 from fedstan.exchange.checks import check_replies
-from fedstan.exchange.encoding import Extent, content_hash
+from fedstan.exchange.encoding import Extent
 from fedstan.exchange.soundness import (
     require,
     require_definite,
@@ -102,7 +102,7 @@ class Sampling(Part):
     mc_error: Vector = Field(description="The Monte Carlo error, by term")
 
 
-class Broadcast(Message):
+class Broadcast(Sealed):
     """What the target sends to every source. Made by `fit_target`; read by `load`."""
 
     _noun: ClassVar[str] = "broadcast"
@@ -157,8 +157,7 @@ class Broadcast(Message):
             own = self.summary._quadratic()
             require_definite("summary.curvature", own.curvature)
             self._require_reportable("the target's", np.zeros(d), own.covariance)
-        if context != UNSEALED:
-            require(self.id == self._content_hash(), "its content was changed after its id was computed")
+        self._require_seal(context)
 
     def _require_reportable(self, whose: str, z: Array, covariance: Array) -> None:
         require_definite(f"{whose} covariance", covariance)
@@ -167,15 +166,6 @@ class Broadcast(Message):
         jacobian = self.model._derivative(coefficients) @ chart.jacobian(z)
         require_moderate(f"{whose} estimate", np.append(coefficients, self.model._report(coefficients)))
         require_moderate(f"{whose} standard error", jacobian @ np.linalg.cholesky(covariance))
-
-    def _content_hash(self) -> str:
-        return content_hash(self.model_dump())
-
-    @classmethod
-    def _sealed(cls, **fields: Any) -> "Broadcast":
-        """The broadcast with these fields, and their hash as its id."""
-        draft = cls.model_validate({**fields, "id": "0" * 64}, context=UNSEALED)
-        return draft.model_copy(update={"id": draft._content_hash()})
 
     @property
     def _chart(self) -> Chart:

@@ -5,8 +5,8 @@ from typing import Any, ClassVar, Literal
 
 from pydantic import Field
 
-from fedstan.exchange.base import UNSEALED, Hash, Message, Name, Part, Remark
-from fedstan.exchange.encoding import Extent, content_hash
+from fedstan.exchange.base import Hash, Message, Name, Part, Remark, Sealed
+from fedstan.exchange.encoding import Extent
 from fedstan.exchange.messages import ABOUT_FORMAT, ABOUT_SOFTWARE, ABOUT_VERSION, Broadcast, FitRecord, Reply
 from fedstan.exchange.soundness import require
 
@@ -56,7 +56,7 @@ def _require_one_site(
     require(all(other == site for _, other in entries), f"every model must come from {site!r}")
 
 
-class ScanBroadcast(Message):
+class ScanBroadcast(Sealed):
     """What the target of a scan sends to every source. Made by `fedstan.scan.fit_target`; read by `load`."""
 
     _noun: ClassVar[str] = "scan broadcast"
@@ -74,16 +74,7 @@ class ScanBroadcast(Message):
 
     def model_post_init(self, context: Any) -> None:
         _require_one_site(self.site, [(one.name, one.broadcast.site) for one in self.models], self.failures)
-        if context != UNSEALED:
-            require(
-                self.id == content_hash(self.model_dump()),
-                "its content was changed after its id was computed",
-            )
-
-    @classmethod
-    def _sealed(cls, **fields: Any) -> "ScanBroadcast":
-        draft = cls.model_validate({**fields, "id": "0" * 64}, context=UNSEALED)
-        return draft.model_copy(update={"id": content_hash(draft.model_dump())})
+        self._require_seal(context)
 
 
 class ScanReply(Message):
