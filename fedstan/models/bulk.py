@@ -26,8 +26,13 @@ def middle_and_fences(values: Array) -> tuple[float, float, float]:
     return middle, -np.inf, np.inf
 
 
+def sample_of(values: Array, size: int = 20_000) -> Array:
+    """Evenly spaced rows, for judging ties on large data."""
+    return values[:: 1 + len(values) // size]
+
+
 def usual_value(values: Array) -> float | None:
     """The median, if over a third of the rows hold it, as in an indicator or a genotype."""
-    sample = np.sort(values[:: 1 + len(values) // 2000])
+    sample = np.sort(sample_of(values, 2000))
     middle = float(sample[len(sample) // 2])
     return middle if np.mean(sample == middle) > 1 / 3 else None

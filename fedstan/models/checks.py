@@ -10,6 +10,7 @@ from fedstan.data.columns import listing
 from fedstan.errors import UnsuitableDataError, warn
 from fedstan.models.bulk import usual_value
 from fedstan.models.linear import triangular_factor, well_conditioned
+from fedstan.models.model import terms_of
 
 ROWS_PER_TERM = 5
 _LONE = 0.8
@@ -80,8 +81,7 @@ def groups(design: Design) -> Iterator[tuple[str, Array]]:
             yield term, same
     # A factor's reference level has no column of its own.
     for factor in design.levels:
-        stems = (f"{factor}[T.", f"C({factor})[T.", f"C({factor}, ")
-        own = [j for j, term in enumerate(design.terms) if term.startswith(stems) and "]:" not in term]
+        own = [design.terms.index(term) for term in terms_of(factor, design.terms) if "[T." in term]
         if len(own) > 1:
             yield factor, np.count_nonzero(design.x[:, own], axis=1) == 0
 
@@ -93,8 +93,3 @@ def warn_of_rare(terms: Iterable[str], lack: str) -> None:
             f"Few rows decide the coefficient of {listing(rare, 5)}: {lack}. Such a term's interval may not hold "
             "its level, even after borrowing. Merge rare levels, or do not report that term."
         )
-
-
-def sample_of(values: Array, size: int = 20_000) -> Array:
-    """Evenly spaced rows, for judging ties on large data."""
-    return values[:: 1 + len(values) // size]

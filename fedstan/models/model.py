@@ -85,12 +85,17 @@ class Model(ABC):
         """The site-specific design columns. A factor's or a spline's name stands for all of its columns."""
         chosen: list[str] = []
         for name in getattr(self, "site_specific", ()):
-            stems = (f"{name}[", f"C({name})[", f"C({name}, ")
-            columns = [t for t in terms if t == name or (t.startswith(stems) and "]:" not in t)]
+            columns = terms_of(name, terms)
             if not columns:
                 raise unknown_term("site_specific", name, terms)
             chosen += columns
         return tuple(term for term in terms if term in chosen)
+
+
+def terms_of(name: str, terms: Sequence[str]) -> list[str]:
+    """The term with this name, or all the columns of the factor or spline that it names, without interactions."""
+    stems = (f"{name}[", f"C({name})[", f"C({name}, ")
+    return [term for term in terms if term == name or (term.startswith(stems) and "]:" not in term)]
 
 
 def unknown_term(option: str, name: str, terms: tuple[str, ...]) -> FedstanError:

@@ -11,7 +11,8 @@ from scipy.special import chdtrc
 
 from fedstan.data import Coding, Data, Design, code_target
 from fedstan.errors import UnsuitableDataError, warn
-from fedstan.models.checks import check_design, groups, sample_of, warn_of_rare
+from fedstan.models.bulk import sample_of
+from fedstan.models.checks import check_design, groups, warn_of_rare
 from fedstan.models.linear import whitener
 from fedstan.models.model import Family, Model
 from fedstan.models.objective import Objective

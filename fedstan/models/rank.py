@@ -10,7 +10,8 @@ from pydantic import Field
 from fedstan.arrays import Array
 from fedstan.data import Coding, Data, Design, code_target
 from fedstan.errors import FedstanError, UnsuitableDataError, warn
-from fedstan.models.checks import check_design, groups, sample_of, warn_of_rare
+from fedstan.models.bulk import sample_of
+from fedstan.models.checks import check_design, groups, warn_of_rare
 from fedstan.models.model import Family, Model, unknown_term
 from fedstan.models.objective import Objective
 

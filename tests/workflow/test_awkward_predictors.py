@@ -122,6 +122,12 @@ def test_a_quantile_of_a_small_group_warns_without_giving_its_size(tau, rows, wa
     assert not said(broadcast, str(rows))
 
 
+@pytest.mark.parametrize("factor", ["ward", "C(ward)", "C(ward, ref='n')"])
+def test_a_factor_with_a_column_for_every_level_has_no_empty_reference(factor):
+    data = site(QUANTILE, np.random.default_rng(0), 600).assign(ward=np.resize(["l", "m", "n"], 600))
+    assert fitted(fs.Quantile(f"y ~ 0 + a + {factor}"), data).broadcast.warnings == ()
+
+
 def test_a_weak_term_in_small_units_cannot_set_the_length():
     data = site(RANK, np.random.default_rng(0), 400)
     assert said(fitted(RANK, data.assign(c=data["c"] / 100)).broadcast, "coefficient of 'c' outweighs")
