@@ -119,7 +119,7 @@ class Points:
 
     @cached_property
     def few(self) -> "Points":
-        """Enough for finding the way, though not for the final summary."""
+        """Enough for finding the way, and for the final summary of an objective that is all but quadratic."""
         return Points(self.offsets[: max(40, 3 * self.least_pairs(self.d) // 2)])
 
     @cached_property

@@ -96,8 +96,10 @@ def summarise(name: str, values: Array, levels: tuple[str, ...]) -> ColumnCoding
 
 def _checked_as_two_valued(column: ColumnCoding, values: Array) -> bool:
     """Warn if a column that is two-valued at the target has other codes here. False if that cannot be told."""
+    if not column.two_valued or column.location is None or column.scale is None:
+        return False
     name, counts = column.name, few_values(values)
-    if not column.two_valued or column.location is None or column.scale is None or len(counts) == 1:
+    if len(counts) == 1:
         return False
     if len(counts) != 2:
         # A small target often has no one with two copies of a rare allele.
@@ -133,11 +135,9 @@ def check_units(column: ColumnCoding, values: Array, *, outcome: bool) -> None:
     """Warn when a source's column is too unlike the target's to be the same measurement."""
     if column.location is None or column.scale is None:
         return
+    if _checked_as_two_valued(column, values) or len(values) < _ENOUGH_ROWS:
+        return
     name, counts = column.name, few_values(values)
-    if _checked_as_two_valued(column, values):
-        return
-    if len(values) < _ENOUGH_ROWS:
-        return
     location, scale = _location_and_scale(values[:: (len(values) // _SAMPLE) | 1])
     if scale == 0:
         return
