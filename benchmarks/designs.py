@@ -34,6 +34,7 @@ class Population:
     rounded: bool = False
     third: str | None = None  # a law from THIRD for the third predictor
     mistyped: bool = False
+    coarse: bool = False
 
     @property
     def terms(self):
@@ -43,6 +44,8 @@ class Population:
         x = rng.standard_normal((n, len(self.slopes))) * (1.5 if self.tau is None else 1.0)
         if self.discrete:
             x[:, 1], x[:, 2] = rng.random(n) < 0.3, rng.binomial(2, 0.15, n)
+        if self.coarse:
+            x = np.column_stack([(2 * x[:, 0]).round() / 2, np.sign(x[:, 1:])])
         if self.third:
             x[:, 2] = THIRD[self.third](rng, n)
         index = self.intercept + x @ self.slopes
@@ -144,6 +147,8 @@ HARD = [
         "auc, 15 terms": Study(replace(AUC, slopes=AUC.slopes + (0,) * 10)),
         "auc, 30 sources": Study(AUC, sizes=(1,) * 28),
         "auc, source 100 times": Study(AUC, sizes=(100,)),
+        "auc, 30 sources of 25 events": Study(replace(AUC, intercept=-2.2), sizes=(0.3,) * 28),
+        "auc, coarse predictors, source 100 times": Study(replace(AUC, coarse=True), sizes=(100,)),
         "auc, one dominant term": Study(replace(AUC, slopes=(1, 0.2, -0.2, 0, 0))),
         "auc, one dominant term of 15": Study(replace(AUC, slopes=(1, 0.2, -0.2) + (0,) * 12)),
     }.items()

@@ -20,7 +20,7 @@ from scipy.optimize import minimize
 from scipy.special import expit
 
 import fedstan as fs
-from fedstan.models.objective import Chart
+from fedstan.approximation.chart import Chart
 from fedstan.models.quantile_objective import CheckLoss
 from fedstan.models.rank_objective import Discordance
 from fedstan.sampling.cmdstan import find_cmdstan

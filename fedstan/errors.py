@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 _records: ContextVar[tuple[list[str], ...]] = ContextVar("fedstan_warnings", default=())
+_held: ContextVar[list[str] | None] = ContextVar("fedstan_held_warnings", default=None)
 
 
 class FedstanError(Exception):
@@ -35,7 +36,27 @@ def warn(message: str, *, shared: str | None = None) -> None:
     """
     for record in _records.get():
         record.append(message if shared is None else shared)
-    warnings.warn(message, FedstanWarning, stacklevel=3)
+    tell(message)
+
+
+def tell(message: str) -> None:
+    """Warn the user, with no note in any file."""
+    held = _held.get()
+    if held is None:
+        warnings.warn(message, FedstanWarning, stacklevel=4)
+    else:
+        held.append(message)
+
+
+@contextmanager
+def held_warnings() -> Iterator[list[str]]:
+    """Collect the full text of each warning in the block instead of issuing it."""
+    held: list[str] = []
+    token = _held.set(held)
+    try:
+        yield held
+    finally:
+        _held.reset(token)
 
 
 @contextmanager

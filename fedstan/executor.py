@@ -5,13 +5,13 @@ import signal
 import threading
 import time
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any, TypeVar
 
-from fedstan.errors import FedstanError, FedstanWarning
+from fedstan.errors import FedstanError
 from fedstan.validation import whole
 from fedstan.version import VERSION
 
@@ -81,24 +81,6 @@ def run_tasks(
         # Not quiet: that would silence the caller's own progress too.
         receive(_run(job, task, _ONE_THREAD))
         latest = time.monotonic() - started
-
-
-@contextmanager
-def caught_warnings() -> Iterator[list[str]]:
-    """Collect the full text of each `FedstanWarning` in the block instead of showing it."""
-    messages: list[str] = []
-    with warnings.catch_warnings():
-        show = warnings.showwarning
-
-        def collect(message: Any, category: type[Warning], *details: Any, **more: Any) -> None:
-            if issubclass(category, FedstanWarning):
-                messages.append(str(message))
-            else:
-                show(message, category, *details, **more)
-
-        warnings.simplefilter("always", FedstanWarning)
-        warnings.showwarning = collect
-        yield messages
 
 
 def _run(job: _Job, task: Any, environment: dict[str, str]) -> Any:

@@ -1,18 +1,20 @@
 """The two-step alternative, for comparison: every site fits its own model, and the estimates are pooled."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
 from fedstan.data import Data, code_source
-from fedstan.errors import FedstanError, UnsuitableDataError, warn
+from fedstan.errors import FedstanError, UnsuitableDataError, held_warnings, tell
 from fedstan.exchange.messages import Broadcast
 from fedstan.inference.combination import Evidence, unpenalised
 from fedstan.inference.comparison import compare
 from fedstan.inference.target import summarise_target
 from fedstan.models.model import Model
+from fedstan.notices import absences, at_sites, by_kind
 from fedstan.progress import progress
 from fedstan.results.estimate import Estimate
 from fedstan.results.target_fit import TargetFit
@@ -29,7 +31,7 @@ class MetaAnalysis(Estimate):
     def __init__(
         self, target: TargetFit, own: Mapping[str, tuple[float, Evidence | None]], alpha: float
     ) -> None:
-        quadratic = target.broadcast.summary._quadratic()
+        quadratic = replace(target.broadcast.summary._quadratic(), information=None)
         q = len(quadratic.score) - len(target.broadcast.site_specific)
         statistics = np.array([statistic for statistic, _ in own.values()])
         p_values = chdtrc(q, statistics)
@@ -74,14 +76,19 @@ def meta_analyse(
             "meta_analyse works in the calibrated coordinates. Fit the target with the default settings."
         )
     own: dict[str, tuple[float, Evidence | None]] = {}
+    reasons, said = {}, []
     with progress("Fitting each source", total=len(sources)) as advance, serial_blas():
         for site, data in sources.items():
             try:
-                own[site] = _own_fit(target.broadcast, data, model)
+                with held_warnings() as held:
+                    own[site] = _own_fit(target.broadcast, data, model)
+                said += [(site, message) for message in held]
             except UnsuitableDataError as error:
-                warn(f"{site!r} takes no part. {error}", shared=error.shared)
+                reasons[site] = str(error)
                 own[site] = np.inf, None
             advance()
+    for line in (*by_kind(said, at_sites), *absences(reasons)):
+        tell(line)
     return MetaAnalysis(target, own, alpha)
 
 
@@ -91,15 +98,12 @@ def _own_fit(broadcast: Broadcast, data: Data, model: Model | None) -> tuple[flo
     objective = family._objective(design, model, sampled=True)
     found = summarise_target(
         objective,
-        terms=design.terms,
         specific=(),
         sampler=broadcast.sampling.sampler,
         settings=broadcast.settings,
         seed=broadcast.sampling.seed + len(design.y),
-        report=family._report,
-        derivative=family._derivative,
-        strain=family._strain,
+        report=family,
     )
     specific = [design.terms.index(term) for term in broadcast.site_specific]
     target = (broadcast._chart, broadcast.summary._quadratic())
-    return compare(objective, target, (found.chart, found.quadratic), specific)
+    return compare(objective, target, (found.chart, replace(found.quadratic, information=None)), specific)

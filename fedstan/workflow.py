@@ -1,19 +1,28 @@
 """The three steps of a study, and all of them at once."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 
-from fedstan.approximation.perturbation import Perturbation
-from fedstan.approximation.quadratic import REPAIRED, Points, fit_literal
+from fedstan.approximation.regression import Points
+from fedstan.arrays import Array
 from fedstan.data import Coding, Data, Design, RowCount, code_source
-from fedstan.errors import FedstanError, UnsuitableDataError, recorded_warnings, warn
+from fedstan.errors import FedstanError, UnsuitableDataError, held_warnings, recorded_warnings, tell
 from fedstan.exchange.checks import check_answerable, check_replies, site_name
 from fedstan.exchange.disclosure import Disclosure, enforce
 from fedstan.exchange.messages import Broadcast, Reply, Sampling, Summary
 from fedstan.exchange.soundness import numeric_faults
+from fedstan.inference import literal
+from fedstan.inference.limits import Rise, standing_limits
+from fedstan.inference.perturbation import Perturbation
+from fedstan.inference.pilot import pilot
+from fedstan.inference.source import seen_from
+from fedstan.inference.target import summarise_target
+from fedstan.models.limits import candidate_limits, discloses
 from fedstan.models.model import Family, Model
 from fedstan.models.objective import Objective
+from fedstan.notices import absences, at_sites, by_kind
 from fedstan.options import borrowing_options, disclosure_rules, listed_replies, sampling_options
 from fedstan.progress import progress
 from fedstan.results.assembly import assemble
@@ -23,6 +32,8 @@ from fedstan.settings import Settings
 from fedstan.threads import serial_blas
 from fedstan.validation import instance
 from fedstan.version import VERSION
+
+T = TypeVar("T")
 
 
 def fit_target(
@@ -60,7 +71,6 @@ def fit_target(
     >>> fs.fit_target(fs.Quantile("sbp ~ age + bmi"), people, seed=1).params.index.tolist()
     ['Intercept', 'age', 'bmi']
     """
-    from fedstan.inference.target import summarise_target
     from fedstan.sampling.cmdstan import find_cmdstan
 
     instance("model", model, Model, "Give fs.Quantile(...), fs.Rank(...) or fs.Custom(...).")
@@ -68,22 +78,18 @@ def fit_target(
     site, rules = site_name(site), disclosure_rules(disclosure)
     with recorded_warnings() as warnings, progress(f"Fitting the target, {site}"), serial_blas():
         family, coding, design = model._freeze(data)
+        family = family._as_published() if settings.literal else family
         specific = _site_specific(model, family, coding, settings)
         objective = family._objective(design, model, sampled=True)
         rows = enforce(rules, design)
         cmdstan = find_cmdstan() if sampler == "stan" else None
-        found = summarise_target(
-            objective,
-            terms=coding.terms,
-            specific=[coding.terms.index(term) for term in specific],
-            sampler=sampler,
-            settings=settings,
-            seed=seed,
-            report=family._report,
-            derivative=family._derivative,
-            strain=family._strain,
-        )
-        family._review(found.chart.centre, found.root, coding.terms)
+        options: dict[str, Any] = {"sampler": sampler, "settings": settings, "seed": seed, "report": family}
+        if settings.literal:
+            found, limits = literal.summarise_target(objective, **options), []
+        else:
+            found = summarise_target(objective, specific=list(map(coding.terms.index, specific)), **options)
+            limits = standing_limits(objective, found.pilot, candidate_limits(design, found.pilot))
+        family._review(found.chart.centre, found.root, coding.terms, bent=bool(limits))
     sampling = {
         "sampler": sampler,
         "cmdstan": cmdstan and ".".join(map(str, cmdstan.version)),
@@ -101,7 +107,8 @@ def fit_target(
         settings=settings,
         sampling=Sampling.model_validate(sampling),
         warnings=tuple(warnings),
-        summary=Summary._of(found.quadratic, rows),
+        summary=Summary._of(found.quadratic, rows, [rise for _, rise in limits]),
+        limits=[direction.tolist() for direction, _ in limits],
         centre=found.chart.centre.tolist(),
         basis=found.chart.basis.tolist(),
         hemisphere=found.chart.hemisphere,
@@ -158,7 +165,7 @@ def respond(
             )
             raise UnsuitableDataError(f"{error} {mend}", error.shared) from error
         if error.shared != str(error):
-            warn(f"At {site!r}: {error}", shared=error.shared)
+            tell(f"At {site!r}: {error}")
         return declined(broadcast, site, error.shared)
 
 
@@ -167,8 +174,7 @@ def answer(broadcast: Broadcast, data: Data, site: str, rules: Disclosure, model
     check_answerable(broadcast, site)
     with recorded_warnings() as warnings, progress(f"Answering for {site}"), serial_blas():
         # Apart, so that the design is freed when the objective keeps its own copy of the rows.
-        objective, rows = _bind(broadcast, code_source(broadcast.coding, data), rules, model)
-        summary = _summarise(broadcast, objective, rows)
+        summary = _summarise(broadcast, *_bind(broadcast, code_source(broadcast.coding, data), rules, model))
     return Reply(
         broadcast=broadcast.id, software=VERSION, site=site, warnings=tuple(warnings), summary=summary
     )
@@ -177,26 +183,34 @@ def answer(broadcast: Broadcast, data: Data, site: str, rules: Disclosure, model
 @numeric_faults("answering the broadcast")
 def _bind(
     broadcast: Broadcast, design: Design, rules: Disclosure, model: Model | None
-) -> tuple[Objective, RowCount]:
-    return broadcast.model._objective(design, model, sampled=False), enforce(rules, design)
+) -> tuple[Objective, RowCount, list[Array | None]]:
+    """With the limits that this site will test."""
+    objective, rows = broadcast.model._objective(design, model, sampled=False), enforce(rules, design)
+    limits = map(np.array, broadcast.limits)
+    return objective, rows, [None if discloses(design, limit, rules.min_cell) else limit for limit in limits]
 
 
 @numeric_faults("answering the broadcast")
-def _summarise(broadcast: Broadcast, objective: Objective, rows: RowCount) -> Summary:
-    from fedstan.inference.source import summarise_source
-
+def _summarise(
+    broadcast: Broadcast, objective: Objective, rows: RowCount, limits: list[Array | None]
+) -> Summary:
     chart, settings, offsets = broadcast._chart, broadcast.settings, np.array(broadcast.offsets)
     perturbation = Perturbation.of(settings, objective.degree, broadcast.sampling.seed + objective.n + 1)
     if settings.literal:
-        quadratic = fit_literal(objective, chart, offsets, perturbation)
-    else:
-        target, specific = broadcast.summary._quadratic(), len(broadcast.site_specific)
-        quadratic = summarise_source(
-            objective, chart, Points(offsets), target, specific=specific, perturbation=perturbation
-        )
-    if quadratic.repaired:
-        warn(REPAIRED)
-    return Summary._of(quadratic, rows)
+        return Summary._of(literal.summarise_source(objective, chart, offsets, perturbation), rows)
+    specific = list(map(broadcast.coding.terms.index, broadcast.site_specific))
+    own = pilot(objective, Points(offsets), specific, perturbation)
+    quadratic = seen_from(chart, own)
+    # A broadcast without it comes from a release that could not read it.
+    if broadcast.summary.information is not None and quadratic.sound:
+        z = chart.find(own.chart.centre)[0]
+        z[len(specific) :] = 0
+        shape = objective.information(chart.coefficients(z))
+        quadratic = quadratic.informed(None if shape is None else chart.basis.T @ shape @ chart.basis)
+    rises: list[Rise | None] = [
+        None if limit is None else objective.rise(own.chart.centre, limit) for limit in limits
+    ]
+    return Summary._of(quadratic, rows, rises)
 
 
 def combine(
@@ -249,7 +263,10 @@ def combine(
         [reply.site for reply in replies], broadcast.settings, borrow, penalty, penalty_level
     )
     with progress("Combining the sites"), numeric_faults("combining the sites"), serial_blas():
-        return Fit(assemble(broadcast, replies, draws=draws, **options))
+        record = assemble(broadcast, replies, draws=draws, **options)
+    for line in record.warnings:
+        tell(line)
+    return Fit(record)
 
 
 def federate(
@@ -282,25 +299,42 @@ def federate(
     """
     instance("sources", sources, Mapping, "Give a dictionary from each site's name to its data.")
     borrowing_options([site_name(name) for name in sources], Settings(), borrow, penalty, None)
-    own = fit_target(
-        model, target, site=site, seed=seed, sampler=sampler, settings=settings, disclosure=disclosure
-    )
-    replies = respond_everywhere(own.broadcast, sources, disclosure, model)
-    return combine(own, replies, borrow=borrow, penalty=penalty)
+    said: list[tuple[str, str]] = []
+    reasons: dict[str, str] = {}
 
+    def at(name: str, step: Callable[[], T]) -> T:
+        with held_warnings() as held:
+            result = step()
+        said.extend((name, message) for message in held)
+        return result
 
-def respond_everywhere(
-    broadcast: Broadcast, sources: Mapping[str, Data], disclosure: Disclosure | None, model: Model
-) -> list[Reply]:
-    replies = []
-    for site, data in sources.items():
+    def reply(name: str, data: Data) -> Reply:
         try:
-            replies.append(
-                respond(broadcast, data, site=site, disclosure=disclosure, model=model, decline=True)
-            )
+            return at(name, lambda: answer(own.broadcast, data, name, disclosure_rules(disclosure), model))
+        except UnsuitableDataError as error:
+            reasons[name] = str(error)
+            return declined(own.broadcast, name, error.shared)
         except FedstanError as error:
-            raise FedstanError(f"At {site!r}: {error}") from error
-    return replies
+            raise FedstanError(f"At {name!r}: {error}") from error
+
+    options: dict[str, Any] = {
+        "seed": seed,
+        "sampler": sampler,
+        "settings": settings,
+        "disclosure": disclosure,
+    }
+    try:
+        own = at(site, lambda: fit_target(model, target, site=site, **options))
+        replies = [reply(site_name(name), data) for name, data in sources.items()]
+    finally:
+        for line in by_kind(said, at_sites):
+            tell(line)
+    with held_warnings() as combining:
+        fit = combine(own, replies, borrow=borrow, penalty=penalty)
+    # The first line is that of the absent sites, whose reasons are known in full here.
+    for line in (*absences(reasons), *combining[bool(reasons) :]):
+        tell(line)
+    return fit
 
 
 def declined(broadcast: Broadcast, site: str, reason: str) -> Reply:

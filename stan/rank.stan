@@ -88,6 +88,7 @@ data {
   int<lower=0, upper=1> hemisphere;  // 1: the first coefficient is whatever gives unit length
   real<lower=0> weight;
   real<lower=0> stiffness;
+  matrix[d, d] pull;                 // the precision of a normal prior around zero
   real<lower=0> radius;              // the density is zero outside this ball
 }
 transformed data {
@@ -108,7 +109,7 @@ model {
   if (rest <= 0 || dot_self(z) > square(radius)) {
     target += negative_infinity();
   } else {
-    // A step function has no gradient. This term is zero to 1e-9 but has the gradient of a normal density:
+    // A step function has no gradient. The prior is given that of a normal density, and keeps its value to 1e-9:
     // it steers the trajectory, and acceptance still uses the exact objective.
     real guide = -0.5 * stiffness * dot_self(z);
     array[p] int direction;
@@ -116,7 +117,7 @@ model {
     beta = beta .* spread;
     beta /= sqrt(dot_self(beta));
     for (j in 1:p) direction[j] = ticks(beta[j]);
-    target += guide - floor(guide * 1e9) / 1e9;
+    target += guide - floor((guide + 0.5 * quad_form(pull, z)) * 1e9) / 1e9;
     target += -weight * discordance(x * (to_vector(direction) / 1073741824.0) + tie_break,
                                     level, levels, low_bit, cases, span);
   }

@@ -20,6 +20,7 @@ data {
   int<lower=1> d;
   real<lower=0> weight;
   real<lower=0> stiffness;
+  matrix[d, d] pull;     // the precision of a normal prior around zero
   real<lower=0> radius;  // the density is zero outside this ball
 }
 parameters {
@@ -29,12 +30,12 @@ model {
   if (dot_self(z) > square(radius)) {
     target += negative_infinity();
   } else {
-    // Zero to 1e-9, but with the gradient of a normal density, which steers the trajectory.
+    // The prior keeps its value to 1e-9, but has the gradient of this normal density, which steers the trajectory.
     real guide = -0.5 * stiffness * dot_self(z);
     vector[d + 1] direction = append_row(1, z) / sqrt(1 + dot_self(z));
     array[d + 1] int weights;
     for (j in 1:(d + 1)) weights[j] = ticks(direction[j]);
-    target += guide - floor(guide * 1e9) / 1e9;
+    target += guide - floor((guide + 0.5 * quad_form(pull, z)) * 1e9) / 1e9;
     target += -weight * discordant_pairs(weights);
   }
 }

@@ -1,1 +1,1 @@
-"""Quadratics fitted to an objective's values, which serve the pilot, the target and the sources. Internal."""
+"""An objective near one point: coordinates, quadratics and each row's influence. Internal."""

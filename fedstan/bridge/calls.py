@@ -150,7 +150,7 @@ class Request:
         return delivered(draw(pd.DataFrame(table), level), device, path)
 
     def do_report(self, x: fs.Fit, path: str, level: float) -> None:
-        x._relabelled(self.names.terms).report(path, level=level)
+        x._relabelled(self.names.terms, self.worded).report(path, level=level)
 
     def do_settings(self, options: Any) -> Vector:
         return _options("fedstan_settings", with_options(fs.Settings, options))

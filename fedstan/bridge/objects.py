@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fedstan.bridge.names import Names
+from fedstan.bridge.names import Names, in_r_words
 from fedstan.bridge.wire import Vector, matrix, plain, record, strings
 from fedstan.errors import FedstanError
 from fedstan.exchange.messages import Broadcast, Reply
+from fedstan.results.content import warning_lines
 from fedstan.results.fit import Fit
 from fedstan.results.target_fit import TargetFit
 from fedstan.saved import load
@@ -52,7 +53,7 @@ def to_r(result: Any, spellings: dict[str, str] | None = None) -> Vector:
             ["fedstan_reply", "fedstan_message"],
             site=result.site,
             nobs=0 if result.summary is None else result.summary.rows.used,
-            warnings=strings(result.warnings),
+            warnings=strings(map(in_r_words, result.warnings)),
             state={"json": _saved(result)},
         )
     names = names_of(result, spellings)
@@ -67,7 +68,7 @@ def to_r(result: Any, spellings: dict[str, str] | None = None) -> Vector:
             **common,
             nobs=own_rows,
             term_names=strings(names.terms.values()),
-            warnings=strings(map(names.in_text, broadcast.warnings)),
+            warnings=strings(in_r_words(names.in_text(line)) for line in broadcast.warnings),
             state=state,
         )
     terms = names.terms
@@ -75,18 +76,16 @@ def to_r(result: Any, spellings: dict[str, str] | None = None) -> Vector:
         "coefficients": result.params.rename(terms),
         "vcov": matrix(result.cov.rename(index=terms, columns=terms)),
         "table": result.summary().rename(terms),
+        "warnings": strings(in_r_words(names.in_text(line)) for line in warning_lines(result)),
     }
     if isinstance(result, Fit):
         sites = result.sites
-        said = [*broadcast.warnings, *result._record.warnings]
-        said += [f"At {reply.site!r}: {text}" for reply in result._record.replies for text in reply.warnings]
         return record(
             ["fedstan_fit", "fedstan_estimate"],
             **common,
             nobs=own_rows + int(sites["n"][sites["status"] == "borrowed"].sum()),
             sites=sites.assign(reason=sites["reason"].map(names.in_text).astype(str)),
             target=to_r(result.target, spellings),
-            warnings=strings(map(names.in_text, said)),
             state=state,
         )
     draws = None
@@ -100,7 +99,6 @@ def to_r(result: Any, spellings: dict[str, str] | None = None) -> Vector:
         broadcast=to_r(broadcast, spellings),
         diagnostics=result.diagnostics.rename(terms),
         draws=draws,
-        warnings=strings(map(names.in_text, broadcast.warnings)),
         state=state,
     )
 

@@ -10,6 +10,7 @@ from typer import Option
 
 from fedstan.cli.options import TableOptions, Texts, numbers, option, pair, put
 from fedstan.cli.transform import arithmetic
+from fedstan.cli.wording import for_shell
 from fedstan.cli.writing import check_outputs, write_table
 from fedstan.errors import FedstanError, warn
 from fedstan.progress import announce
@@ -136,6 +137,7 @@ class OutputOptions:
                 "that file to `fedstan combine` in place of the broadcast."
             )
         table = self._tables(fit, reading)
+        fit = fit._relabelled({}, for_shell)
         print(fit._text(self.level))
         percent = f"{100 * self.level:g}%"
         interval = "Wald" if self.interval == "wald" else self.interval

@@ -16,6 +16,7 @@ from fedstan.cli.options import (
     option,
 )
 from fedstan.cli.outputs import OutputOptions, show
+from fedstan.cli.wording import for_shell
 from fedstan.cli.writing import check_outputs
 from fedstan.errors import FedstanError, warn
 from fedstan.progress import announce
@@ -72,7 +73,7 @@ def target(
     if fit is not None:
         workflow.combine(result, []).save(fit)
         announce(f"Wrote {fit}, which stays at this site.")
-    print(result._text(level))
+    print(result._relabelled({}, for_shell)._text(level))
     if diagnostics:
         show("The target's chains", result.diagnostics)
     print(f"\nWrote the broadcast to {out}.\n{review_advice(out)}")

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Annotated, Any
 
 import numpy as np
@@ -54,6 +54,10 @@ class Design:
     rows: RowCount
     cells: dict[str, int]
     levels: dict[str, int]
+
+    @cached_property
+    def gram(self) -> Array:
+        return self.x.T @ self.x
 
 
 @dataclass

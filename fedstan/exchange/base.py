@@ -3,7 +3,7 @@
 import unicodedata
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self
 
-from pydantic import AfterValidator, Field, ValidationError, ValidationInfo
+from pydantic import AfterValidator, Field, ValidationError, ValidationInfo, model_validator
 
 from fedstan.data.expression import MAX_NAME, MAX_TERMS
 from fedstan.errors import FedstanError
@@ -11,9 +11,11 @@ from fedstan.exchange.description import describe
 from fedstan.exchange.encoding import Extent, content_hash, to_text
 from fedstan.exchange.files import PathLike, write_text
 from fedstan.exchange.soundness import require
-from fedstan.models.model import Number, Record
+from fedstan.records import Number, Record, version_needed
 
 MOST_SOURCES = 1000
+MOST_REMARKED = 20_000  # characters
+LATEST = 2  # version of every format
 # Validation contexts. Checks that cannot fail on what was just computed are made only on RECEIVED.
 RECEIVED, _UNSEALED = "received", "unsealed"
 _JOINERS = "\u200c\u200d"  # ordinary letters' companions in Persian and Indic names
@@ -46,9 +48,10 @@ def _remark(text: str, info: ValidationInfo) -> str:
 Vector = Annotated[tuple[Number, ...], Field(max_length=MAX_TERMS, fail_fast=True)]
 Matrix = Annotated[tuple[Vector, ...], Field(max_length=MAX_TERMS, fail_fast=True)]
 Name = Annotated[str, Field(min_length=1, max_length=MAX_NAME), AfterValidator(_name)]
-Remark = Annotated[str, Field(min_length=1, max_length=20_000), AfterValidator(_remark)]
+Remark = Annotated[str, Field(min_length=1, max_length=MOST_REMARKED), AfterValidator(_remark)]
 Remarks = Annotated[tuple[Remark, ...], Field(max_length=2 * MOST_SOURCES, fail_fast=True)]
 Hash = Annotated[str, Field(pattern="^[0-9a-f]{64}$")]
+Version = Annotated[int, Field(strict=True, ge=1, le=LATEST)]
 Share = Annotated[float, Field(strict=True, ge=0, le=1)]
 
 
@@ -98,6 +101,13 @@ class Message(Part):
 
     _noun: ClassVar[str]
     _limits: ClassVar[Extent]
+
+    @model_validator(mode="after")
+    def _versioned(self, info: ValidationInfo) -> Self:
+        stated, needed = vars(self)["version"], version_needed(self)
+        require(needed <= stated or info.context != RECEIVED, f"it holds fields of version {needed}")
+        vars(self)["version"] = max(stated, needed)
+        return self
 
     def save(self, path: PathLike) -> None:
         """Write this as JSON, which `fedstan.load` reads. An existing file is replaced only by a complete one.

@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.special import chdtr
 
-from fedstan.approximation.perturbation import Perturbation
-from fedstan.approximation.quadratic import Points, products
+from fedstan.approximation.regression import Points, products
 from fedstan.arrays import Array
 from fedstan.data.columns import tidy
 from fedstan.data.expression import MAX_NAME
 from fedstan.errors import FedstanError
 from fedstan.exchange.base import MOST_SOURCES, has_control
 from fedstan.exchange.soundness import has_cholesky
+from fedstan.inference.perturbation import Perturbation
 from fedstan.settings import MOST_EVALUATIONS, MOST_POINTS
 
 if TYPE_CHECKING:
@@ -124,5 +124,9 @@ def check_replies(broadcast: "Broadcast", replies: Sequence["Reply"]) -> None:
             raise FedstanError(
                 f"The reply from {reply.site!r} has {len(reply.summary.score)} coordinates, and the broadcast "
                 f"{d}. Ask that site to answer again."
+            )
+        if reply.summary is not None and len(reply.summary.rises) not in (0, len(broadcast.limits)):
+            raise FedstanError(
+                f"The reply from {reply.site!r} tests other limits. Ask that site to answer again."
             )
         seen.add(site)

@@ -20,7 +20,11 @@ WORDS = {
         "used": "Rows used",
         "dropped": "Rows left out, by the column that was missing or other reason",
     },
-    "QuantileFamily": {"kind": "Its kind", "tau": "The quantile"},
+    "QuantileFamily": {
+        "kind": "Its kind",
+        "tau": "The quantile",
+        "spread_ties": "Whether each site spreads a rounded outcome over its rounding intervals",
+    },
     "RankFamily": {
         "kind": "Its kind",
         "scale": "The scale on which coefficients are reported",
@@ -109,7 +113,7 @@ def _entry(words: str, value: Any, indent: str) -> Iterator[str]:
         yield _line(f"{words}:", indent)
         for position, item in enumerate(value, 1):
             yield from _entry(f"Number {position} of {len(value)}", item, inner)
-    elif isinstance(value, tuple) and value and isinstance(value[0], tuple):
+    elif isinstance(value, tuple) and value and all(isinstance(row, tuple) for row in value):
         table = np.array(value)
         shape = f"{words}: {' by '.join(f'{length:,}' for length in table.shape)} numbers"
         if table.ndim == 2 and len(table) <= _LONGEST_TABLE and table.shape[1] <= _WIDEST_TABLE:

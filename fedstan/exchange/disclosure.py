@@ -1,13 +1,12 @@
 """The rules that a data holder sets on what may be computed from their rows."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 
 from fedstan.arrays import Array
 from fedstan.data import Design, RowCount
-from fedstan.errors import FedstanWarning, UnsuitableDataError
+from fedstan.errors import UnsuitableDataError, tell
 from fedstan.validation import number, whole
 
 _UNSEEN = ": level not at the target"
@@ -94,11 +93,9 @@ def _shareable(rows: RowCount, least: int) -> RowCount:
     if not hidden:
         return rows
     # Not through `warn`: a note in the file would disclose what is being withheld.
-    warnings.warn(
+    tell(
         f"Rows were dropped ({'; '.join(f'{reason}: {n}' for reason, n in hidden.items())}). They are fewer than "
-        "min_cell, so the file does not count them, even among the rows read.",
-        FedstanWarning,
-        stacklevel=2,
+        "min_cell, so the file does not count them, even among the rows read."
     )
     dropped = {reason: n for reason, n in rows.dropped.items() if reason not in hidden}
     return RowCount(read=rows.read - sum(hidden.values()), used=rows.used, dropped=dropped)

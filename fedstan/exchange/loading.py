@@ -9,7 +9,7 @@ from typing import Any, NoReturn, TypeVar
 from pydantic import ValidationError
 
 from fedstan.errors import FedstanError
-from fedstan.exchange.base import RECEIVED, Message, first_fault
+from fedstan.exchange.base import LATEST, RECEIVED, Message, first_fault
 from fedstan.exchange.encoding import Extent
 from fedstan.exchange.files import PathLike, as_path
 from fedstan.exchange.messages import Broadcast, FitRecord, Reply
@@ -103,7 +103,6 @@ def _unknown_format(file: Path, name: str) -> FedstanError:
 
 def _kind(file: Path, raw: bytes) -> type[Message]:
     """Parse once for what pydantic lets pass: repeated keys, and a version that only equals 1, such as true."""
-    latest = {name: kind.model_fields["version"].default for name, kind in FORMATS.items()}
 
     def on_object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         seen: dict[str, Any] = {}
@@ -114,13 +113,13 @@ def _kind(file: Path, raw: bytes) -> type[Message]:
                 _check_lengths(key, value)
             seen[key] = value if key in ("format", "version") else None
         name, version = seen.get("format"), seen.get("version")
-        if isinstance(name, str) and name in latest:
+        if isinstance(name, str) and name in FORMATS:
             if type(version) is not int:
                 raise ValueError("version must be a whole number")
-            if version > latest[name]:
+            if version > LATEST:
                 raise FedstanError(
                     f"{file} has version {version} of the format {name}, and only versions up to "
-                    f"{latest[name]} can be read here. {_UPGRADE}"
+                    f"{LATEST} can be read here. {_UPGRADE}"
                 )
         return seen
 

@@ -1,10 +1,12 @@
 """The broadcast, the reply and the saved fit. One that exists has been checked."""
 
+from collections.abc import Sequence
 from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
 
+from fedstan.approximation.chart import Chart
 from fedstan.approximation.quadratic import Quadratic, positive_definite
 from fedstan.arrays import Array
 from fedstan.data import Coding, RowCount
@@ -23,6 +25,7 @@ from fedstan.exchange.base import (
     Sealed,
     Share,
     Vector,
+    Version,
     has_control,
 )
 from fedstan.exchange.checks import check_replies
@@ -35,9 +38,9 @@ from fedstan.exchange.soundness import (
     require_shape,
     symmetric_matrix,
 )
+from fedstan.inference.limits import MOST_LIMITS, Rise
 from fedstan.models.families import AnyFamily
-from fedstan.models.model import Number
-from fedstan.models.objective import Chart
+from fedstan.records import Number, Since
 from fedstan.settings import MOST_POINTS, Settings, penalty_levels
 
 Rows = Annotated[tuple[Vector, ...], Field(fail_fast=True)]
@@ -55,6 +58,14 @@ class Summary(Part):
     score_variance: Matrix = Field(description="The score variance: how much the slope varies among rows")
     explained: Share = Field(description="How well a quadratic fitted the objective, from 0 to 1")
     repaired: bool = Field(description="Whether the score variance had to be repaired")
+    information: Annotated[Matrix | None, Since(2)] = Field(
+        default=None, description="The precision that the site's predictors promise, which sets its weight"
+    )
+    rises: Annotated[tuple[tuple[Number, Annotated[Number, Field(ge=0)]] | None, ...], Since(2)] = Field(
+        default=(),
+        max_length=MOST_LIMITS,
+        description="At each of the broadcast's limits, how much worse the fit is, and the standard error of that",
+    )
 
     def model_post_init(self, context: Any) -> None:
         rows, d = self.rows, len(self.score)
@@ -68,13 +79,15 @@ class Summary(Part):
         variance = symmetric_matrix("score_variance", self.score_variance, d)
         with np.errstate(all="ignore"):
             require_semidefinite("score_variance", variance)
+            if self.information is not None:
+                require_definite("information", symmetric_matrix("information", self.information, d))
             # A source whose objective has no minimum here is valid, and is never borrowed from.
             if context == RECEIVED and positive_definite(curvature):
                 require_moderate("the implied estimate", np.linalg.solve(curvature, self.score) ** 2)
                 require_moderate("the implied covariance", self._quadratic().covariance)
 
     @classmethod
-    def _of(cls, quadratic: Quadratic, rows: RowCount) -> "Summary":
+    def _of(cls, quadratic: Quadratic, rows: RowCount, rises: Sequence[Rise | None] = ()) -> "Summary":
         return cls(
             rows=rows,
             score=quadratic.score.tolist(),
@@ -82,11 +95,16 @@ class Summary(Part):
             score_variance=quadratic.score_variance.tolist(),
             explained=quadratic.explained,
             repaired=quadratic.repaired,
+            information=None if quadratic.information is None else quadratic.information.tolist(),
+            rises=tuple(rises),
         )
 
     def _quadratic(self) -> Quadratic:
         score, curvature, variance = map(np.array, (self.score, self.curvature, self.score_variance))
-        return Quadratic(self.rows.used, score, curvature, variance, self.explained, self.repaired)
+        information = None if self.information is None else np.array(self.information)
+        return Quadratic(
+            self.rows.used, score, curvature, variance, self.explained, self.repaired, information
+        )
 
 
 class Sampling(Part):
@@ -109,7 +127,7 @@ class Broadcast(Sealed):
     _limits: ClassVar[Extent] = Extent(50_000_000, 1_300_000, 100_000)
 
     format: Literal["fedstan.broadcast"] = Field(default="fedstan.broadcast", description=ABOUT_FORMAT)
-    version: Literal[1] = Field(default=1, description=ABOUT_VERSION)
+    version: Version = Field(default=1, description=ABOUT_VERSION)
     id: Hash = Field(description="A hash of the rest of the broadcast, which each reply quotes")
     software: Name = Field(description=ABOUT_SOFTWARE)
     site: Name = Field(description="The target's name")
@@ -130,6 +148,11 @@ class Broadcast(Sealed):
         max_length=MOST_POINTS,
         description="Random steps from the estimate, one to a row, at which a source evaluates its objective",
     )
+    limits: Annotated[Rows, Since(2)] = Field(
+        default=(),
+        max_length=MOST_LIMITS,
+        description="Directions, one to a row, in which the target's data leave room for infinite coefficients",
+    )
 
     def model_post_init(self, context: Any) -> None:
         terms, family = self.coding.terms, self.model
@@ -140,6 +163,11 @@ class Broadcast(Sealed):
         require(len(self.summary.score) == d, f"summary.score must have {d} numbers")
         require_shape("basis", self.basis, p, d)
         require_shape("offsets", self.offsets, len(self.offsets), d)
+        require(
+            all(len(limit) == p and any(limit) for limit in self.limits), f"a limit must have {p} numbers"
+        )
+        rises = self.summary.rises
+        require(len(rises) == len(self.limits) and None not in rises, "summary.rises must follow limits")
         for name in ("r_hat", "ess", "mc_error"):
             values = getattr(self.sampling, name)
             require(len(values) == p and min(values) >= 0, f"sampling.{name} must have {p} numbers from 0 up")
@@ -182,7 +210,7 @@ class Reply(Message):
     _limits: ClassVar[Extent] = Extent(2_000_000, 30_000, 10_000)
 
     format: Literal["fedstan.reply"] = Field(default="fedstan.reply", description=ABOUT_FORMAT)
-    version: Literal[1] = Field(default=1, description=ABOUT_VERSION)
+    version: Version = Field(default=1, description=ABOUT_VERSION)
     broadcast: Hash = Field(description="The hash of the broadcast that it answers")
     software: Name = Field(description=ABOUT_SOFTWARE)
     site: Name = Field(description="The source's name")
@@ -218,7 +246,7 @@ class FitRecord(Message):
     _limits: ClassVar[Extent] = Extent(200_000_000, 8_000_000, 1_000_000)
 
     format: Literal["fedstan.fit"] = Field(default="fedstan.fit", description=ABOUT_FORMAT)
-    version: Literal[1] = Field(default=1, description=ABOUT_VERSION)
+    version: Version = Field(default=1, description=ABOUT_VERSION)
     software: Name = Field(description=ABOUT_SOFTWARE)
     broadcast: Broadcast = Field(description="The whole broadcast")
     replies: tuple[Reply, ...] = Field(

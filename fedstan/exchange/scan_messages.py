@@ -5,7 +5,7 @@ from typing import Any, ClassVar, Literal
 
 from pydantic import Field
 
-from fedstan.exchange.base import Hash, Message, Name, Part, Remark, Sealed
+from fedstan.exchange.base import Hash, Message, Name, Part, Remark, Sealed, Version
 from fedstan.exchange.encoding import Extent
 from fedstan.exchange.messages import ABOUT_FORMAT, ABOUT_SOFTWARE, ABOUT_VERSION, Broadcast, FitRecord, Reply
 from fedstan.exchange.soundness import require
@@ -65,7 +65,7 @@ class ScanBroadcast(Sealed):
     format: Literal["fedstan.scan-broadcast"] = Field(
         default="fedstan.scan-broadcast", description=ABOUT_FORMAT
     )
-    version: Literal[1] = Field(default=1, description=ABOUT_VERSION)
+    version: Version = Field(default=1, description=ABOUT_VERSION)
     id: Hash = Field(description="A hash of the rest of the file, which each reply quotes")
     software: Name = Field(description=ABOUT_SOFTWARE)
     site: Name = Field(description="The target's name")
@@ -84,7 +84,7 @@ class ScanReply(Message):
     _limits: ClassVar[Extent] = Extent(50_000_000, 2_000_000, 500_000)
 
     format: Literal["fedstan.scan-reply"] = Field(default="fedstan.scan-reply", description=ABOUT_FORMAT)
-    version: Literal[1] = Field(default=1, description=ABOUT_VERSION)
+    version: Version = Field(default=1, description=ABOUT_VERSION)
     broadcast: Hash = Field(description="The hash of the scan broadcast that it answers")
     software: Name = Field(description=ABOUT_SOFTWARE)
     site: Name = Field(description="The source's name")
@@ -101,7 +101,7 @@ class ScanFitRecord(Message):
     _limits: ClassVar[Extent] = Extent(400_000_000, 16_000_000, 4_000_000)
 
     format: Literal["fedstan.scan-fit"] = Field(default="fedstan.scan-fit", description=ABOUT_FORMAT)
-    version: Literal[1] = Field(default=1, description=ABOUT_VERSION)
+    version: Version = Field(default=1, description=ABOUT_VERSION)
     software: Name = Field(description=ABOUT_SOFTWARE)
     site: Name = Field(description="The target's name")
     models: tuple[Combined, ...] = _each_model("Each model that was combined")

@@ -12,6 +12,15 @@ from fedstan.inference.combination import Combination, Evidence, adaptive, dissi
 from fedstan.settings import Settings
 
 _SUSPECT, _UNCANNY = 0.001, 0.995
+_NO_MINIMUM = "{} cannot be borrowed from: [its score points|their scores point] away from the target's."
+_DIFFERENT = (
+    "{} [was|were] borrowed from on request but [differs|differ] from the target, so the estimate is probably biased. "
+    "Use borrow='adaptive', or site-specific terms."
+)
+_OWN_ROWS = (
+    "{} has as many rows as the target and nearly the same estimate. If they are the target's own rows, the "
+    "intervals are too narrow: leave that reply out."
+)
 
 
 @dataclass(frozen=True)
@@ -20,7 +29,7 @@ class Decision:
     p_value: float
     weights: Array
     reason: str
-    doubt: str | None = None  # a warning, when the user's choice of sites meets contrary evidence
+    doubt: str | None = None  # a warning, as a template for `notices.about`
 
 
 def borrow_from(
@@ -54,8 +63,8 @@ def borrow_from(
     else:
         combined = unpenalised(target, [*usable.values()], q)
     if not settings.literal:
-        sizes = [target.n, *(sources[site].n for site in usable)]
-        combined = widened(combined, np.array([strain(n, d) for n in sizes]))
+        sites = [target, *(sources[site] for site in usable)]
+        combined = widened(combined, np.array([strain(s.n, d) * (s.information is None) for s in sites]))
     weights = dict(zip(usable, combined.weights, strict=True))
 
     # Sites of one size are a design, not a coincidence, when there are several.
@@ -66,27 +75,19 @@ def borrow_from(
         p_value, weight, doubt = float(chdtrc(q, statistic)), weights.get(site, np.zeros((d, q))), None
         asked = named is not None and site in named
         if own is None:
-            reason = (
-                "its objective has no minimum near the target's estimate (curvature not positive definite)"
-            )
-            doubt = f"{site!r} cannot be borrowed from: {reason}." if asked else None
+            reason = "its objective has no minimum near the target's estimate"
+            doubt = _NO_MINIMUM if asked else None
         elif site in repeats:
             reason = f"its summary is the same as that of {repeats[site]!r}"
-            doubt = f"{site!r} and {repeats[site]!r} answered from the same rows, which were counted once. Remove one."
+            doubt = f"{{}} and {repeats[site]!r} answered from the same rows, which were counted once. Remove one."
         elif named is None:
             reason = _adaptive_reason(bool(weight.any()), p_value, tested[site])
         else:
             reason = f"borrowed on request ({_p(p_value)})" if asked else "not among the sites named"
             if asked and p_value < _SUSPECT:
-                doubt = (
-                    f"{site!r} was borrowed from on request but differs from the target ({_p(p_value)}), so the "
-                    "estimate is probably biased. Use borrow='adaptive', or site-specific terms."
-                )
+                doubt = _DIFFERENT
         if weight.any() and same_size == [site] and p_value > _UNCANNY:
-            doubt = (
-                f"{site!r} has as many rows as the target and nearly the same estimate. If they are the target's "
-                "own rows, the intervals are too narrow: leave that reply out."
-            )
+            doubt = _OWN_ROWS
         decisions[site] = Decision(statistic, p_value, weight, reason, doubt)
     return combined, decisions
 

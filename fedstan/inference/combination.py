@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import chdtrc
 
-from fedstan.approximation.quadratic import Quadratic, positive_definite, symmetric, upper_root
+from fedstan.approximation.quadratic import Quadratic, symmetric, upper_root
 from fedstan.arrays import Array
 from fedstan.errors import FedstanError
 from fedstan.inference.lasso import Regression, solve_group_lasso_directly, solve_lasso
@@ -28,16 +28,22 @@ class Evidence:
     estimate: Array
     covariance: Array
     curvature: Array
+    expected: Array | None = None  # the covariance that its predictors promise
+
+    @property
+    def planned(self) -> Array:
+        """The covariance that its weight is built on."""
+        return self.covariance if self.expected is None else self.expected
 
     @classmethod
     def of(cls, source: Quadratic, specific: int) -> "Evidence | None":
         """None when the source's objective has no minimum near the target's estimate."""
-        if not source.convex or not positive_definite(source.score_variance):
+        if not source.sound:
             return None
-        covariance = source.covariance[specific:, specific:]
-        if not positive_definite(covariance):
-            return None
-        return cls(-np.linalg.solve(source.curvature, source.score)[specific:], covariance, source.curvature)
+        shared = np.s_[specific:, specific:]
+        expected = None if source.information is None else np.linalg.inv(source.information)[shared]
+        estimate = -np.linalg.solve(source.curvature, source.score)[specific:]
+        return cls(estimate, source.covariance[shared], source.curvature, expected)
 
     def distance(self, estimate: Array, covariance: Array) -> float:
         """The chi-squared distance from an independent estimate; from the target's, the paper's T."""
@@ -50,6 +56,15 @@ class Combination:
     z: Array
     covariance: Array
     weights: Array  # (sources, d, shared): z is the sum of each one times its source's estimate
+
+
+def planned(target: Quadratic, q: int) -> Array:
+    """The covariance that the target's weight is built on. Site-specific terms keep their regression on the rest."""
+    if target.information is None:
+        return target.covariance
+    actual = target.covariance
+    link = np.linalg.solve(actual[-q:, -q:], actual[-q:]).T
+    return symmetric(actual + link @ (np.linalg.inv(target.information) - actual)[-q:, -q:] @ link.T)
 
 
 def dissimilarity(target: Quadratic, source: Evidence | None) -> float:
@@ -72,7 +87,7 @@ def weighted(target: Quadratic, sources: Sequence[Evidence], weights: Array) -> 
 
 
 def widened(combined: Combination, strains: Array) -> Combination:
-    """Allow for the weights being estimated, which favours sites whose variance came out too small.
+    """Allow for weights built on the sandwich, which favour sites whose variance came out too small.
 
     The correction has the form of Meier's for a weighted mean. A site's relative error in precision has a
     variance that goes with the square root of its strain; the constant is from simulation.
@@ -88,8 +103,8 @@ def widened(combined: Combination, strains: Array) -> Combination:
 
 def unpenalised(target: Quadratic, sources: Sequence[Evidence], q: int) -> Combination:
     """Inverse-variance weights on every source given."""
-    precisions = np.reshape([np.linalg.inv(source.covariance) for source in sources], (len(sources), q, q))
-    total = np.linalg.inv(target.covariance)
+    precisions = np.reshape([np.linalg.inv(source.planned) for source in sources], (len(sources), q, q))
+    total = np.linalg.inv(planned(target, q))
     total[-q:, -q:] += precisions.sum(axis=0)
     return weighted(target, sources, np.linalg.inv(total)[:, -q:] @ precisions)
 
@@ -131,7 +146,15 @@ def adaptive(
     if len(sources) > 1 and not settings.literal:
         first = solved(p_values, screening=True)
         p_values = chdtrc(q, [_against_the_rest(first, k, source) for k, source in enumerate(sources)])
-    return solved(p_values, screening=False), p_values
+    combined = solved(p_values, screening=False)
+    return combined if settings.literal else _hedged(target, sources, combined), p_values
+
+
+def _hedged(target: Quadratic, sources: Sequence[Evidence], combined: Combination) -> Combination:
+    """Count the penalty's pull as error. It gives the target more weight just when the target is far off."""
+    borrowed = [source for source, weight in zip(sources, combined.weights, strict=True) if weight.any()]
+    pull = combined.z - unpenalised(target, borrowed, combined.weights.shape[2]).z
+    return replace(combined, covariance=combined.covariance + np.outer(pull, pull))
 
 
 def _against_the_rest(combined: Combination, k: int, source: Evidence) -> float:
@@ -153,16 +176,14 @@ def _lasso_weights(
 ) -> Array:
     d, q = len(target.score), len(sources[0].estimate)
     # Upper triangular, so that the shared coordinates' block whitens them by itself.
-    root = upper_root(target.covariance)
+    root = upper_root(planned(target, q))
     if settings.literal:
         scale = np.sqrt(target.n) * np.eye(d)
         to_scores = np.array([scale @ source.curvature for source in sources])
     else:
         scale = np.linalg.inv(root)
         to_scores = np.array([scale[-q:, -q:]] * len(sources))
-    noise = [
-        to_score @ np.linalg.cholesky(s.covariance) for to_score, s in zip(to_scores, sources, strict=True)
-    ]
+    noise = [to_score @ np.linalg.cholesky(s.planned) for to_score, s in zip(to_scores, sources, strict=True)]
     whitened = not settings.literal and settings.normal_draws is None
     if group and whitened and direct:
         weights = np.zeros((len(sources), d, q))

@@ -4,9 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from fedstan.approximation.chart import Chart
 from fedstan.approximation.quadratic import Quadratic
 from fedstan.inference.combination import Evidence
-from fedstan.models.objective import Chart, Objective
+from fedstan.models.objective import Objective
 
 
 def compare(
@@ -21,7 +22,7 @@ def compare(
         return np.inf, None
     # A chart of directions stretches far from its centre, which would hide a large difference: test halfway.
     middle = (target[0].centre + source[0].centre) / 2
-    halfway = Chart(middle, objective.directions(middle, specific))
+    halfway = objective.chart(middle, specific)
     first, second = (_seen_from(halfway, *site, len(specific)) for site in (source, target))
     if first is None or second is None:
         return np.inf, None
@@ -30,11 +31,7 @@ def compare(
 
 def _seen_from(chart: Chart, own: Chart, quadratic: Quadratic, specific: int) -> Evidence | None:
     """The estimate at the centre of `own` in the shared coordinates of `chart`; None if it points away."""
-    p, d = chart.basis.shape
-    frame = np.column_stack([chart.basis, -own.centre])[:, :p]
-    solution = np.linalg.solve(frame, (own.centre if p == d else 0) - chart.centre)
-    length = 1.0 if p == d else solution[-1]
-    if length <= 0:
+    if chart.length(own.centre) <= 0:
         return None
-    jacobian = length * np.linalg.solve(frame, own.basis)[specific:d]
-    return Evidence(solution[specific:d], jacobian @ quadratic.covariance @ jacobian.T, quadratic.curvature)
+    z, derivative = chart.find(own.centre)
+    return Evidence.of(quadratic.carried(z, derivative @ own.basis), specific)

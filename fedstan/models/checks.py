@@ -1,16 +1,11 @@
 """What any model asks of a site's design matrix."""
 
-from collections.abc import Iterable, Iterator
-
 import numpy as np
 
 from fedstan.arrays import Array
 from fedstan.data import Design
-from fedstan.data.columns import listing
 from fedstan.errors import UnsuitableDataError, warn
-from fedstan.models.bulk import usual_value
 from fedstan.models.linear import triangular_factor, well_conditioned
-from fedstan.models.model import terms_of
 
 ROWS_PER_TERM = 5
 _LONE = 0.8
@@ -33,7 +28,7 @@ def check_design(design: Design, *, centred: bool = False) -> None:
         raise UnsuitableDataError(
             "The outcome is constant: every row is in one class. Check its coding, and which rows were exported."
         )
-    gram, sums = design.x.T @ design.x, design.x.sum(axis=0)
+    gram, sums = design.gram, design.x.sum(axis=0)
     about_mean = gram - np.outer(sums, sums) / n
     if not well_conditioned(about_mean if centred else gram, np.diag(gram)):
         _refuse_dependence(design, centred)
@@ -44,7 +39,11 @@ def _warn_of_lone_rows(design: Design, means: Array, squares: Array) -> None:
     for term, column, mean, total in zip(design.terms, design.x.T, means, squares, strict=True):
         furthest = max(column.max() - mean, mean - column.min()) ** 2
         # `total` is at hand but may have lost its digits, so it only screens.
-        if furthest > _LONE * total and furthest > _LONE * len(column) * column.var() > 0:
+        if (
+            furthest > _LONE * total
+            and furthest > _LONE * len(column) * column.var() > 0
+            and len(np.unique(column)) > 2
+        ):
             warn(
                 f"One row holds over {_LONE:.0%} of the variance of {term!r}, so it can decide that term's "
                 "coefficient or scale alone. Check its value; if it is right, take logarithms or cap the column."
@@ -69,27 +68,4 @@ def _refuse_dependence(design: Design, centred: bool) -> None:
         raise UnsuitableDataError(
             f"The term {term!r} is collinear with {partners} at this site. Remove one of them, or centre a "
             "column whose spread is tiny beside its mean."
-        )
-
-
-def groups(design: Design) -> Iterator[tuple[str, Array]]:
-    """For each term that often holds one value, such as an indicator, the rows with that value and the others."""
-    for term, column in zip(design.terms, design.x.T, strict=True):
-        usual = usual_value(column)
-        if usual is not None and not (same := column == usual).all():
-            yield term, ~same
-            yield term, same
-    # A factor's reference level has no column of its own.
-    for factor in design.levels:
-        own = [design.terms.index(term) for term in terms_of(factor, design.terms) if "[T." in term]
-        if len(own) > 1:
-            yield factor, np.count_nonzero(design.x[:, own], axis=1) == 0
-
-
-def warn_of_rare(terms: Iterable[str], lack: str) -> None:
-    """`lack` must give no count, since the warning leaves the site."""
-    if rare := list(dict.fromkeys(terms)):
-        warn(
-            f"Few rows decide the coefficient of {listing(rare, 5)}: {lack}. Such a term's interval may not hold "
-            "its level, even after borrowing. Merge rare levels, or do not report that term."
         )

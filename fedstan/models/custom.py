@@ -11,8 +11,9 @@ from fedstan.arrays import Array
 from fedstan.data import Coding, Data, Design, code_target
 from fedstan.errors import FedstanError
 from fedstan.models.checks import check_design
-from fedstan.models.model import Family, Model, Number
+from fedstan.models.model import Family, Model
 from fedstan.models.objective import Objective
+from fedstan.records import Number
 from fedstan.validation import names, whole
 
 MOST_DEGREE, MOST_SUBSETS = 6, 5_000_000

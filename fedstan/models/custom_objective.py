@@ -3,16 +3,18 @@
 import itertools
 import math
 from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import numpy as np
 from scipy.optimize import minimize
 
+from fedstan.approximation.chart import Chart
 from fedstan.arrays import Array
 from fedstan.data import Design
 from fedstan.errors import FedstanError
 from fedstan.models.linear import whitener
 from fedstan.models.metropolis_kernel import walk
-from fedstan.models.objective import Chart, Density, Objective, StanProgram
+from fedstan.models.objective import Density, Objective, StanProgram
 
 _LEAST_ROUNDS = 20
 
@@ -74,6 +76,7 @@ class UserObjective(Objective):
         values = self._kernel(coefficients)
         return np.array([draw[self.members].prod(axis=0) @ values for draw in weights]) / len(values)
 
+    @cached_property
     def start(self) -> tuple[Array, Array]:
         """Powell's search from least squares, in steps of least squares' standard errors."""
         x, y = self.design.x, self.design.y

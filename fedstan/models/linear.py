@@ -16,9 +16,9 @@ def triangular_factor(x: Array) -> Array:
     return factor * np.where(np.diag(factor) < 0, -1.0, 1.0)[:, None]
 
 
-def whitener(x: Array) -> Array:
+def whitener(x: Array, gram: Array | None = None) -> Array:
     """W such that x @ W has orthonormal columns; W @ W.T is the inverse of x.T @ x."""
-    gram = x.T @ x
+    gram = x.T @ x if gram is None else gram
     factor = np.linalg.cholesky(gram).T if well_conditioned(gram, np.diag(gram)) else triangular_factor(x)
     return solve_triangular(factor, np.eye(x.shape[1]))
 

@@ -24,28 +24,36 @@ class Walk(NamedTuple):
     uniforms: Array
     warmup: int  # the stride adapts during these first steps only
     radius: float
+    pull: Array  # the precision of a normal prior around zero
 
 
 def walk(energy: Callable[[Array, Any], float], data: Any, plan: Walk) -> tuple[Array, float]:
-    """Sample exp(-energy(z, data)) inside the ball. Returns the draws and the acceptance rate."""
+    """Sample exp(-energy(z, data)) times the prior, inside the ball. Returns the draws and the acceptance rate."""
     steps, d = plan.normals.shape
     draws = np.empty((steps - plan.warmup, d))
     z = plan.start.copy()
     proposal = np.empty(d)
     norm = np.sum(z * z)
-    level = energy(z, data) - 0.5 * (d + FREEDOM) * math.log(FREEDOM + norm)
+    level = (
+        energy(z, data)
+        + 0.5 * np.sum(plan.pull * np.outer(z, z))
+        - 0.5 * (d + FREEDOM) * math.log(FREEDOM + norm)
+    )
     stride = 0.7
     accepted = 0
     for step in range(steps):
         spread = stride * math.sqrt((FREEDOM + norm) / plan.chi_squares[step])
         keep = math.sqrt(1.0 - stride * stride)
-        new_norm = 0.0
+        new_norm = prior = 0.0
         for j in range(d):
             proposal[j] = keep * z[j] + spread * plan.normals[step, j]
             new_norm += proposal[j] * proposal[j]
+        for j in range(d):
+            for k in range(d):
+                prior += 0.5 * plan.pull[j, k] * proposal[j] * proposal[k]
         chance = 0.0
         if new_norm <= plan.radius * plan.radius:
-            new_level = energy(proposal, data) - 0.5 * (d + FREEDOM) * math.log(FREEDOM + new_norm)
+            new_level = energy(proposal, data) + prior - 0.5 * (d + FREEDOM) * math.log(FREEDOM + new_norm)
             chance = math.exp(min(0.0, level - new_level))
             if plan.uniforms[step] < chance:
                 z[:] = proposal

@@ -4,24 +4,15 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
-from typing import Annotated
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field
 
 from fedstan.arrays import Array
 from fedstan.data import Coding, Data, Design, check_formula
 from fedstan.errors import FedstanError
 from fedstan.models.objective import Objective
+from fedstan.records import Record
 from fedstan.validation import names
-
-Number = Annotated[float, Field(strict=True, ge=-1e150, le=1e150)]
-
-
-class Record(BaseModel):
-    """A part of a saved file."""
-
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
 
 class Family(Record, ABC):
@@ -41,8 +32,12 @@ class Family(Record, ABC):
     def _dimension(self, terms: int) -> int:
         return terms
 
+    def _as_published(self) -> "Family":
+        """Without what fedstan adds to the paper's model."""
+        return self
+
     def _strain(self, n: int, d: int) -> float:
-        """Coordinates for each row that informs the curvature, which sets the small-sample corrections."""
+        """Coordinates for each row that informs the curvature: how noisy a weight built on the sandwich is."""
         return 4 * d / n
 
     def _agrees_with(self, coding: Coding) -> bool:
@@ -55,8 +50,20 @@ class Family(Record, ABC):
     def _derivative(self, coefficients: Array) -> Array:
         return np.eye(len(coefficients))
 
-    def _review(self, coefficients: Array, root: Array, terms: tuple[str, ...]) -> None:
-        """Warn if the delta method is poor around an estimate whose covariance has this square root."""
+    def _ranges(self, coefficients: Array, root: Array, radius: float) -> tuple[Array, Array, Array] | None:
+        """Each reported value's least and greatest over `coefficients + root @ u` for u within the radius, and
+        its distance from zero in u. None where the delta method says as much."""
+        return None
+
+    def _toward(self, coefficients: Array, step: Array) -> Array:
+        """The reported coefficients after a long step towards a limit."""
+        return coefficients + step
+
+    def _review(self, coefficients: Array, root: Array, terms: tuple[str, ...], *, bent: bool) -> None:
+        """Warn if the delta method is poor around an estimate whose covariance has this square root.
+
+        `bent` says that the intervals come from `_ranges`.
+        """
 
     def _notes(self, coding: Coding, labels: Sequence[str]) -> list[str]:
         """What a reader needs, beside the table of coefficients, to use them. `labels` name the terms."""

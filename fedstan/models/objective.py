@@ -2,50 +2,21 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from fedstan.approximation.chart import Chart
+from fedstan.approximation.optimum import Optimum
+from fedstan.approximation.regression import Points, search
 from fedstan.arrays import Array
-
-
-@dataclass(frozen=True)
-class Chart:
-    """Coordinates z for the coefficients: `centre + basis @ z`, with `basis` of shape (terms, d).
-
-    On the paper's hemisphere the first coefficient is then replaced by whatever gives unit length.
-    """
-
-    centre: Array
-    basis: Array
-    hemisphere: bool = False
-
-    @property
-    def dimension(self) -> int:
-        return int(self.basis.shape[1])
-
-    def coefficients(self, z: Array) -> Array:
-        beta = self.centre + z @ self.basis.T
-        if self.hemisphere:
-            beta[..., 0] = np.sqrt(np.maximum(1 - np.sum(beta[..., 1:] ** 2, axis=-1), 0))
-        return beta
-
-    def jacobian(self, z: Array) -> Array:
-        if not self.hemisphere:
-            return self.basis
-        beta = self.coefficients(z)
-        return np.vstack([-beta[1:] @ self.basis[1:] / max(beta[0], 1e-8), self.basis[1:]])
-
-    def moved(self, z: Array, root: Array) -> "Chart":
-        """The chart whose point u is this chart's point `z + root @ u`."""
-        return replace(self, centre=self.coefficients(z), basis=self.basis @ root)
 
 
 @dataclass(frozen=True)
 class StanProgram:
     name: str  # of a file in stan/
-    data: dict[str, Any]  # all but `radius` and `stiffness`, which the sampler adds
+    data: dict[str, Any]  # all but `radius`, `stiffness` and `pull`, which the sampler adds
     function: str | None = None  # a user's Stan code, to go between the program's markers
 
 
@@ -64,26 +35,22 @@ class Density:
 class Objective(ABC):
     """One site's objective M_n: a mean over rows (degree 1) or over subsets of rows.
 
-    Only `contributions`, `start` and `density` must be written; the other methods are the plain versions
-    that fast ones are tested against.
+    Only `contributions`, `start` and `density` must be written. The other methods have plain versions, against
+    which fast ones are tested.
     """
 
     n: int
     degree: int
-    # The variance of a source's evaluation points, relative to that of its own estimate. Wide points steady
-    # the curvature; narrow ones keep smoothing bias out of the score, and take a second pass over the rows.
-    curvature_dispersion: float = 2.0
-    score_dispersion: float = 2.0
-    narrows_when_quadratic: bool = True  # False spares that pass where the objective is all but quadratic
-    vast: bool = False  # with so many rows that hardly any noise is left for more points to average
+    proper: bool = True  # False if the objective levels off, so that only a prior keeps the draws near
 
     @abstractmethod
     def contributions(self, coefficients: Array) -> Array:
         """Each row's kernel, averaged over the subsets that hold it, shape (n,). Their mean is M_n."""
 
+    @property
     @abstractmethod
     def start(self) -> tuple[Array, Array]:
-        """Rough coefficients, and a square root of a rough covariance, shapes (p,) and (p, p)."""
+        """The coefficients of a simple fit, and a square root of their covariance, shapes (p,) and (p, p)."""
 
     @abstractmethod
     def density(self, chart: Chart, temperature: float, *, shortcuts: bool = True) -> Density:
@@ -92,17 +59,28 @@ class Objective(ABC):
     def value(self, coefficients: Array) -> float:
         return float(self.contributions(coefficients).mean())
 
-    def moments(self, chart: Chart, offsets: Array) -> tuple[Array, Array]:
-        """Mean and variance over rows of the change in contribution from the centre, each (offsets,)."""
-        reference = self.contributions(chart.centre)
-        changes = (self.contributions(point) - reference for point in chart.coefficients(offsets))
-        table = np.array([(change.mean(), change.var()) for change in changes])
-        return table[:, 0], table[:, 1]
+    def values(self, points: Array) -> Array:
+        """M_n at each row of `points`."""
+        return np.array([self.value(point) for point in points])
 
-    def mirrored_moments(self, chart: Chart, offsets: Array) -> tuple[Array, Array]:
-        """`moments` at each offset and at its negative, each (offsets, 2)."""
-        mean, variance = self.moments(chart, np.vstack([offsets, -offsets]))
-        return mean.reshape(2, -1).T, variance.reshape(2, -1).T
+    def optimum(self, points: Points, start: Array | None = None) -> Optimum:
+        """The lowest point, with the curvature and each row's influence there. `start` replaces the simple fit."""
+        simple, root = self.start
+        chart = self.chart(simple if start is None else start).whitened(root)
+        return search(self.contributions, self.degree, chart, points)
+
+    def chart(self, coefficients: Array, specific: Sequence[int] = ()) -> Chart:
+        """Coordinates around these coefficients. The first ones move the site-specific terms alone."""
+        p = len(coefficients)
+        return Chart(coefficients, np.eye(p)[:, [*specific, *(j for j in range(p) if j not in specific)]])
+
+    def information(self, coefficients: Array) -> Array | None:
+        """Up to a factor, the precision that the predictors promise if these are the true coefficients, (p, p)."""
+        return None
+
+    def rise(self, coefficients: Array, direction: Array) -> tuple[float, float] | None:
+        """How much worse the fit is infinitely far along `direction`, with a standard error. None if unknown."""
+        return None
 
     def weighted_values(self, coefficients: Array, weights: Array) -> Array:
         """M_n with each subset weighted by the product of its rows' weights, for weights (draws, n).
@@ -111,34 +89,3 @@ class Objective(ABC):
         """
         contributions = self.contributions(coefficients)
         return self.degree * (weights @ contributions) / self.n - (self.degree - 1) * contributions.mean()
-
-    def thinned(self, centre: Array) -> "Objective | None":
-        """The objective on a sample of the rows, if that is a much cheaper way to find the optimum."""
-        return None
-
-    def directions(self, coefficients: Array, specific: Sequence[int]) -> Array:
-        """A basis of the free directions, (p, d). The site-specific terms' own axes come first."""
-        p = len(coefficients)
-        return np.eye(p)[:, [*specific, *(j for j in range(p) if j not in specific)]]
-
-    def literal_chart(self, coefficients: Array) -> Chart:
-        """The paper's coordinates, centred on these coefficients."""
-        return Chart(coefficients, np.eye(len(coefficients)))
-
-    def breadth(self, chart: Chart) -> float:
-        """How much of the parameter space a standard normal on the chart covers; past 1 it is not local."""
-        return 0.0
-
-    def plateau_rises(self, coefficients: Array) -> Array:
-        """For each term, how much higher M_n is where that coefficient is infinite; infinite if it has no plateau."""
-        return np.full(len(coefficients), np.inf)
-
-    def levels_off(self, chart: Chart, radius: float) -> bool:
-        """Whether the objective may stop rising within this ball, so that its quasi-posterior has a plateau."""
-        return False
-
-
-def moments_from_sums(sums: Array, n: int) -> tuple[Array, Array]:
-    """Mean and variance from the stacked sums of g and of g squared."""
-    mean = sums[0] / n
-    return mean, np.maximum(sums[1] / n - mean**2, 0.0)

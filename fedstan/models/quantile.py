@@ -1,9 +1,8 @@
 """Quantile regression."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import Field
@@ -12,14 +11,15 @@ from scipy.special import chdtrc
 from fedstan.data import Coding, Data, Design, code_target
 from fedstan.errors import UnsuitableDataError, warn
 from fedstan.models.bulk import sample_of
-from fedstan.models.checks import check_design, groups, warn_of_rare
+from fedstan.models.checks import check_design
+from fedstan.models.heaps import spread_ties
 from fedstan.models.linear import whitener
 from fedstan.models.model import Family, Model
 from fedstan.models.objective import Objective
+from fedstan.records import Since
 from fedstan.validation import number
 
 _TAIL_ROWS_PER_TERM, _UNEVEN_TAIL_ROWS_PER_TERM = 5, 20
-_GROUP_INFORMATION = 5  # rows times tau (1 - tau)
 
 
 def _uneven_spread(design: Design) -> bool:
@@ -33,9 +33,13 @@ def _uneven_spread(design: Design) -> bool:
 class QuantileFamily(Family):
     kind: Literal["quantile"] = "quantile"
     tau: float = Field(strict=True, gt=0, lt=1)
+    spread_ties: Annotated[bool, Since(2)] = False
 
     def _title(self) -> str:
         return f"Quantile regression at tau = {self.tau:g}"
+
+    def _as_published(self) -> Family:
+        return self.model_copy(update={"spread_ties": False})
 
     def _strain(self, n: int, d: int) -> float:
         return d / (n * self.tau * (1 - self.tau))
@@ -64,11 +68,8 @@ class QuantileFamily(Family):
                 f"tau = {self.tau:g}. Slopes are then biased towards the centre's, and intervals after borrowing "
                 "can fall short of their level. Use a less extreme tau or fewer terms, or the robust interval."
             )
-        if beyond >= _TAIL_ROWS_PER_TERM * p:
-            least = math.ceil(_GROUP_INFORMATION / (self.tau * (1 - self.tau)))
-            rare = (term for term, rows in groups(design) if np.count_nonzero(rows) < least)
-            warn_of_rare(rare, f"it sets apart fewer than the {least} that tau = {self.tau:g} needs")
-        y = sample_of(design.y)
+        outcome = spread_ties(design.y, design.x, design.gram) if self.spread_ties else design.y
+        y = sample_of(outcome)
         _, counts = np.unique(y, return_counts=True)
         # Conditional quantiles spread around the marginal one, so a tie some way off still meets the fit.
         through = np.cumsum(counts) / len(y)
@@ -79,7 +80,7 @@ class QuantileFamily(Family):
                 "continuous outcome, so its estimates and intervals may be wrong. For a detection limit use a "
                 "censored objective (fs.Custom); otherwise a finer measurement, or the rank model."
             )
-        return CheckLoss(design.x, design.y, self.tau)
+        return CheckLoss(design.x, outcome, self.tau, design.gram)
 
 
 @dataclass(frozen=True)
@@ -109,4 +110,6 @@ class Quantile(Model):
         object.__setattr__(self, "tau", number("tau", self.tau, above=0, below=1))
 
     def _freeze(self, data: Data) -> tuple[Family, Coding, Design]:
-        return QuantileFamily(tau=self.tau), *code_target(self.formula, data, outcome="numeric")
+        return QuantileFamily(tau=self.tau, spread_ties=True), *code_target(
+            self.formula, data, outcome="numeric"
+        )

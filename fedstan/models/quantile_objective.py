@@ -1,69 +1,90 @@
 """The check loss."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy.special import ndtri
 
-from fedstan.arrays import Array
+from fedstan.approximation.chart import Chart
+from fedstan.approximation.optimum import Optimum
+from fedstan.approximation.regression import Points
+from fedstan.arrays import Array, sum_of_blocks
 from fedstan.errors import FedstanError
-from fedstan.models import quantile_kernels as kernels
 from fedstan.models.linear import whitener
-from fedstan.models.objective import Chart, Density, Objective, StanProgram, moments_from_sums
-from fedstan.threads import in_threads
+from fedstan.models.objective import Density, Objective, StanProgram
+from fedstan.models.quantile_optimum import check_loss_optimum
 
 # A row this many quasi-posterior standard deviations from the fit is folded into the linear term.
 _FOLD = 6.5
 _FOLD_FROM_ROWS = 1500
-_START_ITERATIONS = 15
+_START_ITERATIONS, _START_ROWS = 10, 2500
 
 
 class CheckLoss(Objective):
     degree = 1
-    curvature_dispersion = 4.0
-    score_dispersion = 1.25
 
-    def __init__(self, x: Array, y: Array, tau: float) -> None:
+    def __init__(self, x: Array, y: Array, tau: float, gram: Array | None = None) -> None:
         self.columns = np.ascontiguousarray(x.T)
         self.y = np.require(y, np.float64, ["C", "W"])
         self.tau = float(tau)
         self.n = len(y)
+        self._whitening = whitener(x, gram)
 
     def contributions(self, coefficients: Array) -> Array:
         residual = self.y - coefficients @ self.columns
         return residual * (self.tau - (residual < 0))
 
-    def mirrored_moments(self, chart: Chart, offsets: Array) -> tuple[Array, Array]:
-        axes, offsets = np.ascontiguousarray(chart.basis.T), np.array(offsets, order="C")
+    def values(self, points: Array) -> Array:
+        def total(rows: slice) -> Array:
+            residuals = points @ self.columns[:, rows]
+            residuals -= self.y[rows]
+            return (0.5 - self.tau) * residuals.sum(axis=1) + np.abs(residuals, out=residuals).sum(axis=1) / 2
 
-        def part(start: int, stop: int) -> Array:
-            return kernels.mirrored_sums(
-                self.columns, self.y, self.tau, chart.centre, axes, offsets, start, stop
-            )
+        return sum_of_blocks(total, self.n) / self.n
 
-        return moments_from_sums(np.sum(in_threads(part, self.n, 20 * self.n), axis=0), self.n)
-
+    @cached_property
     def start(self) -> tuple[Array, Array]:
         """A few majorise-minimise steps from least squares, and the covariance for identical errors."""
-        root = whitener(self.columns.T)
-        q = root.T @ self.columns
-        fit, pull = q @ self.y, (2 * self.tau - 1) * q.sum(axis=1)
-        size = np.abs(self.y - fit @ q)
-        if size.max() <= 1e-11 * np.abs(self.y).max():
+        root = self._whitening
+        least = root @ (root.T @ (self.columns @ self.y))
+        sample = slice(None, None, 1 + self.n // _START_ROWS)
+        q, y = root.T @ self.columns[:, sample], self.y[sample] - least @ self.columns[:, sample]
+        if np.abs(y).max() <= 1e-11 * np.abs(self.y[sample]).max():
             raise FedstanError(
                 "The predictors give the outcome exactly, so there is no error to take a quantile of. "
                 "Remove the term that repeats the outcome."
             )
-        floor, sample = 1e-6 * size.mean(), slice(None, None, 1 + self.n // 5000)
+        size, floor, pull = np.abs(y), 1e-6 * np.abs(y).mean(), (2 * self.tau - 1) * q.sum(axis=1)
         for _ in range(_START_ITERATIONS):
-            gram, moment = kernels.reweighted_equations(q, self.y, fit, max(0.03 * np.median(size), floor))
-            fit = np.linalg.solve(gram, moment + pull)
-            size = np.abs(self.y[sample] - fit @ q[:, sample])
-        band = min(self.tau, 1 - self.tau) * min(0.9, 4 * self.n**-0.33)
-        low, high = np.quantile(self.y - fit @ q, [self.tau - band, self.tau + band])
+            weighted = q / np.maximum(size, max(0.03 * np.median(size), floor))
+            # The least solution leaves a term that the sample lacks at least squares.
+            fit = np.linalg.lstsq(weighted @ q.T, weighted @ y + pull, rcond=1e-10)[0]
+            size = np.abs(y - fit @ q)
+        band = min(self.tau, 1 - self.tau) * min(0.9, 4 * len(y) ** -0.33)
+        low, high = np.quantile(y - fit @ q, [self.tau - band, self.tau + band])
         normal_sparsity = size.mean() * np.exp(ndtri(self.tau) ** 2 / 2) * np.pi
         sparsity = max((high - low) / (2 * band), 0.01 * normal_sparsity * (high - low <= floor))
-        return root @ fit, root * sparsity * np.sqrt(self.tau * (1 - self.tau))
+        return least + root @ fit, root * sparsity * np.sqrt(self.tau * (1 - self.tau))
+
+    def optimum(self, points: Points, start: Array | None = None) -> Optimum:
+        simple, root = self.start
+        chart = Chart(simple if start is None else start, root)
+        return check_loss_optimum(self.columns, self.y, self.tau, self._whitening, chart)
+
+    def information(self, coefficients: Array) -> Array:
+        factor = np.linalg.inv(self._whitening)
+        return factor.T @ factor
+
+    def rise(self, coefficients: Array, direction: Array) -> tuple[float, float]:
+        """The slope out there, where every row that moves is on one side: a sign test of the group's quantile."""
+        moves = direction @ self.columns
+        half_a_row = moves @ moves / np.abs(moves).sum() / 2  # the continuity correction
+        slope = np.abs(moves).sum() / 2 + (0.5 - self.tau) * moves.sum() - half_a_row
+        return float(slope / self.n), float(np.sqrt(self.tau * (1 - self.tau) * (moves @ moves)) / self.n)
 
     def density(self, chart: Chart, temperature: float, *, shortcuts: bool = True) -> Density:
+        from fedstan.models import quantile_kernels as kernels
+
         residual = (self.y - chart.centre @ self.columns) / (2 * temperature)
         columns = chart.basis.T @ self.columns / (2 * temperature)
         length = np.sqrt(np.einsum("ji,ji->i", columns, columns))

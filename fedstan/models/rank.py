@@ -11,20 +11,14 @@ from fedstan.arrays import Array
 from fedstan.data import Coding, Data, Design, code_target
 from fedstan.errors import FedstanError, UnsuitableDataError, warn
 from fedstan.models.bulk import sample_of
-from fedstan.models.checks import check_design, groups, warn_of_rare
+from fedstan.models.checks import check_design
 from fedstan.models.model import Family, Model, unknown_term
 from fedstan.models.objective import Objective
 
 _CONTINUOUS = 10  # distinct values
 _MANY_TERMS = 7
+_CLIMBS = 60
 _EVENTS_PER_TERM, _SAFE_EVENTS_PER_TERM = 2, 8
-_GROUP_EVENTS = 10
-
-
-def _few_events(y: Array) -> bool:
-    # Were all but a few rows in one class, it would be the middle one of any so many.
-    head = np.sort(y[: 2 * _GROUP_EVENTS + 1])
-    return int(np.count_nonzero(y != head[len(head) // 2])) < _GROUP_EVENTS
 
 
 class RankFamily(Family):
@@ -44,7 +38,6 @@ class RankFamily(Family):
         return terms - 1
 
     def _strain(self, n: int, d: int) -> float:
-        """None: the variance of the contributions counts each pair twice, which already errs wide."""
         return 0.0
 
     def _agrees_with(self, coding: Coding) -> bool:
@@ -69,13 +62,37 @@ class RankFamily(Family):
             (identity - np.outer(reported, normal)) * self.spread / self._length(coefficients * self.spread)
         )
 
-    def _review(self, coefficients: Array, root: Array, terms: tuple[str, ...]) -> None:
+    def _ranges(self, coefficients: Array, root: Array, radius: float) -> tuple[Array, Array, Array] | None:
+        if self.anchor is not None:
+            return None
+        p, spread = len(coefficients), np.array(self.spread)
+        centre, root = coefficients * spread, root * spread[:, None]
+        aims = np.vstack([-np.eye(p), np.eye(p)])  # each row climbs towards one end of one term
+        u, best = np.zeros((2 * p, root.shape[1])), np.full(2 * p, -np.inf)
+        for step in range(_CLIMBS):
+            unit = centre + u @ root.T
+            unit /= np.linalg.norm(unit, axis=1, keepdims=True)
+            height = np.sum(aims * unit, axis=1)
+            best, uphill = np.maximum(best, height), (aims - height[:, None] * unit) @ root
+            u += radius * uphill / (np.linalg.norm(uphill, axis=1, keepdims=True) + 1e-300) * 4 / (step + 4)
+            u *= radius / np.maximum(np.linalg.norm(u, axis=1, keepdims=True), radius)
+        return -best[:p], best[p:], centre / np.linalg.norm(root, axis=1)
+
+    def _toward(self, coefficients: Array, step: Array) -> Array:
+        """The step does not count in the length, or it would shrink every other term to nothing."""
+        if self.anchor is not None and step[self.anchor]:
+            return self._report(step)
+        return (coefficients + step) * self.spread / self._length(coefficients * self.spread)
+
+    def _review(self, coefficients: Array, root: Array, terms: tuple[str, ...], *, bent: bool) -> None:
         if self.anchor is not None:
             if abs(coefficients[self.anchor]) < 4 * np.linalg.norm(root[self.anchor]):
                 warn(
                     f"The scale divides by the coefficient of {self.scale!r}, which is within four standard errors "
                     "of zero, so the intervals are unreliable. Name a stronger term, or use 'standardized'."
                 )
+            return
+        if bent:
             return
         # The delta method fails for a ratio whose denominator is uncertain, here the vector's length.
         reported = self._report(coefficients)
@@ -127,15 +144,10 @@ class RankFamily(Family):
                 f"least {_EVENTS_PER_TERM * p}. Use fewer terms or more rows.",
                 shared=f"Too few events for {p} terms.",
             )
-        if events < _SAFE_EVENTS_PER_TERM * p:
+        if sampled and events < _SAFE_EVENTS_PER_TERM * p:
             warn(
                 f"There are fewer than {_SAFE_EVENTS_PER_TERM} events for each of the {p} terms, so intervals "
                 "may not hold their level. Use fewer terms."
-            )
-        else:
-            rare = (term for term, rows in groups(design) if _few_events(design.y[rows]))
-            warn_of_rare(
-                rare, f"among those it sets apart, fewer than {_GROUP_EVENTS} differ from the usual outcome"
             )
         if sampled:
             objective.check_signal()
@@ -187,6 +199,8 @@ class Rank(Model):
             if self.scale not in terms:
                 raise unknown_term("scale ('standardized', 'unit' or a term)", self.scale, terms)
             anchor = terms.index(self.scale)
-        check_design(design, centred=True)
-        spread = design.x.std(axis=0, ddof=1) if self.scale == "standardized" else np.ones(len(terms))
+        spread = np.ones(len(terms))
+        if self.scale == "standardized" and len(design.y) > 1:
+            # A constant term is refused when the design is checked.
+            spread = np.where(np.ptp(design.x, axis=0) > 0, design.x.std(axis=0, ddof=1), spread)
         return RankFamily(scale=self.scale, spread=tuple(spread.tolist()), anchor=anchor), coding, design

@@ -18,7 +18,6 @@ _CROWDED = 32  # a bucket with more rows is merge-sorted, so outliers and cluste
 
 # Bucket starts, sorted scores, their rows, a tally, and each row's count.
 Scratch = tuple[Array, Array, Array, Array, Array]
-MirroredScratch = tuple[tuple[Scratch, Scratch], Array, Array]  # one for each side; scores, and their change
 Grid = tuple[float, float, float]  # the lowest bucket's edge, buckets per unit of score, the last bucket
 
 
@@ -35,11 +34,11 @@ def scratch(level: Array, anchors: int) -> Scratch:
 
 
 @kernel()
-def scores(columns: Array, coefficients: Array, start: int, out: Array) -> None:
-    """Of the rows from `start` on. Not BLAS and not fast-math: equal rows must get equal scores."""
+def scores(columns: Array, coefficients: Array, out: Array) -> None:
+    """Not BLAS and not fast-math: equal rows must get equal scores."""
     p = len(columns)
-    for first in range(start, start + len(out), _BLOCK):
-        part = out[first - start : first - start + _BLOCK]
+    for first in range(0, len(out), _BLOCK):
+        part = out[first : first + _BLOCK]
         part[:] = 0.0
         for j in range(0, p - 1, 2):
             a, b = columns[j, first:], columns[j + 1, first:]
@@ -196,71 +195,6 @@ def weighted_pairs(order: Array, level: Array, levels: int, weights: Array) -> A
     return totals
 
 
-@kernel(fastmath=True)
-def _add_changes(counts: Array, reference: Array, sums: Array) -> None:
-    total = square = 0.0
-    for i in range(len(counts)):
-        change = np.float64(np.int32(counts[i])) - np.float64(np.int32(reference[i]))
-        total += change
-        square += change * change
-    sums[0] += total
-    sums[1] += square
-
-
-@kernel()
-def _shift(base: Array, move: Array, side: int, out: Array) -> None:
-    sign = 1.0 - 2.0 * side
-    for i in range(len(out)):
-        out[i] = base[i] + sign * move[i]
-
-
-def mirrored_scratch(level: Array, anchors: int) -> MirroredScratch:
-    leading = anchors if anchors else len(level)
-    works = scratch(level[:leading], anchors), scratch(level[: anchors + 1], anchors)
-    return works, np.empty(max(leading, _BLOCK)), np.empty(max(leading, _BLOCK))
-
-
-@kernel()
-def mirrored_sums(
-    columns: Array,
-    level: Array,
-    lower: Array,
-    anchors: int,
-    base: Array,
-    reference: Array,
-    steps: Array,
-    space: MirroredScratch,
-) -> Array:
-    """Sums of each row's change in count, and of its square, shape (2, steps, 2).
-
-    One product serves a step and its mirror. Rows that are only located pass through in cache-sized blocks.
-    """
-    n = len(level)
-    leading = anchors if anchors else n
-    works, score, move = space
-    counts, grids = np.empty(_BLOCK, np.uint32), np.empty((2, 3))
-    sums = np.zeros((2, len(steps), 2))
-    for m in range(len(steps)):
-        scores(columns, steps[m], 0, move[:leading])
-        for side in range(2):
-            _shift(base, move, side, score[:leading])
-            if anchors:
-                grids[side] = _sort(score, works[side])
-            else:
-                _add_changes(discordances(score[:n], level, lower, 0, works[0]), reference, sums[:, m, side])
-        for first in range(leading, n, _BLOCK):
-            size = min(_BLOCK, n - first)
-            scores(columns, steps[m], first, move[:size])
-            for side in range(2):
-                _shift(base[first:], move, side, score[:size])
-                _locate(score[:size], (grids[side, 0], grids[side, 1], grids[side, 2]), works[side], counts)
-                _add_changes(counts[:size], reference[first:], sums[:, m, side])
-        for side in range(2 if anchors else 0):
-            _count_anchors(n - anchors, works[side])
-            _add_changes(works[side][4][:anchors], reference, sums[:, m, side])
-    return sums
-
-
 @kernel()
 def _energy(z: Array, data: tuple) -> float:
     columns, level, lower, anchors, centre, basis, hemisphere, weight, score, work = data
@@ -273,7 +207,7 @@ def _energy(z: Array, data: tuple) -> float:
         if rest <= 0.0:
             return math.inf
         coefficients[0] = math.sqrt(rest)
-    scores(columns, coefficients, 0, score)
+    scores(columns, coefficients, score)
     return 0.5 * weight * np.sum(discordances(score, level, lower, anchors, work))
 
 

@@ -1,26 +1,27 @@
 """The share of ordered pairs of rows that the score ranks against the outcome."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy.linalg import null_space
-from scipy.special import chdtrc
+from scipy.special import chdtrc, expit
 
-from fedstan.arrays import Array
+from fedstan.approximation.chart import Chart
+from fedstan.approximation.optimum import Optimum
+from fedstan.approximation.regression import Points
+from fedstan.arrays import Array, blocks
 from fedstan.errors import FedstanError, UnsuitableDataError, warn
 from fedstan.models import rank_kernels as kernels
-from fedstan.models.bulk import middle_and_fences, usual_value
-from fedstan.models.linear import whitener
-from fedstan.models.objective import Chart, Density, Objective, StanProgram, moments_from_sums
-from fedstan.threads import in_threads, thread_count
+from fedstan.models.bulk import middle_and_fences, sample_of
+from fedstan.models.logistic import logistic_fit
+from fedstan.models.objective import Density, Objective, StanProgram
+from fedstan.models.rank_optimum import rank_optimum
+from fedstan.threads import in_threads
 
-# The root mean square tangent of the angle between a draw and the centre, past which nothing is local.
-_WIDEST = 0.8
-_PLATEAU = 2.0  # standard deviations of the score
-_CACHED_ROWS, _THIN_FROM_ROWS = 15_000, 100_000
-_VAST_FROM_EVENTS = 150_000
+_WEAK = 3.5  # of signal for each coordinate: below it, the estimate's direction is about 30 degrees off
+_ON_THE_WAY = (0.1, 0.4, 0.7)  # in standard deviations of the score
 _LARGE_PROGRAM_FROM_ROWS = 1000
 _AUDITED_DRAWS, _LOG_DENSITY_ERROR = 7, 0.05
 
@@ -29,8 +30,7 @@ class Discordance(Objective):
     """Rows are held in an order of their own; nothing outside depends on which."""
 
     degree = 2
-    score_dispersion = 1.0
-    narrows_when_quadratic = False
+    proper = False
 
     def __init__(self, x: Array, y: Array) -> None:
         self.n = len(y)
@@ -55,21 +55,30 @@ class Discordance(Objective):
         self.lower = self.n - np.cumsum(sizes)
         self.anchors = int(sizes[0]) if len(sizes) == 2 else 0
         self.sizes = sizes
-        self.vast = bool(self.n - sizes.max() >= _VAST_FROM_EVENTS)
+
+    def _blocks(self) -> Iterator[tuple[slice, Array]]:
+        """A constant, and the predictors with heavy tails pulled in. They never enter the objective."""
+        heavy = np.flatnonzero(np.isfinite(self.fences[0]))
+        for rows in blocks(self.n):
+            block = np.vstack([np.ones(rows.stop - rows.start), self.columns[:, rows]])
+            block[heavy + 1] = np.clip(block[heavy + 1], *self.fences[:, heavy])
+            yield rows, block
 
     @cached_property
     def covariance(self) -> Array:
-        """Of the predictors with heavy tails pulled in. It shapes the chart, and never enters the objective."""
-        sums, products = np.zeros(len(self.columns)), np.zeros((len(self.columns),) * 2)
-        for first in range(0, self.n, _CACHED_ROWS):
-            block = np.clip(self.columns[:, first : first + _CACHED_ROWS], *self.fences)
-            sums += block.sum(axis=1)
-            products += block @ block.T
-        return (products - np.outer(sums, sums) / self.n) / self.n
+        """Of the predictors, with heavy tails pulled in."""
+        gram = sum((block @ block.T for _, block in self._blocks()), np.zeros(())) / self.n
+        return gram[1:, 1:] - np.outer(gram[0, 1:], gram[0, 1:])
+
+    @cached_property
+    def _ranks(self) -> Array:
+        """The outcome's mid-ranks, from 0 to 1."""
+        middles = self.lower + self.sizes / 2
+        return ((middles - middles[-1]) / np.ptp(middles))[self.level]
 
     def _scores(self, coefficients: Array) -> Array:
         score = np.empty(self.n)
-        kernels.scores(self.columns, np.ascontiguousarray(coefficients), 0, score)
+        kernels.scores(self.columns, np.ascontiguousarray(coefficients), score)
         return score
 
     def _counts(self, score: Array) -> Array:
@@ -83,77 +92,48 @@ class Discordance(Objective):
         order = kernels.ordering(self._scores(centre), self.level)
         return order[np.argsort(self.level.astype(np.min_scalar_type(len(self.sizes)))[order], kind="stable")]
 
-    def _arrange(self, centre: Array, step: Array) -> None:
-        """Order each level's rows by score, unless they nearly are: sorting then stays in the cache."""
-        last = self.columns[:, -1000:]
-        if np.median(np.abs(np.diff(centre @ last))) < 6 * np.std(step @ last):
-            return
-        order = self._order(centre)
-        for column in self.columns:
-            column[:] = column[order]
-
-    def thinned(self, centre: Array) -> "Discordance | None":
-        if self.n < _THIN_FROM_ROWS or self.n - self.sizes.max() < _THIN_FROM_ROWS / 50:
-            return None
-        # Every eighth in order of score, so that the order of the file does not choose the sample.
-        kept = self._order(centre)[::8]
-        return Discordance(self.columns[:, kept].T, -self.level[kept].astype(float))
-
-    def mirrored_moments(self, chart: Chart, offsets: Array) -> tuple[Array, Array]:
-        if chart.hemisphere:
-            return super().mirrored_moments(chart, offsets)
-        steps = offsets @ chart.basis.T
-        if self.n >= _CACHED_ROWS:
-            self._arrange(chart.centre, steps[0])
-        base = self._scores(chart.centre)
-        rows = (self.columns, self.level, self.lower, self.anchors, base, self._counts(base))
-        # Taken here, it reuses memory that this thread has freed; each worker would claim, and keep, its own.
-        spaces = [kernels.mirrored_scratch(self.level, self.anchors) for _ in range(thread_count())]
-
-        def part(start: int, stop: int) -> Array:
-            return kernels.mirrored_sums(*rows, steps[start:stop], spaces.pop())
-
-        sums = np.concatenate(in_threads(part, len(steps), 2 * len(steps) * self.n), axis=1)
-        mean, variance = moments_from_sums(sums, self.n)
-        return mean / (2 * (self.n - 1)), variance / (2 * (self.n - 1)) ** 2
+    def values(self, points: Array) -> Array:
+        parts = in_threads(lambda a, b: list(map(self.value, points[a:b])), len(points), len(points) * self.n)
+        return np.concatenate(parts)
 
     def weighted_values(self, coefficients: Array, weights: Array) -> Array:
         order = np.argsort(self._scores(coefficients), kind="stable")
         pairs = kernels.weighted_pairs(order, self.level, len(self.sizes), np.ascontiguousarray(weights.T))
         return pairs / (self.n * (self.n - 1))
 
-    @cached_property
-    def _least_squares(self) -> tuple[Array, Array, float]:
-        """On the outcome's mid-ranks: the whitening of the predictors, the whitened fit and the noise."""
-        centred = np.clip(self.columns, *self.fences)
-        centred -= centred.mean(axis=1, keepdims=True)
-        root = whitener(centred.T)
-        ranks = (self.lower + self.sizes / 2)[self.level] - self.n / 2
-        fit = root.T @ (centred @ ranks)
-        return root, fit, float(np.sqrt(max(ranks @ ranks - fit @ fit, ranks @ ranks / self.n) / self.n))
-
     def check_signal(self) -> None:
         """Without signal every direction is as good as any other; with perfect separation, a whole cone is."""
-        root, fit, noise = self._least_squares
-        p_value = chdtrc(len(fit), fit @ fit / noise**2)
-        if p_value > 0.05:
+        centred, spread = self._ranks - self._ranks.mean(), np.sqrt(np.diag(self.covariance))
+        moments = sum((block[1:] @ centred[rows] for rows, block in self._blocks()), np.zeros(())) / spread
+        fitted = moments @ np.linalg.solve(self.covariance / np.outer(spread, spread), moments) / self.n
+        statistic, p = self.n * fitted / max(centred @ centred - fitted, 1e-300), len(spread)
+        if (p_value := chdtrc(p, statistic)) > 0.05:
             raise UnsuitableDataError(
                 f"The predictors show no signal for the outcome (p = {p_value:.2f}), so no score can be "
                 "identified. Add a predictor known to matter."
             )
-        comparable = self.sizes @ self.lower / (self.n * (self.n - 1))
-        if self.value(root @ fit) < 0.005 * comparable:
+        if statistic - p < _WEAK * (p - 1):
+            warn(
+                "The signal is weak: very different scores rank the outcome about as well, so the intervals are "
+                "unreliable. Add a stronger predictor, or use fewer terms."
+            )
+        if self.value(self.start[0]) < 0.005 * self.sizes @ self.lower / (self.n * (self.n - 1)):
             warn(
                 "The predictors separate the outcome perfectly, or nearly: many scores do equally well and the "
                 "intervals are unreliable. Look for a predictor that repeats the outcome."
             )
 
+    @cached_property
     def start(self) -> tuple[Array, Array]:
-        root, fit, noise = self._least_squares
-        size = np.linalg.norm(fit) / np.sqrt(self.n)
-        return root @ fit / size, root * noise / size
+        fit, covariance = logistic_fit(self._blocks, self._ranks)
+        return fit[1:], np.linalg.cholesky(covariance[1:, 1:])
 
-    def directions(self, coefficients: Array, specific: Sequence[int]) -> Array:
+    def optimum(self, points: Points, start: Array | None = None) -> Optimum:
+        simple, root = self.start
+        starts = np.concatenate([[0], np.cumsum(self.sizes)])
+        return rank_optimum(self.columns, starts, self.chart(simple).whitened(root), self.covariance, start)
+
+    def chart(self, coefficients: Array, specific: Sequence[int] = ()) -> Chart:
         """The plane of changes uncorrelated with the shared terms' score, given the site-specific terms."""
         p = len(coefficients)
         shared = [j for j in range(p) if j not in specific]
@@ -163,34 +143,32 @@ class Discordance(Objective):
         basis = np.zeros((p, p - 1))
         basis[list(specific), range(len(specific))] = 1
         basis[shared, len(specific) :] = null_space(normal[None])
-        return basis / spread[:, None]
+        return Chart(coefficients, basis / spread[:, None])
 
-    def literal_chart(self, coefficients: Array) -> Chart:
-        free = np.eye(len(coefficients))[:, 1:]
-        chart = Chart(coefficients / np.linalg.norm(coefficients), free, hemisphere=True)
-        return chart.moved(np.zeros(chart.dimension), np.eye(chart.dimension))
+    def information(self, coefficients: Array) -> Array:
+        """That of logistic regression, given an intercept and the slope of this score."""
+        frame = np.zeros((2, len(coefficients) + 1))
+        frame[0, 0], frame[1, 1:] = 1, coefficients
+        lines = [(rows, frame @ block) for rows, block in self._blocks()]
+        fit, _ = logistic_fit(lambda: iter(lines), self._ranks)
+        gram = np.zeros((len(coefficients) + 1,) * 2)
+        for (_, block), (_, line) in zip(self._blocks(), lines, strict=True):
+            chance = expit(fit @ line)
+            # No row counts for nothing, or a group that is nearly certain of its outcome would have no say.
+            gram += block * np.maximum(chance * (1 - chance), 1e-3) @ block.T
+        linked = frame @ gram
+        return (gram - linked.T @ np.linalg.solve(linked @ frame.T, linked))[1:, 1:]
 
-    def breadth(self, chart: Chart) -> float:
-        length = chart.centre @ self.covariance @ chart.centre
-        along = chart.centre @ self.covariance @ chart.basis
-        across = np.sum(chart.basis * (self.covariance @ chart.basis)) - along @ along / length
-        return float(np.sqrt(max(across, 0.0) / length) / _WIDEST)
-
-    def plateau_rises(self, coefficients: Array) -> Array:
-        score, rises = self._scores(coefficients), np.full(len(coefficients), np.inf)
-        here = self._counts(score).sum()
-        for j, column in enumerate(self.columns):
-            if usual_value(column) is not None:
-                push = 1e4 * np.sqrt(coefficients @ self.covariance @ coefficients / self.covariance[j, j])
-                there = min(self._counts(score + sign * push * column).sum() for sign in (1, -1))
-                rises[j] = (float(there) - float(here)) / (2 * self.n * (self.n - 1))
-        return rises
-
-    def levels_off(self, chart: Chart, radius: float) -> bool:
-        """Once a term has carried its rows past all the others, a larger coefficient costs nothing more."""
-        ends = np.clip(np.column_stack([self.columns.min(axis=1), self.columns.max(axis=1)]), *self.fences)
-        reach = radius * np.linalg.norm(chart.basis, axis=1) * np.ptp(ends, axis=1)
-        return bool(reach.max() > _PLATEAU * np.sqrt(chart.centre @ self.covariance @ chart.centre))
+    def rise(self, coefficients: Array, direction: Array) -> tuple[float, float]:
+        """From several points on the way there, so that a pair counts more the further the limit must move it."""
+        moves = np.abs(self._scores(direction) - np.median(sample_of(self._scores(direction))))
+        moved = moves[moves > 1e-9 * moves.max()]
+        step = direction * np.sqrt(coefficients @ self.covariance @ coefficients) / np.median(moved)
+        far, *before = (
+            self._counts(self._scores(coefficients + part * step)) for part in (1e4, *_ON_THE_WAY)
+        )
+        change = (far - np.mean(before, axis=0)) / (2 * (self.n - 1))
+        return float(change.mean()), float(2 * change.std() / np.sqrt(self.n))
 
     def density(self, chart: Chart, temperature: float, *, shortcuts: bool = True) -> Density:
         weight = 1 / ((self.n - 1) * temperature)

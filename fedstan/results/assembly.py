@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from fedstan.arrays import Array
-from fedstan.errors import recorded_warnings, warn
+from fedstan.exchange.base import MOST_REMARKED
 from fedstan.exchange.messages import Broadcast, FitRecord, Reply, Verdict
 from fedstan.inference.borrowing import borrow_from
+from fedstan.notices import about, absences
 from fedstan.version import VERSION
 
 
@@ -20,9 +21,8 @@ def assemble(
     penalty: Any,
     penalty_level: float | tuple[float, ...] | None,
     draws: Array | None = None,
-    quiet: bool = False,
 ) -> FitRecord:
-    """Combine checked messages under checked options. `quiet` is for refits whose warnings were given already."""
+    """Combine checked messages under checked options. Its warnings are recorded, and not yet issued."""
     sources = {reply.site: reply.summary._quadratic() for reply in replies if reply.summary is not None}
     specific = len(broadcast.site_specific)
     combined, decisions = borrow_from(
@@ -36,14 +36,14 @@ def assemble(
         seed=broadcast.sampling.seed,
         strain=broadcast.model._strain,
     )
-    verdicts, doubts = [], []
+    verdicts = []
+    doubts: dict[str, list[str]] = {}
     for reply in replies:
         decision = decisions.get(reply.site)
         if decision is None:
             nothing = np.zeros(combined.weights.shape[1:]).tolist()
             fields = {"statistic": None, "p_value": None, "status": "declined", "reason": reply.declined}
             verdicts.append(Verdict.model_validate({"site": reply.site, "weights": nothing, **fields}))
-            doubts.append(f"{reply.site!r} takes no part. {reply.declined}")
             continue
         verdicts.append(
             Verdict(
@@ -56,10 +56,9 @@ def assemble(
             )
         )
         if decision.doubt:
-            doubts.append(decision.doubt)
-    with recorded_warnings() as warnings:
-        for doubt in () if quiet else doubts:
-            warn(doubt)
+            doubts.setdefault(decision.doubt, []).append(reply.site)
+    warnings = absences({reply.site: reply.declined for reply in replies if reply.declined})
+    warnings += [about(sites, doubt) for doubt, sites in doubts.items()]
     return FitRecord(
         software=VERSION,
         broadcast=broadcast,
@@ -67,7 +66,7 @@ def assemble(
         borrow=borrow,
         penalty=penalty,
         penalty_level=penalty_level,
-        warnings=tuple(warnings),
+        warnings=tuple(line[:MOST_REMARKED] for line in warnings),
         verdicts=tuple(verdicts),
         estimate=combined.z.tolist(),
         covariance=combined.covariance.tolist(),

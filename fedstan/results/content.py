@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
 import pandas as pd
 
 from fedstan.exchange.messages import Summary
+from fedstan.notices import by_kind
 from fedstan.results.estimate import Estimate
 from fedstan.results.fit import Fit
-from fedstan.results.formatting import Precision, amount, counted, p_value, percent, plain, share
+from fedstan.results.formatting import Precision, amount, counted, listed, p_value, percent, plain, share
 from fedstan.results.target_fit import TargetFit
 
 WHICH_INTERVAL = (
@@ -120,7 +122,36 @@ def _source_rows(fit: Fit) -> str:
     return ", ".join([first, *(f"{count} {status}" for status, count in others if count)])
 
 
-def _term_notes(result: Estimate) -> list[str]:
+def open_ends(result: Estimate, level: float) -> list[str]:
+    """Name the terms that the data bound on one side only, or on neither."""
+    tables = {"The data": result.summary(level)}
+    if isinstance(result, Fit) and result._lenders():
+        tables = {
+            "The target's data": result.target.summary(level),
+            "The combined data": result.summary(level),
+        }
+    notes = []
+    for whose, table in tables.items():
+        ends = {"upper": table["conf_high"], "lower": table["conf_low"]}
+        unbounded = {end: list(map(result._label, table.index[np.isinf(ends[end])])) for end in ends}
+        if lacks := [f"no {end} bound for {listed(terms)}" for end, terms in unbounded.items() if terms]:
+            notes.append(f"{whose} give {', and '.join(lacks)}.")
+    advice = (
+        "Such a term sets apart a group that is small, or that lies beyond nearly all the other rows, so an infinite "
+        "coefficient fits about as well. Report its finite end rather than its estimate."
+    )
+    return [" ".join([*notes, advice])] if notes else []
+
+
+def warning_lines(result: Fit | TargetFit) -> list[str]:
+    said = [(target_name(result), message) for message in result._broadcast.warnings]
+    if not isinstance(result, Fit):
+        return by_kind(said, listed)
+    said += [(reply.site, message) for reply in result._record.replies for message in reply.warnings]
+    return [*by_kind(said, listed), *result._record.warnings]
+
+
+def _term_notes(result: Estimate, level: float) -> list[str]:
     coding = result._broadcast.coding
     notes = list(map(plain, result._broadcast.model._notes(coding, list(map(result._label, coding.terms)))))
     if (result.summary()["std_error"] == 0).any():
@@ -130,7 +161,7 @@ def _term_notes(result: Estimate) -> list[str]:
             "A site-specific term is neither tested nor borrowed. Its estimate is for the target, and moves "
             "only through its correlation with the shared terms."
         )
-    return notes
+    return notes + open_ends(result, level)
 
 
 def _alone(result: Estimate, level: float, title: str) -> Section:
@@ -141,7 +172,7 @@ def _alone(result: Estimate, level: float, title: str) -> Section:
         for name, point, interval, p in zip(*columns, table["p_value"], strict=True)
     ]
     header = ["Term", "Estimate", "SE", f"{percent(level)} interval", "p"]
-    return Section(title, [Grid(header, rows), *_term_notes(result)])
+    return Section(title, [Grid(header, rows), *_term_notes(result, level)])
 
 
 def _estimates(fit: Fit, level: float) -> Section:
@@ -153,7 +184,7 @@ def _estimates(fit: Fit, level: float) -> Section:
     ]
     header = ["Term", "Estimate", "SE", f"{percent(level)} interval", "Estimate", "SE"]
     grid = Grid(header, rows, [("Target only", 3), ("Combined", 2)])
-    return Section("Estimates", [grid, *_term_notes(fit)])
+    return Section("Estimates", [grid, *_term_notes(fit, level)])
 
 
 def _intervals(fit: Fit, level: float) -> Section:
@@ -199,9 +230,5 @@ def _sampler(target: TargetFit) -> Section:
 
 
 def _warnings(result: Fit | TargetFit) -> Section:
-    origins = [(target_name(result), result._broadcast.warnings)]
-    if isinstance(result, Fit):
-        origins += [(reply.site, reply.warnings) for reply in result._record.replies]
-        origins.append(("Combining", result._record.warnings))
-    items = [plain(f"{origin}: {message}") for origin, messages in origins for message in messages]
+    items = [plain(result._reword(line)) for line in warning_lines(result)]
     return Section("Warnings", [items or "None."])

@@ -12,8 +12,10 @@ from scipy.special import ndtr, ndtri
 from fedstan.arrays import Array
 from fedstan.data import Data, code_predictors
 from fedstan.errors import FedstanError
-from fedstan.exchange.messages import Broadcast
+from fedstan.exchange.messages import Broadcast, Summary
+from fedstan.inference.limits import limit_p_value
 from fedstan.results.formatting import plain
+from fedstan.results.open_ends import Escape, opened
 from fedstan.validation import number
 
 
@@ -28,6 +30,8 @@ def wald_table(estimate: Array, variance: Array, index: pd.Index, level: float) 
 
 class Estimate:
     """Coefficients with a covariance, held in a broadcast's coordinates and shown in the user's."""
+
+    _reword: Callable[[str], str] = str  # of warnings, into the caller's language
 
     def __init__(self, broadcast: Broadcast, z: Array, covariance: Array) -> None:
         self._broadcast, self._z, self._covariance = broadcast, z, covariance
@@ -49,6 +53,28 @@ class Estimate:
         values, jacobian = self._reported(self._z)
         return values, jacobian @ np.linalg.cholesky(self._covariance)
 
+    def _lenders(self) -> list[tuple[Summary, float]]:
+        """The sources that were borrowed from, with their shares of the estimate."""
+        return []
+
+    @cached_property
+    def _escapes(self) -> list[Escape]:
+        broadcast, escapes = self._broadcast, []
+        coefficients = broadcast._chart.coefficients(self._z)
+        errors = np.linalg.norm(broadcast._chart.basis @ np.linalg.cholesky(self._covariance), axis=1)
+        for at, limit in enumerate(map(np.array, broadcast.limits)):
+            moved = set(self._terms[limit != 0]) - {"Intercept"}
+            lenders = [] if moved & set(broadcast.site_specific) else self._lenders()
+            rises = [
+                broadcast.summary.rises[at],
+                *(one.rises[at] if one.rises else None for one, _ in lenders),
+            ]
+            shares = [share for _, share in lenders]
+            step = limit * np.max(errors[limit != 0] / np.abs(limit[limit != 0]))
+            far, further = (broadcast.model._toward(coefficients, times * step) for times in (30, 3000))
+            escapes.append(Escape(far, further, limit_p_value(rises, [1 - sum(shares), *shares])))
+        return escapes
+
     @property
     def params(self) -> pd.Series:
         """The estimates, by term."""
@@ -63,13 +89,28 @@ class Estimate:
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Each term's `estimate`, `std_error`, Wald interval (`conf_low`, `conf_high`) and `p_value`.
 
+        An end that the data do not bound is infinite.
+
         Examples
         --------
         >>> fit.target.summary(level=0.9).index.tolist()
         ['Intercept', 'age', 'bmi']
         """
         values, root = self._linearised
-        return wald_table(values, np.sum(root**2, axis=1), self._terms, level)
+        table = wald_table(values, np.sum(root**2, axis=1), self._terms, level)
+        if self._broadcast.limits:
+            table = self._unbent(table, level)
+        return opened(table, np.asarray, self._escapes, level)
+
+    def _unbent(self, table: pd.DataFrame, level: float) -> pd.DataFrame:
+        """Where a coefficient is barely bounded, the reported scale may bend within an interval's width."""
+        chart, root = self._broadcast._chart, np.linalg.cholesky(self._covariance)
+        found = self._broadcast.model._ranges(
+            chart.coefficients(self._z), chart.basis @ root, ndtri((1 + level) / 2)
+        )
+        if found is None:
+            return table
+        return table.assign(conf_low=found[0], conf_high=found[1], p_value=2 * ndtr(-np.abs(found[2])))
 
     def predict(self, data: Data, *, level: float | None = None) -> pd.Series | pd.DataFrame:
         """The fitted quantile or score of each row; NaN where a predictor is missing.
@@ -86,7 +127,8 @@ class Estimate:
         values, root = self._linearised
         if level is None:
             return pd.Series(x @ values, index=coded.index, name="prediction")
-        return wald_table(x @ values, np.sum((x @ root) ** 2, axis=1), coded.index, level)
+        table = wald_table(x @ values, np.sum((x @ root) ** 2, axis=1), coded.index, level)
+        return opened(table, x.dot, self._escapes, level)
 
     def transform(self, function: Callable[[pd.Series], Any], *, level: float = 0.95) -> pd.DataFrame:
         """Delta-method inference for a function of `params` that returns a number, a sequence or a mapping.
@@ -98,16 +140,19 @@ class Estimate:
         """
         values, root = self._linearised
 
-        def evaluate(point: Array) -> pd.Series:
+        def call(point: Array) -> pd.Series:
             try:
                 result = function(pd.Series(point, index=self._terms, copy=True))
                 labelled = isinstance(result, pd.Series | Mapping)
-                series = pd.Series(result if labelled else np.ravel(result), dtype=float)
+                return pd.Series(result if labelled else np.ravel(result), dtype=float)
             except Exception as error:
                 raise FedstanError(
                     f"The function raised {type(error).__name__}: {error}. It gets a Series indexed by "
                     f"{', '.join(self._terms)} and must return numbers."
                 ) from error
+
+        def evaluate(point: Array) -> pd.Series:
+            series = call(point)
             if not np.isfinite(series).all():
                 raise FedstanError(
                     "The function is not finite at or near the estimate. Transform other terms."
@@ -118,14 +163,24 @@ class Estimate:
         slopes = [
             (evaluate(values + step * axis) - evaluate(values - step * axis)) / (2 * step) for axis in root.T
         ]
-        return wald_table(
+        table = wald_table(
             centre.to_numpy(), np.sum(np.square(slopes), axis=0), centre.index.rename("term"), level
         )
 
-    def _relabelled(self, labels: Mapping[str, str]) -> Self:
+        def far_out(point: Array) -> Array:
+            try:
+                return call(point).to_numpy()
+            except FedstanError as error:
+                if isinstance(error.__cause__, OverflowError | ValueError):
+                    return np.full(len(centre), np.nan)  # undefined out there, so neither end is known
+                raise
+
+        return opened(table, far_out, self._escapes, level)
+
+    def _relabelled(self, labels: Mapping[str, str], reword: Callable[[str], str] = str) -> Self:
         """A copy whose text, plots and report show these names for terms. Its tables keep the usual ones."""
         twin = copy.copy(self)
-        twin._labels = dict(labels)
+        twin._labels, twin._reword = dict(labels), reword
         return twin
 
     def _label(self, term: str) -> str:

@@ -1,21 +1,23 @@
 """The combined result."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from fedstan.arrays import Array
 from fedstan.errors import FedstanError
 from fedstan.exchange.files import PathLike
-from fedstan.exchange.messages import FitRecord
+from fedstan.exchange.messages import FitRecord, Summary
 from fedstan.inference.combination import Evidence
 from fedstan.inference.intervals import biased_quantile, robust_interval, tipping_bias
 from fedstan.models.model import unknown_term
 from fedstan.results.assembly import assemble
 from fedstan.results.estimate import Estimate
+from fedstan.results.open_ends import opened
 from fedstan.results.target_fit import TargetFit
 from fedstan.validation import at_least_zero, choice
 
@@ -68,6 +70,10 @@ class Fit(Estimate):
         index = pd.Index([verdict.site for verdict in self._record.verdicts], name="site", dtype=str)
         return pd.DataFrame(rows, index=index, columns=list(kinds)).astype(kinds)
 
+    def _lenders(self) -> list[tuple[Summary, float]]:
+        shares = zip(self._record.replies, self.sites["weight"], strict=True)
+        return [(reply.summary, share) for reply, share in shares if reply.summary is not None and share > 0]
+
     def summary(self, level: float = 0.95, interval: str = "wald") -> pd.DataFrame:
         """Each term's `estimate`, `std_error`, interval (`conf_low`, `conf_high`) and `p_value`.
 
@@ -96,7 +102,7 @@ class Fit(Estimate):
                     centre, spread, estimates[used, j], errors[used, j], combined, level
                 )
         table[["conf_low", "conf_high", "p_value"]] = results
-        return table
+        return opened(table, np.asarray, self.target._escapes, level)
 
     def _source_estimates(self) -> tuple[Array, Array]:
         """Each source's own reported coefficients and standard errors, borrowed from or not.
@@ -160,12 +166,24 @@ class Fit(Estimate):
             unit_bias += np.abs(jacobian @ np.array(verdict.weights) @ back) @ pattern
 
         rows = []
-        for estimate, error, per_unit in zip(table["estimate"], table["std_error"], unit_bias, strict=True):
+        nearest = table["conf_low"].clip(lower=-table["conf_high"])
+        distances = (nearest + ndtri((1 + level) / 2) * table["std_error"]).where(nearest > 0, 0.0)
+        for estimate, error, distance, per_unit in zip(
+            table["estimate"], table["std_error"], distances, unit_bias, strict=True
+        ):
             margin = error * biased_quantile(amount * per_unit / error, level) if error > 0 else 0.0
-            needed = error * tipping_bias(estimate / error, level) if error > 0 else np.inf
+            needed = error * tipping_bias(distance / error, level) if error > 0 else np.inf
             tipping = needed / per_unit if per_unit > 0 else np.inf if needed > 0 else 0.0
             rows.append((estimate, amount * per_unit, estimate - margin, estimate + margin, tipping))
-        return pd.DataFrame(rows, self._terms, ["estimate", "bias", "conf_low", "conf_high", "tipping_point"])
+        found = pd.DataFrame(
+            rows, self._terms, ["estimate", "bias", "conf_low", "conf_high", "tipping_point"]
+        )
+        # The summary's arms may be unequal or open. The allowance for bias is added to each.
+        added = found["conf_high"] - found["estimate"] - ndtri((1 + level) / 2) * table["std_error"]
+        return found.assign(
+            conf_low=table["conf_low"] - added,
+            conf_high=table["conf_high"] + added,
+        )
 
     def leave_one_out(self, *, level: float = 0.95, interval: str = "wald") -> pd.DataFrame:
         """The summary with each source left out in turn and the rest weighted afresh, by `site` and `term`.
@@ -181,7 +199,7 @@ class Fit(Estimate):
                 continue
             others = [other for other in record.replies if other.site != reply.site]
             options = record.model_dump(include={"borrow", "penalty", "penalty_level"})
-            refit = assemble(record.broadcast, others, quiet=True, **options)
+            refit = assemble(record.broadcast, others, **options)
             tables[reply.site] = Fit(refit).summary(level, interval)
         if not tables:
             raise FedstanError("This fit has no sources to leave out. Combine it with at least one reply.")
@@ -228,7 +246,7 @@ class Fit(Estimate):
 
         write_report(self, path, level)
 
-    def _relabelled(self, labels: Mapping[str, str]) -> Self:
-        twin = super()._relabelled(labels)
-        twin.target = self.target._relabelled(labels)
+    def _relabelled(self, labels: Mapping[str, str], reword: Callable[[str], str] = str) -> Self:
+        twin = super()._relabelled(labels, reword)
+        twin.target = self.target._relabelled(labels, reword)
         return twin

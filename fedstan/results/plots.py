@@ -12,6 +12,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator, NullLocator, PercentFormatter
 from scipy.special import chdtri
 
+from fedstan.arrays import Array
 from fedstan.exchange.files import PathLike
 from fedstan.results.content import DOUBTFUL_FIT, degrees_of_freedom, precisions, summaries, term_names
 from fedstan.results.figures import (
@@ -89,12 +90,16 @@ def _forest(result: Fit | TargetFit, level: float) -> Figure:
             axes.spines["bottom"].set_color(PALE)
             continue
         values = np.array([table.iloc[j][["estimate", "conf_low", "conf_high"]] for table in tables])
+        left, right = _span(values, write.std_error)
         for y, (label, (estimate, low, high)) in enumerate(zip(series, values, strict=True)):
-            look = _SERIES[label]
-            axes.plot([low, high], [y, y], color=look["color"], linewidth=1.5, solid_capstyle="butt")
+            look, ends = _SERIES[label], np.clip([low, high], left, right)
+            axes.plot(ends, [y, y], color=look["color"], linewidth=1.5, solid_capstyle="butt")
+            for end, drawn, arrow in zip((low, high), ends, "<>", strict=True):
+                if np.isinf(end):
+                    axes.plot([drawn], [y], color=look["color"], marker=arrow, markersize=5)
             axes.plot([estimate], [y], linestyle="", markersize=4.5, label=label, **look)
             _beside(axes, y, f"{write(estimate)} {write.interval(low, high)}")
-        low, high = values.min(), values.max()
+        low, high = left, right
         # Zero joins the axis unless it is so far off that the intervals would shrink to dots.
         if max(low, -high) < 1.5 * (high - low):
             axes.axvline(0, color=GREY, linewidth=0.7, linestyle=(0, (3, 2)), zorder=0)
@@ -104,6 +109,13 @@ def _forest(result: Fit | TargetFit, level: float) -> Figure:
     panels[-1].set_xlabel(f"Coefficient and {percent(level)} interval, each term on its own axis")
     _legend(figure, [Line2D([], [], markersize=4.5, label=label, **_SERIES[label]) for label in series])
     return figure
+
+
+def _span(values: Array, std_error: float) -> tuple[float, float]:
+    """Of the finite values, with room for an arrow where an interval is open."""
+    finite = values[np.isfinite(values)]
+    room = max(np.ptp(finite) / 2, 2 * std_error)
+    return finite.min() - room * np.isneginf(values).any(), finite.max() + room * np.isposinf(values).any()
 
 
 def _sites(fit: Fit, level: float) -> Figure:

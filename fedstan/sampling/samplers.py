@@ -18,6 +18,7 @@ class Round:
     starts: Array  # (chains, d)
     draws: int
     radius: float
+    pull: Array  # the precision of a normal prior around zero; only for a density that needs one
     # Each step up shortens Stan's stride and lengthens its trajectory. At -1 a guided program takes one step of
     # length 1, which is a fresh normal proposal: the cheapest, but only for a density very close to normal.
     caution: int = 0
@@ -35,7 +36,7 @@ def stan(density: Density, plan: Round, rng: np.random.Generator) -> tuple[Array
     stiffness = 2 / (1 + np.sqrt(1 - step**2))
     draws, log_density, acceptance = run_chains(
         program_source(program.name, program.function),
-        {**program.data, "radius": plan.radius, "stiffness": stiffness},
+        {**program.data, "radius": plan.radius, "stiffness": stiffness, "pull": plan.pull},
         inits=plan.starts,
         draws=plan.draws,
         warmup=max(10, plan.draws // 20),
@@ -43,7 +44,7 @@ def stan(density: Density, plan: Round, rng: np.random.Generator) -> tuple[Array
         max_depth=depth,
         seed=int(rng.integers(2**31 - 1)),
     )
-    density.audit(draws, log_density)
+    density.audit(draws, log_density + np.sum(draws @ plan.pull * draws, axis=-1) / 2)
     return draws, float(acceptance.mean())
 
 
@@ -60,6 +61,7 @@ def metropolis(density: Density, plan: Round, rng: np.random.Generator) -> tuple
             rng.random(steps),
             warmup,
             float(plan.radius),
+            plan.pull,
         )
         for start in plan.starts
     ]

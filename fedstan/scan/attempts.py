@@ -5,9 +5,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from fedstan.data.columns import listing
-from fedstan.errors import FedstanError, UnsuitableDataError, warn
+from fedstan.errors import FedstanError, UnsuitableDataError, held_warnings, tell
 from fedstan.exchange.scan_messages import Failure
-from fedstan.executor import batches, caught_warnings, run_tasks
+from fedstan.executor import batches, run_tasks
+from fedstan.notices import at_sites, by_kind
 from fedstan.progress import progress
 
 WITHHELD = "The model could not be fitted here. The reason stays at the site, since it may quote the data."
@@ -33,7 +34,7 @@ class Attempt:
 
 
 def attempt(model: str, site: str, step: Callable[..., Any], /, *arguments: Any, **options: Any) -> Attempt:
-    with caught_warnings() as warnings:
+    with held_warnings() as warnings:
         try:
             return Attempt(model, site, step(*arguments, **options), warnings)
         except UnsuitableDataError as error:
@@ -67,17 +68,17 @@ def for_each(
     return [results[position] for position in range(len(numbered))]
 
 
-def report(attempts: Iterable[Attempt]) -> None:
-    """Warn once for each distinct message, with the models that it concerns."""
-    groups: dict[tuple[str, str, str], list[str]] = {}
-    for one in attempts:
-        for message in dict.fromkeys(one.warnings):
-            groups.setdefault((one.site, "", message), []).append(one.model)
-        if one.error is not None:
-            groups.setdefault((one.site, " failed", one.error), []).append(one.model)
-    for (site, verb, message), models in groups.items():
-        # Each model's own file has recorded the shareable wording already.
-        warn(f"At {site!r}, {listing(models, 5)}{verb}: {message}", shared="A model of a scan needs a look.")
+def report(attempts: Sequence[Attempt]) -> None:
+    """Warn once for each kind of message, with the sites and the models that it concerns."""
+
+    def lead(origins: list[tuple[str, str]]) -> str:
+        sites, models = zip(*origins, strict=True)
+        return f"{at_sites(sites)}, {listing(dict.fromkeys(models), 5)}"
+
+    said = [((one.site, one.model), message) for one in attempts for message in one.warnings]
+    failed = [((one.site, one.model), one.error) for one in attempts if one.error is not None]
+    for line in (*by_kind(said, lead), *by_kind(failed, lambda origins: f"{lead(origins)} failed")):
+        tell(line)
 
 
 def require_one(attempts: Sequence[Attempt]) -> None:

@@ -3,8 +3,10 @@
 from collections.abc import Collection, Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 
 from fedstan.data.columns import listing
@@ -96,7 +98,19 @@ def _chosen(option: str, given: object, present: list[str]) -> Collection[str]:
 
 
 def _band(axes: Axes, table: pd.DataFrame, label: str, colour: str, **style: Any) -> None:
-    axes.fill_between(
-        table.index, table["conf_low"], table["conf_high"], color=colour, alpha=0.2, linewidth=0
+    # An open end runs off the panel.
+    ends = table[["conf_low", "conf_high"]]
+    shown = pd.concat([ends.where(ends.abs() < np.inf).stack(), table["estimate"]])
+    reach = shown.max() - shown.min() + table["std_error"].max()
+    low, high = ends.clip(shown.min() - 100 * reach, shown.max() + 100 * reach).to_numpy().T
+    axes.add_collection(
+        PolyCollection(
+            [[*zip(table.index, low, strict=True), *zip(table.index[::-1], high[::-1], strict=True)]],
+            color=colour,
+            alpha=0.2,
+            linewidth=0,
+        ),
+        autolim=False,
     )
+    axes.update_datalim([(table.index[0], shown.min()), (table.index[0], shown.max())])
     axes.plot(table.index, table["estimate"], color=colour, label=label, markersize=3, **style)

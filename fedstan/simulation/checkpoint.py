@@ -10,9 +10,8 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from fedstan.errors import FedstanError
+from fedstan.errors import FedstanError, held_warnings
 from fedstan.exchange.files import PathLike
-from fedstan.executor import caught_warnings
 from fedstan.simulation.design import DesignError
 from fedstan.simulation.replication import ESTIMATES, STATISTICS, Key, Outcome, Plan
 from fedstan.version import VERSION
@@ -138,7 +137,7 @@ def _fingerprint(plan: Plan, name: str, n: int) -> dict[str, Any]:
     """A design at one size. Its code cannot be compared, so the data of its first replication stand in."""
     design, digest = plan.designs[name], hashlib.sha256()
     try:
-        with caught_warnings():  # the replication itself reports them
+        with held_warnings():  # the replication itself reports them
             target, sources = design._draw(plan.randomness((name, n, 1))[0], n)
     except DesignError:
         raise

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fedstan.errors import FedstanError
-from fedstan.executor import caught_warnings
+from fedstan.errors import FedstanError, held_warnings
 from fedstan.meta_analysis import meta_analyse
 from fedstan.models.model import unknown_term
 from fedstan.settings import Settings
@@ -71,7 +70,7 @@ def _apply_methods(plan: Plan, key: Key, outcome: Outcome) -> None:
 
     @contextmanager
     def step(name: str) -> Iterator[None]:
-        with caught_warnings() as messages:
+        with held_warnings() as messages:
             try:
                 yield
             finally:

@@ -75,7 +75,8 @@ class Study:
 
         `bias`, `rmse`, `coverage`, `coverage_mc_error` and mean `width` are over the `replications` that
         finished; `failed` counts the others. `warned` is the share of finished replications with a warning from
-        a step that the method rests on.
+        a step that the method rests on. `open` is the share of intervals with an infinite end, which `width`
+        leaves out.
         """
         cells: dict[tuple[str, int], list[Outcome]] = {}
         for outcome in self._outcomes:
@@ -85,16 +86,18 @@ class Study:
             done = [outcome for outcome in outcomes if outcome["failure"] is None]
             truth, counts = self._truth[design], (len(done), len(outcomes) - len(done))
             for method in self._methods:
-                measures, warned = np.full((len(truth), 5), np.nan), np.nan
+                measures, warned = np.full((len(truth), 6), np.nan), np.nan
                 if done:
                     values = np.array([outcome["estimates"][method] for outcome in done], float)
                     measures = _measures(values, np.array(list(truth.values())))
                     warned = sum(any(s in STEPS[method] for s, _ in o["warnings"]) for o in done) / len(done)
                 rows += [
-                    (design, n, method, term, *row, *counts, warned)
+                    (design, n, method, term, *row[:5], *counts, warned, row[5])
                     for term, row in zip(truth, measures, strict=True)
                 ]
-        columns = "design n method term bias rmse coverage coverage_mc_error width replications failed warned"
+        columns = (
+            "design n method term bias rmse coverage coverage_mc_error width replications failed warned open"
+        )
         return pd.DataFrame(rows, columns=columns.split())
 
     def sites(self) -> pd.DataFrame:
@@ -122,9 +125,11 @@ class Study:
 
 
 def _measures(values: np.ndarray, truth: np.ndarray) -> np.ndarray:
-    """Bias, RMSE, coverage, its error and width, by term, from replications by terms by `ESTIMATES`."""
+    """Bias, RMSE, coverage, its error, width and the share open, from replications by terms by `ESTIMATES`."""
     estimate, _, low, high = np.moveaxis(values, -1, 0)
     error, coverage = estimate - truth, ((low <= truth) & (truth <= high)).mean(axis=0)
     mc_error = np.sqrt(coverage * (1 - coverage) / len(values))
     rmse = np.sqrt((error**2).mean(axis=0))
-    return np.column_stack([error.mean(axis=0), rmse, coverage, mc_error, (high - low).mean(axis=0)])
+    closed = np.isfinite(high - low)
+    width = pd.DataFrame(high - low).where(closed).mean()
+    return np.column_stack([error.mean(axis=0), rmse, coverage, mc_error, width, 1 - closed.mean(axis=0)])

@@ -65,6 +65,13 @@ print.fedstan_summary <- function(x, digits = max(3, getOption("digits") - 3), .
   cat(x$title, "\nTarget: ", x$site, " (", counted(x$nobs), " rows)\n\n", sep = "")
   cat("Coefficients, with ", 100 * x$level, "% ", sub("wald", "Wald", x$interval), " intervals:\n", sep = "")
   print_table(x$coefficients, digits)
+  open <- is.infinite(x$coefficients$conf_low) | is.infinite(x$coefficients$conf_high)
+  if (any(open)) {
+    writeLines(c("", strwrap(paste0(
+      "The data do not bound ", toString(rownames(x$coefficients)[open]),
+      " where the interval shows Inf. Report the finite end rather than the estimate."
+    ))))
+  }
   if (NROW(x$sites) > 0) {
     cat("\nSources:\n")
     print_table(x$sites[names(x$sites) != "reason"], digits, row.names = FALSE)

@@ -1,6 +1,7 @@
 """What only separate processes can show."""
 
 import os
+import platform
 import shlex
 import shutil
 import signal
@@ -9,6 +10,7 @@ import sys
 import time
 
 from exchange_helpers import FORMULA, people
+from pandas.testing import assert_frame_equal
 
 import fedstan as fs
 
@@ -44,6 +46,7 @@ def test_three_processes_in_three_folders_give_federate(tmp_path):
     shutil.copy(target / "broadcast.json", source)
     # No compiler on the path, and no CmdStan in the home folder or the cache.
     bare = dict.fromkeys(("PATH", "HOME", "FEDSTAN_CACHE"), str(empty))
+    bare["OPENBLAS_CORETYPE"] = "Nehalem" if platform.machine() == "x86_64" else "ARMV8"
     probe = "from fedstan.sampling.cmdstan import locate, processes; print(locate.search(), processes.find_compiler())"
     assert subprocess.check_output([sys.executable, "-c", probe], env=bare, text=True) == "None None\n"
     line = "respond broadcast.json data.csv --site Leeds --out reply.json"
@@ -56,7 +59,10 @@ def test_three_processes_in_three_folders_give_federate(tmp_path):
     apart = fs.load(analyst / "fit.json")
     assert apart.target.broadcast.sampling.sampler == "stan"
     assert apart.sites.loc["Leeds", "weight"] > 0
-    assert apart._record == together._record.model_copy(update={"draws": None})
+    # The source ran with other BLAS kernels, as another site's machine would.
+    assert apart.target.broadcast.id == fs.load(analyst / "reply.json").broadcast
+    assert_frame_equal(apart.summary(), together.summary(), rtol=1e-6)
+    assert_frame_equal(apart.sites, together.sites, rtol=1e-6)
 
 
 def test_an_interrupt_exits_130_and_leaves_no_data_and_the_old_output(tmp_path):

@@ -106,7 +106,7 @@ def test_no_extreme_value_leaves_and_a_reply_does_not_grow():
     sent = np.array(numbers_in(broadcast.coding.model_dump(mode="json")))
     extremes = data[["y", "age", "bmi"]].agg(["min", "max"]).to_numpy().ravel()
     assert np.abs(sent[:, None] - extremes).min() > 1e-3
-    assert sizes == {6 + 2 * 36 + 4}  # score, two matrices; two counts, explained and the version
+    assert sizes == {6 + 3 * 36 + 4}  # score, three matrices; two counts, explained and the version
 
 
 def records_in(annotation):

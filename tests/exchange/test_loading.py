@@ -66,7 +66,7 @@ def test_the_least_change_breaks_the_id(path, new, tmp_path):
 @pytest.mark.parametrize(
     ("kind", "path", "new", "cause"),
     [
-        ("quantile", "version", 2, "pip install --upgrade fedstan"),
+        ("quantile", "version", 3, "pip install --upgrade fedstan"),
         ("quantile", "version", True, "whole number"),
         ("quantile", "version", 1.0, "whole number"),
         ("quantile", "format", "fedstan.future", "unknown format"),
@@ -282,7 +282,7 @@ def test_a_broadcast_cannot_ask_for_unbounded_work(tmp_path):
 @pytest.mark.parametrize("literal", [False, True])
 @pytest.mark.parametrize("d", [1, 2, 5, 12])
 def test_honest_designs_pass_even_at_the_fewest_points(d, literal):
-    from fedstan.approximation.quadratic import Points
+    from fedstan.approximation.regression import Points
 
     rng, base = np.random.default_rng(d), message("quantile", "broadcast")
     fields = {"settings": fs.Settings(literal=literal), "centre": [1.0] * d, "basis": np.eye(d).tolist()}

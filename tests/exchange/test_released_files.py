@@ -10,6 +10,7 @@ from simulated import absolute
 
 import fedstan as fs
 from fedstan.datasets import nhanes
+from fedstan.exchange.base import LATEST
 from fedstan.exchange.loading import FORMATS
 
 SAMPLES = Path(__file__).parents[1] / "samples"
@@ -17,9 +18,9 @@ FILES = sorted(SAMPLES.glob("v*/*.json"))
 SINGLE = ["quantile", "rank", "literal", "custom"]
 
 
-def test_every_format_has_a_sample_of_its_current_version():
+def test_every_format_has_a_sample_of_each_version():
     kept = {(d["format"], d["version"]) for d in (json.loads(path.read_text()) for path in FILES)}
-    assert {(name, kind.model_fields["version"].default) for name, kind in FORMATS.items()} <= kept
+    assert {(name, version) for name in FORMATS for version in range(1, LATEST + 1)} <= kept
 
 
 @pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name}/{path.name}")
@@ -40,6 +41,14 @@ def test_a_released_fit_gives_the_numbers_that_it_gave(name):
 def test_a_study_begun_under_a_release_can_be_finished(name):
     broadcast, reply = (fs.load(SAMPLES / "v1" / f"{name}-{kind}.json") for kind in ("broadcast", "reply"))
     model = fs.Custom("sbp ~ age", absolute, name="median") if name == "custom" else None
-    again = fs.respond(broadcast, nhanes().query("group == 'Other Hispanic'"), site=reply.site, model=model)
-    old, new = (fs.combine(broadcast, [answer], borrow="all").summary() for answer in (reply, again))
-    assert np.all(np.abs(new["estimate"] - old["estimate"]) <= 0.5 * old["std_error"])
+    rows = nhanes().query("group == 'Other Hispanic'")
+    again = fs.respond(broadcast, rows, site=reply.site, model=model)
+    assert again.version == 1
+    old, new = (fs.combine(broadcast, [answer], borrow="all") for answer in (reply, again))
+    if name != "rank":
+        assert np.all(np.abs(new.params - old.params) <= 0.5 * old.summary()["std_error"])
+        return
+    # The saved reply missed this source's optimum, so the new one must rank its rows better.
+    rows = rows.dropna(subset=["diabetes", "age", "waist", "sex"])
+    old_score, new_score = (fit.predict(rows).rank()[rows["diabetes"] == 1].sum() for fit in (old, new))
+    assert new_score > old_score

@@ -7,10 +7,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.stats import mannwhitneyu
 
-from fedstan.models.objective import Chart, Objective
+from fedstan.approximation.chart import Chart
 from fedstan.models.quantile_objective import CheckLoss
 from fedstan.models.rank_kernels import ordering
 from fedstan.models.rank_objective import Discordance
+from fedstan.models.rank_pairs import binned, lag_counts, near_sums
 
 quick = settings(max_examples=60, deadline=None, derandomize=True)
 seeds = st.integers(0, 10**6)
@@ -29,20 +30,39 @@ def pair_contributions(x, y, beta):
     st.sampled_from(["normal", "tied", "outliers", "clusters"]),
     st.sampled_from([2, 3, 12, 1000]),
 )
-def test_rank_moments_equal_a_loop_over_pairs(seed, n, p, kind, levels):
+def test_rank_contributions_equal_a_loop_over_pairs(seed, n, p, kind, levels):
     rng = np.random.default_rng(seed)
     x, y = awkward_rows(rng, n, p, kind), np.floor(levels * rng.random(n) ** rng.choice([0.3, 3]))
     y[:2] = 0, levels - 1
-    chart, offsets = Chart(rng.normal(size=p), rng.normal(size=(p, p - 1))), rng.normal(size=(3, p - 1))
-    objective = Discordance(x, y)
-    reference = pair_contributions(x, y, chart.centre)
-    changes = np.array(
-        [[pair_contributions(x, y, chart.coefficients(s * o)) - reference for s in (1, -1)] for o in offsets]
+    beta = rng.normal(size=p)
+    found = Discordance(x, y).contributions(beta)
+    np.testing.assert_allclose(np.sort(found), np.sort(pair_contributions(x, y, beta)), atol=1e-14)
+
+
+@quick
+@given(
+    seeds,
+    st.integers(2, 150),
+    st.sampled_from(["normal", "tied", "outliers"]),
+    st.sampled_from([2, 4, 150]),
+    st.sampled_from([1.0, -1.0]),
+)
+def test_sums_over_close_pairs_equal_a_loop_over_pairs(seed, n, kind, levels, sign):
+    rng = np.random.default_rng(seed)
+    x, y = awkward_rows(rng, n, 3, kind), -np.sort(-rng.integers(levels, size=n))
+    weight, taps, score = rng.random(n), rng.normal(size=7), x.sum(axis=1)
+    x, starts = np.clip(x, -5, 5), np.append(np.flatnonzero(np.diff(y, prepend=levels)), n)
+    lags = np.subtract.outer(np.rint(score / 0.3), np.rint(score / 0.3))
+    close = (y[:, None] > y) * np.outer(weight, weight) * (np.abs(lags) <= 3)
+    pairs = close * taps[np.clip(lags, -3, 3).astype(int) + 3]
+    both, bins, by_row = pairs + sign * pairs.T, binned(score, 0.3, 7), np.zeros((3, n), np.float32)
+    totals, cross = near_sums(np.ascontiguousarray(x.T), weight, bins, starts, taps, sign, by_row)
+    np.testing.assert_allclose(totals, both.sum(axis=1), atol=1e-9)
+    np.testing.assert_allclose(cross, x.T @ pairs @ x, atol=1e-8)
+    np.testing.assert_allclose(by_row.T, both.sum(axis=1)[:, None] * x - both @ x, atol=1e-4)
+    np.testing.assert_allclose(
+        lag_counts(weight, bins, starts, 7), [close[lags == k].sum() for k in range(-3, 4)], atol=1e-9
     )
-    mean, variance = objective.mirrored_moments(chart, offsets)
-    np.testing.assert_allclose(np.sort(objective.contributions(chart.centre)), np.sort(reference), atol=1e-14)
-    np.testing.assert_allclose(mean, changes.mean(axis=2), atol=1e-14)
-    np.testing.assert_allclose(variance, changes.var(axis=2), atol=1e-14)
 
 
 @quick
@@ -54,7 +74,7 @@ def test_the_bucket_sort_is_a_stable_argsort(seed, n, kind):
     )
 
 
-def test_rows_rearranged_and_taken_in_blocks_give_scipys_count():
+def test_rows_taken_in_blocks_give_scipys_count():
     rng = np.random.default_rng(0)
     x, y = rng.normal(size=(20_001, 3)), rng.random(20_001) < 0.2
     chart, offsets = Chart(np.ones(3), 0.01 * np.eye(3)), rng.normal(size=(2, 3))
@@ -62,8 +82,8 @@ def test_rows_rearranged_and_taken_in_blocks_give_scipys_count():
     def value(beta):
         return mannwhitneyu(x[~y] @ beta, x[y] @ beta).statistic / (len(y) * (len(y) - 1))
 
-    expected = [[value(chart.coefficients(s * o)) - value(chart.centre) for s in (1, -1)] for o in offsets]
-    np.testing.assert_allclose(Discordance(x, y).mirrored_moments(chart, offsets)[0], expected, atol=1e-14)
+    points = chart.coefficients(offsets)
+    np.testing.assert_allclose(Discordance(x, y).values(points), list(map(value, points)), atol=1e-14)
 
 
 @pytest.mark.parametrize("levels", [2, 5])
@@ -88,13 +108,13 @@ def test_weighted_rank_objective_equals_a_loop_over_pairs(levels):
 @quick
 @given(
     seeds,
-    st.integers(2, 3000),
+    st.integers(60, 9000),
     st.integers(1, 8),
     st.floats(0.01, 0.99),
     st.sampled_from([0.01, 0.3, 10]),
     st.booleans(),
 )
-def test_check_loss_moments_equal_a_loop_over_rows(seed, n, p, tau, width, tied):
+def test_check_loss_values_equal_a_loop_over_rows(seed, n, p, tau, width, tied):
     rng = np.random.default_rng(seed)
     x = awkward_rows(rng, n, p, "tied" if tied else "normal")
     y = rng.integers(0, 5, n).astype(float) if tied else rng.normal(size=n)
@@ -105,14 +125,9 @@ def test_check_loss_moments_equal_a_loop_over_rows(seed, n, p, tau, width, tied)
         residual = y - x @ beta
         return np.where(residual > 0, tau * residual, (tau - 1) * residual)
 
-    changes = np.array(
-        [[loss(chart.coefficients(s * o)) - loss(chart.centre) for s in (1, -1)] for o in offsets]
-    )
-    objective = CheckLoss(x, y, tau)
-    mean, variance = objective.mirrored_moments(chart, offsets)
+    objective, points = CheckLoss(x, y, tau), chart.coefficients(offsets)
     np.testing.assert_allclose(objective.contributions(chart.centre), loss(chart.centre), atol=1e-12)
-    np.testing.assert_allclose(mean, changes.mean(axis=2), rtol=1e-9, atol=1e-12)
-    np.testing.assert_allclose(variance, changes.var(axis=2), rtol=1e-8, atol=1e-10)
+    np.testing.assert_allclose(objective.values(points), [loss(point).mean() for point in points], rtol=1e-9)
 
 
 @pytest.mark.parametrize("kind", ["quantile", "binary", "counts"])
@@ -126,7 +141,8 @@ def test_threads_change_nothing_beyond_rounding(kind, monkeypatch):
         else Discordance(x, y > 1 if kind == "binary" else y.round())
     )
     chart, offsets = Chart(beta, 0.02 * np.eye(4)), rng.normal(size=(9, 4))
-    plain = Objective.mirrored_moments(objective, chart, offsets)
+    points = chart.coefficients(offsets)
+    plain = list(map(objective.value, points))
     for threads in "1", "3":
         monkeypatch.setenv("FEDSTAN_THREADS", threads)
-        np.testing.assert_allclose(objective.mirrored_moments(chart, offsets), plain, rtol=1e-8)
+        np.testing.assert_allclose(objective.values(points), plain, rtol=1e-8)

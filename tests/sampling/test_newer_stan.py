@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from brute_force import CASES
+from fedstan.sampling.calibration import calibrate
 
 from fedstan.models.objective import StanProgram
-from fedstan.sampling.calibration import calibrate
 from fedstan.sampling.cmdstan.chains import _write_data
 from fedstan.sampling.cmdstan.processes import find_compiler
 from fedstan.sampling.cmdstan.programs import BUILT_IN, HEADER_OPTIONS, programs_dir

@@ -12,10 +12,9 @@ PACKAGE = Path(fs.__file__).parent
 # Each part may import only from the layers before its own.
 LAYERS = [
     "arrays errors version",
-    "cache datasets progress termination threads validation",
-    "data executor settings",
+    "cache datasets notices progress records termination threads validation",
+    "approximation data executor settings",
     "models",
-    "approximation",
     "sampling",
     "doctor inference",
     "exchange",

@@ -1,17 +1,14 @@
-"""Outliers, long tails, rare groups and plateaus: the right answer, or a warning that names the term."""
-
-import warnings
+"""Outliers, long tails, rare groups and weak signals: the right answer, or a warning that names the term."""
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import expit
-from simulated import QUANTILE, RANK, both_models, site
+from simulated import RANK, both_models, site
 
 import fedstan as fs
 from fedstan.models.bulk import middle_and_fences
-from fedstan.models.rank_objective import Discordance
 
 ANCHORED = fs.Rank("y ~ a + b + c", scale="a")
 pytestmark = pytest.mark.filterwarnings("ignore::fedstan.FedstanWarning")
@@ -86,46 +83,10 @@ def test_a_rare_indicator_does_not_carry_the_chains_away():
         target = fitted(ANCHORED, data)
         errors.append(target.summary()["std_error"])
         assert abs(target.params["b"] + 0.5) < 0.5
-        assert said(target.broadcast, "Few rows decide the coefficient of 'c[T.True]'")
+        assert target.broadcast.warnings == ()
     # Logistic regression's are about 0.12 and 0.6. A sample with one case among the 15 has no bound for c.
     assert np.max(errors, axis=0)[1] < 0.25
     assert np.median(errors, axis=0)[2] < 3 * 0.6
-
-
-def test_a_plateau_is_the_objective_with_the_groups_ranked_apart():
-    rng = np.random.default_rng(0)
-    data = logistic(rng, 200, rng.integers(0, 2, 200), 2)
-    x, y, beta = data[["a", "b", "c"]].to_numpy(), data["y"].to_numpy(float), np.array([1, -0.5, 2])
-    score, group, higher = x @ beta, x[:, 2], y[:, None] > y
-    here = higher & (score[:, None] <= score)
-    apart = higher & np.where(group[:, None] == group, score[:, None] <= score, group[:, None] < group)
-    expected = [np.inf, np.inf, (apart.sum() - here.sum()) / (200 * 199)]
-    np.testing.assert_allclose(Discordance(x, y).plateau_rises(beta), expected)
-
-
-@pytest.mark.parametrize(("effect", "warned"), [(0.5, False), (6, True)])
-def test_an_indicator_that_may_outweigh_everything_is_named(effect, warned):
-    rng = np.random.default_rng(0)
-    data = logistic(rng, 600, rng.integers(0, 2, 600) - 0.5, effect)
-    assert said(fitted(RANK, data).broadcast, "infinite coefficient for 'c'") == warned
-
-
-@pytest.mark.parametrize(("tau", "rows", "warned"), [(0.5, 19, True), (0.5, 20, False), (0.9, 50, True)])
-@pytest.mark.parametrize("rare", ["a", "z"], ids=["the reference level", "another level"])
-def test_a_quantile_of_a_small_group_warns_without_giving_its_size(tau, rows, warned, rare):
-    data = site(QUANTILE, np.random.default_rng(0), 600)
-    data["ward"] = np.where(data.index < rows, rare, np.resize(["m", "n"], 600))
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        broadcast = fitted(fs.Quantile("y ~ a + ward", tau=tau), data).broadcast
-    assert said(broadcast, "Few rows decide the coefficient of 'ward") == warned == bool(caught)
-    assert not said(broadcast, str(rows))
-
-
-@pytest.mark.parametrize("factor", ["ward", "C(ward)", "C(ward, ref='n')"])
-def test_a_factor_with_a_column_for_every_level_has_no_empty_reference(factor):
-    data = site(QUANTILE, np.random.default_rng(0), 600).assign(ward=np.resize(["l", "m", "n"], 600))
-    assert fitted(fs.Quantile(f"y ~ 0 + a + {factor}"), data).broadcast.warnings == ()
 
 
 def test_a_weak_term_in_small_units_cannot_set_the_length():

@@ -165,5 +165,7 @@ def test_nasty_data_give_finite_results_or_a_named_error(seed, ranked, n, tau, s
         fit = fs.federate(model, frame(), {"one": frame(), "two": frame()}, settings=quick, **FAST)
     except fs.FedstanError:
         return
-    assert np.isfinite(fit.summary(interval="robust")).all(axis=None)
+    table = fit.summary(interval="robust")
+    assert np.isfinite(table[["estimate", "std_error", "p_value"]]).all(axis=None)
+    assert (table["conf_low"] < table["conf_high"]).all()
     assert (fit.summary()["std_error"] > 0).all()

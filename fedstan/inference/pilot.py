@@ -1,0 +1,81 @@
+"""A site's own optimum as a quadratic, and the quasi-posterior that is sampled around it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fedstan.approximation.chart import Chart
+from fedstan.approximation.quadratic import Quadratic, symmetric
+from fedstan.approximation.regression import Points
+from fedstan.arrays import Array
+from fedstan.errors import UnsuitableDataError
+from fedstan.inference.perturbation import Perturbation
+from fedstan.models.objective import Objective
+
+_CHECKED_PAIRS, _CHECKED_AT = (
+    4,
+    3.0,
+)  # the exact objective is compared with the quadratic this many errors out
+_SMOOTH_FROM_ROWS = 50_000  # one pair then tells as much
+# The prior's share of the precision where the objective needs no help. With less, chains stick in the tails.
+_LEAST_PULL = 0.4
+
+
+@dataclass(frozen=True)
+class Pilot:
+    chart: Chart  # centred on the site's own optimum, and whitened by its covariance
+    quadratic: Quadratic
+
+
+def pilot(
+    objective: Objective,
+    points: Points,
+    specific: Sequence[int] = (),
+    perturbation: Perturbation | None = None,
+    start: Array | None = None,
+) -> Pilot:
+    """The first coordinates of the chart move the `specific` terms alone."""
+    found = objective.optimum(points, start)
+    drawn = None if perturbation is None else perturbation.score_variance(found.influence)
+    own, centre = found.quadratic(drawn), found.chart.centre
+    if not own.sound:
+        raise UnsuitableDataError(
+            "The objective does not vary from row to row near the estimate, so there are no standard errors. "
+            "Look for a predictor that gives the outcome exactly, and remove it."
+        )
+    chart = objective.chart(centre, specific).whitened(found.chart.basis @ np.linalg.cholesky(own.covariance))
+    own = own.carried(np.zeros(points.d), chart.find(centre)[1] @ found.chart.basis)
+    return Pilot(chart, replace(own, explained=_explained(objective, chart, own.curvature, points)))
+
+
+def _explained(objective: Objective, chart: Chart, curvature: Array, points: Points) -> float:
+    offsets = _CHECKED_AT * points.offsets[: _CHECKED_PAIRS if objective.n < _SMOOTH_FROM_ROWS else 1]
+    values = objective.values(chart.coefficients(np.vstack([np.zeros(points.d), offsets, -offsets])))
+    rises = values[1:].reshape(2, -1).mean(axis=0) - values[0]
+    errors = rises - np.sum(offsets @ curvature * offsets, axis=1) / 2
+    return float(max(1 - errors @ errors / max(rises @ rises, 1e-300), 0.0))
+
+
+def quasi_posterior(objective: Objective, found: Pilot) -> tuple[Chart, float, Array]:
+    """A chart on which it is standard normal, the temperature that makes it as wide as the estimator, and its prior.
+
+    One temperature cannot suit every direction. Where the objective levels off, the hottest directions set it,
+    and a normal prior around the pilot narrows the others to the estimator's width.
+    """
+    d = found.chart.dimension
+    # On the pilot's chart, the temperature that suits each axis.
+    suited, axes = np.linalg.eigh(symmetric(objective.n * found.quadratic.curvature))
+    if objective.proper:
+        temperature, pull = suited.mean(), np.zeros(d)
+    else:
+        temperature = suited @ suited / suited.sum() / (1 - _LEAST_PULL)
+        pull = np.maximum(1 - suited / temperature, _LEAST_PULL)
+    precision = suited / temperature + pull
+    # Symmetric roots do not depend on how the axes were signed, or ordered in a tie.
+    root = axes / np.sqrt(precision) @ axes.T
+    return (
+        found.chart.moved(np.zeros(d), root),
+        float(temperature),
+        symmetric(axes * (pull / precision) @ axes.T),
+    )

@@ -1,0 +1,50 @@
+"""Intervals that reach as far as the data allow when a coefficient may be infinite."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from fedstan.arrays import Array
+
+_SHARPNESS = 3  # of the bend between the parabola and the plateau
+
+
+@dataclass(frozen=True)
+class Escape:
+    """Reported coefficients on the way to a limit, far and a hundred times further, and the limit's p-value."""
+
+    far: Array
+    further: Array
+    p_value: float
+
+
+def opened(
+    table: pd.DataFrame, quantities: Callable[[Array], Array], escapes: Iterable[Escape], level: float
+) -> pd.DataFrame:
+    """Extend each interval to every limit that stands. `quantities` gives the table's rows from coefficients."""
+    estimate, low, high = (table[name].to_numpy(copy=True) for name in ("estimate", "conf_low", "conf_high"))
+    arms, p_values = np.array([low, high]), table["p_value"].to_numpy(copy=True)
+    slack = 1e-6 * table["std_error"].to_numpy() + 1e-12 * np.abs(estimate)
+    for escape in escapes:
+        with np.errstate(all="ignore"):
+            far, further = quantities(escape.far), quantities(escape.further)
+            # A quantity that overflows on the way grows too.
+            settles = np.abs(further - far) <= np.abs(far - estimate) / 2 + slack
+            end = np.where(settles, further, np.inf * np.sign(far - estimate))
+            lost = np.isnan(end) & ~np.isnan(estimate)
+            past_zero = (lost | (end * estimate <= 0)) & (np.abs(end - estimate) > slack)
+        p_values = np.where(past_zero, np.maximum(p_values, escape.p_value), p_values)
+        # The profile falls as a parabola near the estimate and levels off at the limit. The less surely the
+        # limit is ruled out, the further the arm towards it reaches, and at the level it reaches all the way.
+        stretch = np.inf
+        if escape.p_value < 1 - level:
+            doubt = max(ndtri(level), 0.0) / max(-ndtri(escape.p_value), 1e-9)
+            stretch = (1 - doubt**_SHARPNESS) ** (-1 / _SHARPNESS)
+        with np.errstate(invalid="ignore"):
+            reach = estimate + stretch * (arms - estimate)
+        low = np.fmin(low, np.where(lost | (end < arms[0] - slack), np.fmax(end, reach[0]), np.nan))
+        high = np.fmax(high, np.where(lost | (end > arms[1] + slack), np.fmin(end, reach[1]), np.nan))
+    return table.assign(conf_low=low, conf_high=high, p_value=p_values)
