@@ -26,6 +26,7 @@ lint: $(INSTALLED) r-packages
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy fedstan
+	$(BIN)/lint-imports --no-cache
 	Rscript scripts/lint_r.R
 
 r-packages:

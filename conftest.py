@@ -1,4 +1,4 @@
-"""What the docstrings' examples take as given: an empty folder, `people` and a `fit` to them."""
+"""What the docstrings' examples take as given: an empty folder, `fs`, `people`, their `groups` and a `fit` to them."""
 
 import pytest
 
@@ -17,4 +17,7 @@ def example():
 def example_names(request):
     if isinstance(request.node, pytest.DoctestItem):
         request.getfixturevalue("monkeypatch").chdir(request.getfixturevalue("tmp_path"))
-        request.getfixturevalue("doctest_namespace").update(request.getfixturevalue("example"))
+        names = request.getfixturevalue("example")
+        request.getfixturevalue("doctest_namespace").update(
+            names, fs=fs, groups=dict(list(names["people"].groupby("group")))
+        )

@@ -16,7 +16,8 @@ from pages import markdown, publish
 from scipy.stats import mannwhitneyu
 
 import fedstan as fs
-from fedstan.threads import thread_count
+from fedstan.results.fit import record_of
+from fedstan.runtime.threads import thread_count
 
 SEED, REPLICATIONS, SOURCES = 2505, 300, 6
 
@@ -83,7 +84,7 @@ def rescaled(fit, term):
         update={"scale": term, "anchor": terms.index(term), "spread": (1.0,) * len(terms)}
     )
     return fs.Fit(
-        fit._record.model_copy(update={"broadcast": broadcast.model_copy(update={"model": family})})
+        record_of(fit).model_copy(update={"broadcast": broadcast.model_copy(update={"model": family})})
     )
 
 

@@ -21,10 +21,11 @@ from scipy.special import expit
 
 import fedstan as fs
 from fedstan.approximation.chart import Chart
-from fedstan.models.quantile_objective import CheckLoss
-from fedstan.models.rank_objective import Discordance
-from fedstan.sampling.cmdstan import find_cmdstan
-from fedstan.threads import thread_count
+from fedstan.exchange.messages import chart_of
+from fedstan.models.quantile.objective import CheckLoss
+from fedstan.models.rank.objective import Discordance
+from fedstan.runtime.threads import thread_count
+from fedstan.toolchain.locate import find_cmdstan
 
 BIOBANK, TARGET = 255_060, 442
 SPAWN = multiprocessing.get_context("spawn")
@@ -123,7 +124,7 @@ def refits(seeds, *arguments):
 def bootstrap_time(kind, n):
     data, workers = simulate(kind, n), thread_count()
     arguments = (data.drop(columns="y").to_numpy(), data["y"].to_numpy())
-    chart = fs.fit_target(model(kind), data, seed=0, sampler="metropolis").broadcast._chart
+    chart = chart_of(fs.fit_target(model(kind), data, seed=0, sampler="metropolis").broadcast)
     with ProcessPoolExecutor(workers, SPAWN) as pool:
 
         def run(count):

@@ -15,8 +15,8 @@ from pages import DOCS, markdown, publish
 from scipy.stats import chi2, kstest
 
 import fedstan as fs
+from fedstan.runtime.threads import thread_count
 from fedstan.simulation import paper_design, run_study
-from fedstan.threads import thread_count
 
 SEED = 2505
 RECORDS = Path(__file__).parents[1] / "build" / "validation"

@@ -7,65 +7,51 @@ Every other module is internal.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from fedstan import compat
 from fedstan.errors import FedstanError, FedstanWarning
 
 if TYPE_CHECKING:
-    from fedstan.data import Table
     from fedstan.exchange.disclosure import Disclosure
     from fedstan.exchange.messages import Broadcast, Reply
-    from fedstan.meta_analysis import meta_analyse
-    from fedstan.models.custom import Custom
-    from fedstan.models.quantile import Quantile
-    from fedstan.models.rank import Rank
+    from fedstan.inference.settings import Settings
+    from fedstan.models.custom.model import Custom
+    from fedstan.models.quantile.model import Quantile
+    from fedstan.models.rank.model import Rank
     from fedstan.results.fit import Fit
     from fedstan.results.target_fit import TargetFit
-    from fedstan.saved import load
-    from fedstan.settings import Settings
-    from fedstan.workflow import combine, federate, fit_target, respond
+    from fedstan.study.meta_analysis import meta_analyse
+    from fedstan.study.saved import load
+    from fedstan.study.single import combine, federate, fit_target, respond
+    from fedstan.tables.table import Table
 
 __all__ = [
-    "Broadcast",
-    "Custom",
-    "Disclosure",
-    "FedstanError",
-    "FedstanWarning",
-    "Fit",
-    "Quantile",
-    "Rank",
-    "Reply",
-    "Settings",
-    "Table",
-    "TargetFit",
-    "combine",
-    "federate",
-    "fit_target",
-    "load",
-    "meta_analyse",
-    "respond",
-]
+    "Broadcast", "Custom", "Disclosure", "FedstanError", "FedstanWarning", "Fit", "Quantile", "Rank", "Reply",
+    "Settings", "Table", "TargetFit", "combine", "federate", "fit_target", "load", "meta_analyse", "respond",
+]  # fmt: skip
 
 # Names are imported on first use, so that `import fedstan` and `fedstan --help` are instant.
 _HOMES = {
-    "Broadcast": "exchange.messages",
-    "Custom": "models.custom",
-    "Disclosure": "exchange.disclosure",
-    "Fit": "results.fit",
-    "load": "saved",
-    "meta_analyse": "meta_analysis",
-    "Quantile": "models.quantile",
-    "Rank": "models.rank",
-    "Reply": "exchange.messages",
-    "Settings": "settings",
-    "Table": "data",
-    "TargetFit": "results.target_fit",
-    **dict.fromkeys(("combine", "federate", "fit_target", "respond"), "workflow"),
+    "exchange.disclosure": "Disclosure",
+    "exchange.messages": "Broadcast Reply",
+    "inference.settings": "Settings",
+    "models.custom": "Custom",
+    "models.quantile": "Quantile",
+    "models.rank": "Rank",
+    "results.fit": "Fit",
+    "results.target_fit": "TargetFit",
+    "study.meta_analysis": "meta_analyse",
+    "study.saved": "load",
+    "study.single": "combine federate fit_target respond",
+    "tables.table": "Table",
 }
 _MODULES = ("datasets", "r", "scan", "simulation")
+compat.install()
 
 
 def __getattr__(name: str) -> Any:
-    if name in _HOMES:
-        return getattr(import_module(f"fedstan.{_HOMES[name]}"), name)
+    for home, names in _HOMES.items():
+        if name in names.split():
+            return getattr(import_module(f"fedstan.{home}"), name)
     if name in _MODULES:
         return import_module(f"fedstan.{name}")
     if name == "__version__":

@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fedstan.arrays import Array
 from fedstan.bridge import frames, objects, wire
+from fedstan.common.arrays import Array
 from fedstan.errors import FedstanError
-from fedstan.exchange.files import PathLike, replacing
+from fedstan.runtime.files import PathLike, replacing
 
 __all__ = ["from_r", "objective", "save_rds", "to_r"]
 

@@ -3,9 +3,10 @@
 import json
 from pathlib import Path
 
-from fedstan.exchange.files import write_text
+from schemas import file_name, schema
+
 from fedstan.exchange.loading import FORMATS
-from fedstan.exchange.schemas import file_name, schema
+from fedstan.runtime.files import write_text
 
 if __name__ == "__main__":
     for name in FORMATS:

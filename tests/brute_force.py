@@ -2,8 +2,15 @@
 
 import numpy as np
 
-from fedstan.models.quantile_objective import CheckLoss
-from fedstan.models.rank_objective import Discordance
+from fedstan.approximation.regression import Points
+from fedstan.inference.pilot import pilot, quasi_posterior
+from fedstan.models.quantile.objective import CheckLoss
+from fedstan.models.rank.objective import Discordance
+
+
+def calibrate(objective):
+    d = objective.chart(objective.start[0]).dimension
+    return quasi_posterior(objective, pilot(objective, Points.draw(d, np.random.default_rng(0))))
 
 
 def discordant(score, y):

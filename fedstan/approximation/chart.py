@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fedstan.arrays import Array
+from fedstan.common.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from fedstan.approximation.quadratic import symmetric
-from fedstan.arrays import Array, sum_of_blocks
+from fedstan.common.arrays import Array, sum_of_blocks
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import numpy as np
 from fedstan.approximation.chart import Chart
 from fedstan.approximation.influence import Influence
 from fedstan.approximation.quadratic import Quadratic
-from fedstan.arrays import Array
+from fedstan.common.arrays import Array
 
 
 @dataclass(frozen=True)
@@ -18,6 +18,9 @@ class Optimum:
     curvature: Array
     influence: Influence
     other_variance: Array | float = 0.0  # of the score, beyond what the rows' influence holds
+    levels_off: bool = (
+        False  # whether the objective stops rising far away, so that only a prior keeps draws near
+    )
 
     def quadratic(self, variance: Array | None = None) -> Quadratic:
         """`variance` stands in for that of the influence."""

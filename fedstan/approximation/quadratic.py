@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fedstan.arrays import Array
+from fedstan.common.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from fedstan.approximation.chart import Chart
 from fedstan.approximation.influence import Influence
 from fedstan.approximation.optimum import Optimum
 from fedstan.approximation.quadratic import positive_definite
-from fedstan.arrays import Array
+from fedstan.common.arrays import Array
 from fedstan.errors import UnsuitableDataError
 
 _ITERATIONS = 30

@@ -18,9 +18,13 @@ from fedstan.bridge import frames, models, objects, wire
 from fedstan.bridge.names import Names, in_r_words
 from fedstan.bridge.raster import delivered
 from fedstan.bridge.wire import Vector, plain
-from fedstan.data import code_predictors, preload
+from fedstan.common.validation import number
+from fedstan.display.findings import Wording
+from fedstan.display.report import write_report
 from fedstan.errors import FedstanError, FedstanWarning, UnsuitableDataError
-from fedstan.validation import number
+from fedstan.formulas import code_predictors
+from fedstan.formulas.preload import preload
+from fedstan.results.estimate import findings
 from fedstan.version import VERSION
 
 _SINGLE = (fs.Broadcast, fs.TargetFit, fs.Fit)
@@ -96,6 +100,9 @@ class Request:
         assert self.known is not None
         return self.known
 
+    def shown(self, result: Any, level: float) -> Any:
+        return findings(result, level, Wording(labels=self.names.terms, reword=self.worded))
+
     def relabelled(self, table: pd.DataFrame) -> pd.DataFrame:
         return table.rename(index=self.names.terms, level="term" if table.index.nlevels > 1 else None)
 
@@ -133,8 +140,10 @@ class Request:
         return fs.simulation.run_study(designs, **options)
 
     def do_plot(self, x: Any, device: Any, path: str | None, **options: Any) -> Vector | None:
+        from fedstan.display.plots import plot
+
         if isinstance(x, fs.TargetFit | fs.Fit):
-            return delivered(x._relabelled(self.names.terms).plot(**options), device, path)
+            return delivered(plot(self.shown(x, options["level"]), options["kind"], None), device, path)
         names = [objects.names_of(x[name], self.spellings) for name in x]
         usual = {r: term for found in names for term, r in found.terms.items()}
         figure = x.plot(terms=[usual.get(name, name) for name in options.pop("terms")] or None, **options)
@@ -145,12 +154,12 @@ class Request:
         return delivered(figure, device, path)
 
     def do_plot_study(self, table: Any, level: float, device: Any, path: str | None) -> Vector | None:
-        from fedstan.simulation.figure import draw
+        from fedstan.display.coverage_plot import draw
 
         return delivered(draw(pd.DataFrame(table), level), device, path)
 
     def do_report(self, x: fs.Fit, path: str, level: float) -> None:
-        x._relabelled(self.names.terms, self.worded).report(path, level=level)
+        write_report(self.shown(x, level), path)
 
     def do_settings(self, options: Any) -> Vector:
         return _options("fedstan_settings", with_options(fs.Settings, options))

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from fedstan.bridge.wire import Vector, plain
-from fedstan.data import Table
-from fedstan.data.columns import Column, from_cells, label, lookup, loose, tidy
 from fedstan.errors import FedstanError
+from fedstan.tables.columns import Column, from_cells, label, lookup, loose, tidy
+from fedstan.tables.table import Table
 
 
 def table(data: Vector) -> Table:

@@ -6,11 +6,13 @@ from dataclasses import replace
 from typing import Any
 
 from fedstan.bridge.names import Names
-from fedstan.data import Coding, Table, code_target, preload
 from fedstan.errors import FedstanError, FedstanWarning
+from fedstan.formulas import Coding, code_target
+from fedstan.formulas.preload import preload
 from fedstan.models.families import NAMED_MODELS
-from fedstan.models.quantile import Quantile
-from fedstan.models.rank import Rank
+from fedstan.models.quantile.model import Quantile
+from fedstan.models.rank.model import Rank
+from fedstan.tables.table import Table
 
 _SCALES = ("standardized", "unit")
 

@@ -6,10 +6,9 @@ from collections.abc import Mapping
 from difflib import get_close_matches
 from functools import partial
 
-from fedstan.data import Coding
-from fedstan.data.coding import Factor, Layout, layout, levels_of
-from fedstan.data.expression import Node, parse_variable, tokenize, width
 from fedstan.errors import FedstanError
+from fedstan.formulas.coding import Coding, Factor, Layout, layout, levels_of
+from fedstan.formulas.expression import Node, parse_variable, tokenize, width
 
 _RESERVED = {"if", "else", "repeat", "while", "function", "for", "in", "next", "break"}
 _RESERVED |= {"TRUE", "FALSE", "NULL", "Inf", "NaN", "NA"}

@@ -1,7 +1,5 @@
 """Results as the lists that the R package's methods answer, and back. The lists hold only data."""
 
-import tempfile
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,37 +7,25 @@ import pandas as pd
 
 from fedstan.bridge.names import Names, in_r_words
 from fedstan.bridge.wire import Vector, matrix, plain, record, strings
+from fedstan.display.content import warning_lines
 from fedstan.errors import FedstanError
-from fedstan.exchange.messages import Broadcast, Reply
-from fedstan.results.content import warning_lines
-from fedstan.results.fit import Fit
-from fedstan.results.target_fit import TargetFit
-from fedstan.saved import load
+from fedstan.exchange import Broadcast, Reply
+from fedstan.exchange.base import saved_text
+from fedstan.exchange.loading import parse_message
+from fedstan.results.estimate import broadcast_of, findings
+from fedstan.results.fit import Fit, record_of
+from fedstan.results.scan import message_of
+from fedstan.results.target_fit import TargetFit, draws_of
 from fedstan.scan import ScanBroadcast, ScanFit, ScanReply, ScanTarget
 from fedstan.simulation import Study
+from fedstan.simulation.study import headline_summary, level_of
+from fedstan.study.saved import opened_as_result
 
 RESULTS = (Broadcast, Reply, TargetFit, Fit, ScanBroadcast, ScanReply, ScanTarget, ScanFit, Study)
 
 
-def _saved(message: Any) -> str:
-    with tempfile.TemporaryDirectory() as folder:
-        message.save(Path(folder, "message.json"))
-        return Path(folder, "message.json").read_text("utf-8")
-
-
-def _loaded(text: str) -> Any:
-    # An RDS file may come from elsewhere, so its contents get the same checks as a received file.
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "message.json")
-        path.write_text(text, "utf-8")
-        try:
-            return load(path)
-        except FedstanError as error:
-            raise FedstanError(str(error).replace(str(path), "The result inside this R object")) from None
-
-
 def names_of(result: Broadcast | TargetFit | Fit, spellings: dict[str, str] | None = None) -> Names:
-    return Names((result if isinstance(result, Broadcast) else result._broadcast).coding, spellings)
+    return Names((result if isinstance(result, Broadcast) else broadcast_of(result)).coding, spellings)
 
 
 def to_r(result: Any, spellings: dict[str, str] | None = None) -> Vector:
@@ -54,14 +40,14 @@ def to_r(result: Any, spellings: dict[str, str] | None = None) -> Vector:
             site=result.site,
             nobs=0 if result.summary is None else result.summary.rows.used,
             warnings=strings(map(in_r_words, result.warnings)),
-            state={"json": _saved(result)},
+            state={"json": saved_text(result)},
         )
     names = names_of(result, spellings)
-    broadcast = result if isinstance(result, Broadcast) else result._broadcast
-    state: dict[str, Any] = {"json": _saved(result if isinstance(result, Fit) else broadcast)}
+    broadcast = result if isinstance(result, Broadcast) else broadcast_of(result)
+    state: dict[str, Any] = {"json": saved_text(record_of(result) if isinstance(result, Fit) else broadcast)}
     state["spellings"] = names.spellings or None
     own_rows = broadcast.summary.rows.used
-    common = {"site": broadcast.site, "title": names.in_text(broadcast.model._title())}
+    common: dict[str, Any] = {"site": broadcast.site, "title": names.in_text(broadcast.model.title())}
     if isinstance(result, Broadcast):
         return record(
             ["fedstan_broadcast", "fedstan_message"],
@@ -76,7 +62,7 @@ def to_r(result: Any, spellings: dict[str, str] | None = None) -> Vector:
         "coefficients": result.params.rename(terms),
         "vcov": matrix(result.cov.rename(index=terms, columns=terms)),
         "table": result.summary().rename(terms),
-        "warnings": strings(in_r_words(names.in_text(line)) for line in warning_lines(result)),
+        "warnings": strings(in_r_words(names.in_text(line)) for line in warning_lines(findings(result))),
     }
     if isinstance(result, Fit):
         sites = result.sites
@@ -89,9 +75,9 @@ def to_r(result: Any, spellings: dict[str, str] | None = None) -> Vector:
             state=state,
         )
     draws = None
-    if result._draws is not None:
+    if (values := draws_of(result)) is not None:
         draws = result.draws.rename(columns=terms).rename_axis([".chain", ".iteration"])
-        state |= {"draws": result._draws.ravel(), "shape": np.array(result._draws.shape)}
+        state |= {"draws": values.ravel(), "shape": np.array(values.shape)}
     return record(
         ["fedstan_target", "fedstan_estimate"],
         **common,
@@ -109,7 +95,7 @@ def scan_table(scan: Any, table: pd.DataFrame, spellings: dict[str, str] | None)
 
 
 def _scan(result: Any, spellings: dict[str, str] | None) -> Vector:
-    saved = _saved(result.broadcast if isinstance(result, ScanTarget) else result)
+    saved = saved_text(message_of(result))
     state = {"json": saved, "spellings": spellings or None}
     if isinstance(result, ScanBroadcast | ScanReply):
         kind = "fedstan_broadcast" if isinstance(result, ScanBroadcast) else "fedstan_reply"
@@ -118,7 +104,7 @@ def _scan(result: Any, spellings: dict[str, str] | None) -> Vector:
     own = isinstance(result, ScanTarget)
     return record(
         ["fedstan_scan_target" if own else "fedstan_scan_fit", "fedstan_scan"],
-        site=result._site,
+        site=message_of(result).site,
         fits={name: to_r(result[name], spellings) for name in result},
         table=scan_table(result, result.summary(), spellings),
         failures=result.failures,
@@ -131,8 +117,8 @@ def _study(study: Study) -> Vector:
     tables = {name: getattr(study, name) for name in ("estimates", "statistics", "failures", "warnings")}
     return record(
         ["fedstan_study"],
-        level=study._level,
-        headline=study._headline_summary().reset_index(drop=True),
+        level=level_of(study),
+        headline=headline_summary(study).reset_index(drop=True),
         table=study.summary(),
         sites=study.sites(),
         **tables,
@@ -145,7 +131,10 @@ def from_r(value: Vector) -> tuple[Any, dict[str, str]]:
     fields = {} if state is None else state.fields()
     if not isinstance(plain(fields.get("json")), str):
         raise FedstanError("This object has lost its `state`. Make it again, or read it from its file.")
-    result = _loaded(plain(fields["json"]))
+    # An RDS file may come from elsewhere, so its contents get the same checks as a received file.
+    result = opened_as_result(
+        parse_message(plain(fields["json"]).encode(), "The result inside this R object")
+    )
     if value.inherits("fedstan_target"):
         draws = fields["draws"].numbers().reshape(plain(fields["shape"])) if "draws" in fields else None
         result = TargetFit(result, draws)

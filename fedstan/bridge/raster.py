@@ -14,7 +14,7 @@ _MOST_STRETCH, _MOST_PIXELS = 1.6, 5000
 
 def delivered(figure: "Figure", device: list[float], path: str | None) -> Vector | None:
     """Save the figure, or else give its pixels for a device of this width, height and resolution."""
-    from fedstan.results.figures import save
+    from fedstan.display.figures import save
 
     if path is None:
         return _raster(figure, *device)
@@ -26,7 +26,7 @@ def _raster(figure: "Figure", width: float, height: float, dpi: float) -> Vector
     """A `nativeRaster` that fills a region of these inches as nearly as the figure's layout allows."""
     from matplotlib.backends.backend_agg import FigureCanvasAgg
 
-    from fedstan.results.figures import styled
+    from fedstan.display.figures import styled
 
     natural, region = figure.get_size_inches(), np.array([width, height])
     # The layout is never squeezed: a small region gets smaller type instead.

@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+import fedstan as fs
 from fedstan.cli.options import option
 from fedstan.cli.writing import check_outputs
 
@@ -28,16 +29,13 @@ def demo() -> None:
         file=sys.stderr,
         flush=True,
     )
-    from fedstan.datasets import nhanes
-    from fedstan.models.rank import Rank
-    from fedstan.sampling import cmdstan
-    from fedstan.workflow import federate
+    from fedstan.toolchain import provide
 
     check_outputs([_DEMO_PLOT], [])
-    cmdstan.setup()
-    groups = {str(name): rows for name, rows in nhanes().groupby("group")}
-    model = Rank("diabetes ~ age + waist + hdl + cholesterol + sex")
-    fit = federate(model, groups.pop(_DEMO_TARGET), groups, site=_DEMO_TARGET, seed=1)
+    provide.setup()
+    groups = {str(name): rows for name, rows in fs.datasets.nhanes().groupby("group")}
+    model = fs.Rank("diabetes ~ age + waist + hdl + cholesterol + sex")
+    fit = fs.federate(model, groups.pop(_DEMO_TARGET), groups, site=_DEMO_TARGET, seed=1)
     print("Diabetes among Mexican American adults, with the five other groups of NHANES as sources.\n")
     print(fit)
     fit.plot(path=_DEMO_PLOT)
@@ -65,9 +63,9 @@ def setup(
       fedstan setup --route index
       fedstan setup --archive cmdstan-2.37.0.tar.gz
     """
-    from fedstan.sampling import cmdstan
+    from fedstan.toolchain import provide
 
-    print(f"Ready: the Stan programs are compiled with {cmdstan.setup(route=route, archive=archive)}.")
+    print(f"Ready: the Stan programs are compiled with {provide.setup(route=route, archive=archive)}.")
 
 
 def doctor() -> None:
@@ -79,7 +77,7 @@ def doctor() -> None:
     Example:
       fedstan doctor
     """
-    from fedstan.doctor import diagnose, render, roles
+    from fedstan.toolchain.doctor import diagnose, render, roles
 
     checks = diagnose()
     print(render(checks))

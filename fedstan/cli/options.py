@@ -2,27 +2,32 @@
 
 import ast
 import inspect
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from difflib import get_close_matches
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
+import fedstan as fs
+from fedstan.common.signatures import Options
+from fedstan.common.validation import choice
 from fedstan.errors import FedstanError
-from fedstan.settings import Settings
-from fedstan.validation import choice
+from fedstan.inference.settings import Settings
 
 if TYPE_CHECKING:
-    from fedstan.data import Table
-    from fedstan.exchange.disclosure import Disclosure
     from fedstan.models.model import Model
+    from fedstan.tables.table import Table
 
 Texts = list[str] | None
 
 
 def option(metavar: str, text: str, *flags: str) -> Any:
     return Option(*flags, metavar=metavar, help=text, show_default=False)
+
+
+Level = Annotated[float, option("LEVEL", "The intervals' confidence level. Default 0.95.")]
+Diagnostics = Annotated[bool, Option("--diagnostics", help="Print the chains' diagnostics.")]
 
 
 def pair(flag: str, text: str, form: str, mark: str = "=") -> tuple[str, str]:
@@ -51,6 +56,11 @@ def given(**options: Any) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value is not None}
 
 
+def chosen(options: Options, group: Any) -> dict[str, Any]:
+    """Those that were given of one group, among several that a command joins."""
+    return given(**{one.name: getattr(options, one.name) for one in fields(group)})
+
+
 def _dictionary(flag: str, texts: Texts) -> Any:
     """The Python option itself, written out, for names that hold = or a colon."""
     if not texts or not any(text.startswith("{") for text in texts):
@@ -65,7 +75,7 @@ def _dictionary(flag: str, texts: Texts) -> Any:
 
 
 @dataclass(frozen=True, kw_only=True)
-class TableOptions:
+class TableOptions(Options):
     join: Annotated[list[Path] | None, option("FILE", "Another file on the same people. Repeatable.")] = None
     id: Annotated[str | None, option("COLUMN", "The column to join on.")] = None
     rename: Annotated[Texts, option("OURS=MODEL", "Give a column the model's name. Repeatable.")] = None
@@ -84,13 +94,11 @@ class TableOptions:
         return [*([data] if data else []), *(self.join or ())]
 
     def read(self, data: Path) -> "Table":
-        from fedstan.data import Table
-
-        options = given(**vars(self))
+        options = chosen(self, TableOptions)
         options["rename"] = _dictionary("--rename", self.rename) or self._renamings()
         options["levels"] = _dictionary("--levels", self.levels) or self._recodings()
         options["missing"] = _dictionary("--missing", self.missing) or self._codes()
-        return Table(data, **options)
+        return fs.Table(data, **options)
 
     def _renamings(self) -> dict[str, str]:
         names: dict[str, str] = {}
@@ -122,7 +130,7 @@ class TableOptions:
 
 
 @dataclass(frozen=True, kw_only=True)
-class ModelOptions:
+class ModelOptions(Options):
     model: Annotated[str, option("quantile|rank", "Quantile regression, or AUC and rank correlation.")]
     formula: Annotated[str, option("FORMULA", 'Such as "sbp ~ age + bmi + sex".')]
     tau: Annotated[float | None, option("T", "Quantile model: the quantile. Default 0.5.")] = None
@@ -130,10 +138,10 @@ class ModelOptions:
     event: Annotated[str | None, option("VALUE", "Rank model: the higher of two text outcomes.")] = None
     site_specific: Annotated[Texts, option("TERM", "A term that may differ by site. Repeatable.")] = None
 
-    def build(self) -> "Model":
+    def stated(self) -> "Model":
         from fedstan.models.families import NAMED_MODELS
 
-        options = given(**vars(self))
+        options = chosen(self, ModelOptions)
         kind = NAMED_MODELS[choice("--model", options.pop("model"), NAMED_MODELS)]
         for name in options.keys() - inspect.signature(kind).parameters.keys():
             raise FedstanError(f"--{name} does not apply to the {self.model} model. Remove it.")
@@ -141,9 +149,7 @@ class ModelOptions:
 
 
 @dataclass(frozen=True, kw_only=True)
-class SamplingOptions:
-    seed: Annotated[int | None, option("N", "The same seed gives the same numbers.")] = None
-    sampler: Annotated[str, option("stan|metropolis", "Default stan; metropolis needs no CmdStan.")] = "stan"
+class SettingsOptions(Options):
     paper: Annotated[bool, Option("--paper", help="Follow the paper's algorithm to the letter.")] = False
     assignments: Annotated[
         Texts,
@@ -171,9 +177,11 @@ class SamplingOptions:
         of_paper = {name: values.pop(name) for name in symbols if name in values}
         return Settings(**{**vars(Settings.paper(**of_paper) if self.paper else Settings()), **values})
 
-    def keywords(self) -> dict[str, Any]:
-        """For `fit_target` and `federate`."""
-        return {"seed": self.seed, "sampler": self.sampler, "settings": self.settings()}
+
+@dataclass(frozen=True, kw_only=True)
+class SamplingOptions(SettingsOptions):
+    seed: Annotated[int | None, option("N", "The same seed gives the same numbers.")] = None
+    sampler: Annotated[str, option("stan|metropolis", "Default stan; metropolis needs no CmdStan.")] = "stan"
 
 
 def _setting(text: str) -> object:
@@ -184,19 +192,14 @@ def _setting(text: str) -> object:
 
 
 @dataclass(frozen=True, kw_only=True)
-class DisclosureOptions:
+class DisclosureOptions(Options):
     max_ratio: Annotated[float | None, option("R", "Disclosure: most terms a row. Default 0.33.")] = None
     min_cell: Annotated[int | None, option("N", "Disclosure: fewest rows in a cell. Default 3.")] = None
     max_levels: Annotated[int | None, option("N", "Disclosure: most levels of a factor. Default 40.")] = None
 
-    def build(self) -> "Disclosure":
-        from fedstan.exchange.disclosure import Disclosure
-
-        return Disclosure(**given(**vars(self)))
-
 
 @dataclass(frozen=True, kw_only=True)
-class BorrowingOptions:
+class BorrowingOptions(Options):
     borrow: Annotated[
         Texts, option("adaptive|all|SITE", "Whom to borrow from. Default adaptive. Repeat for several sites.")
     ] = None

@@ -4,20 +4,19 @@ from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 from typer import Option
 
-from fedstan.cli.options import TableOptions, Texts, numbers, option, pair, put
+import fedstan as fs
+from fedstan.cli.options import Diagnostics, Level, TableOptions, Texts, numbers, option, pair, put
 from fedstan.cli.transform import arithmetic
 from fedstan.cli.wording import for_shell
 from fedstan.cli.writing import check_outputs, write_table
+from fedstan.common.signatures import Options
+from fedstan.common.validation import at_least_zero, choice, number
 from fedstan.errors import FedstanError, warn
-from fedstan.progress import announce
-from fedstan.validation import at_least_zero, choice, number
-
-if TYPE_CHECKING:
-    from fedstan.results.fit import Fit
+from fedstan.runtime.progress import announce
 
 PLOTS = ("forest", "sites", "trace", "quadratic")
 TABLES = (
@@ -38,7 +37,7 @@ def paths_by_kind(flag: str, texts: Texts, kinds: Collection[str]) -> list[tuple
 
 
 @dataclass(frozen=True, kw_only=True)
-class OutputOptions:
+class OutputOptions(Options):
     out: Annotated[Path | None, option("FILE", "Save the fit as JSON.")] = None
     table: Annotated[
         Texts, option("[KIND=]FILE", f"Write CSV: {', '.join(TABLES)}. Default summary. Repeatable.")
@@ -47,11 +46,11 @@ class OutputOptions:
     plot: Annotated[
         Texts, option("[KIND=]FILE", f"Draw PNG, SVG or PDF: {', '.join(PLOTS)}. Default forest. Repeatable.")
     ] = None
-    level: Annotated[float, option("LEVEL", "The intervals' confidence level. Default 0.95.")] = 0.95
+    level: Level = 0.95
     interval: Annotated[
         str, option("wald|robust", "Default wald; robust holds whatever the sources' bias.")
     ] = "wald"
-    diagnostics: Annotated[bool, Option("--diagnostics", help="Print the chains' diagnostics.")] = False
+    diagnostics: Diagnostics = False
     leave_one_out: Annotated[bool, Option("--leave-one-out", help="Print the fit without each site.")] = False
     sensitivity: Annotated[
         Texts, option("[TERM=]BOUND", "Print intervals that allow the sources this much bias. Repeatable.")
@@ -103,7 +102,7 @@ class OutputOptions:
             )
         return bounds
 
-    def _tables(self, fit: "Fit", reading: TableOptions) -> Callable[[str], Any]:
+    def _tables(self, fit: "fs.Fit", reading: TableOptions) -> Callable[[str], Any]:
         def predictions() -> Any:
             table = fit.predict(reading.read(self.predict or Path()), level=self.level)
             return table.set_axis(range(1, len(table) + 1)).rename_axis("row")
@@ -122,8 +121,12 @@ class OutputOptions:
         }
         return cache(lambda kind: makers[kind]())
 
-    def deliver(self, fit: "Fit", reading: TableOptions) -> None:
+    def deliver(self, fit: "fs.Fit", reading: TableOptions) -> None:
         """Print and write what was asked for. The fit is saved first, so a later mistake cannot lose it."""
+        from fedstan.display.report import write_report
+        from fedstan.display.text import as_text
+        from fedstan.results.fit import record_of
+
         tables, plots = (
             paths_by_kind("--table", self.table, TABLES),
             paths_by_kind("--plot", self.plot, PLOTS),
@@ -131,14 +134,14 @@ class OutputOptions:
         if self.out is not None:
             fit.save(self.out)
             announce(f"Wrote {self.out}")
-        if fit._record.draws is None and any(kind in ("trace", "draws") for kind, _ in tables + plots):
+        if record_of(fit).draws is None and any(kind in ("trace", "draws") for kind, _ in tables + plots):
             raise FedstanError(
                 "A broadcast does not carry the draws. Save them with `fedstan target --fit FILE`, and give "
                 "that file to `fedstan combine` in place of the broadcast."
             )
         table = self._tables(fit, reading)
-        fit = fit._relabelled({}, for_shell)
-        print(fit._text(self.level))
+        found = shown(fit, self.level)
+        print(as_text(found))
         percent = f"{100 * self.level:g}%"
         interval = "Wald" if self.interval == "wald" else self.interval
         for kind, asked, title in (
@@ -156,11 +159,21 @@ class OutputOptions:
             write_table(path, table(kind))
             announce(f"Wrote {path}" + (f", with {percent} {kinds[kind]} intervals" if kind in kinds else ""))
         for kind, path in plots:
-            fit.plot(kind=kind, path=path, level=self.level)
+            from fedstan.display.plots import plot
+
+            plot(found, kind, path)
             announce(f"Wrote {path}")
         if self.report is not None:
-            fit.report(self.report, level=self.level)
+            write_report(found, self.report)
             announce(f"Wrote {self.report}")
+
+
+def shown(result: Any, level: float) -> Any:
+    """A result's findings, with flags in place of Python's options."""
+    from fedstan.display.findings import Wording
+    from fedstan.results.estimate import findings
+
+    return findings(result, level, Wording(reword=for_shell))
 
 
 def show(title: str, table: Any) -> None:

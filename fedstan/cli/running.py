@@ -1,20 +1,18 @@
-"""What every command shares: groups of options, and how warnings, mistakes and interrupts are shown."""
+"""What every command shares: how warnings, mistakes and interrupts are shown."""
 
-import inspect
 import io
 import sys
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import is_dataclass
-from functools import wraps
 from typing import Any
 
 import typer
 from typer.core import TyperCommand
 
 from fedstan.cli.wording import for_shell
+from fedstan.common.signatures import flattened
 from fedstan.errors import FedstanError
 
 
@@ -30,29 +28,8 @@ class Command(TyperCommand):
 
 
 def command(function: Callable[..., None]) -> Callable[..., None]:
-    """Prepare a function for typer. A parameter annotated with a dataclass stands for that class's options."""
-    groups: dict[str, Any] = {}
-    parameters: list[inspect.Parameter] = []
-    for name, parameter in inspect.signature(function).parameters.items():
-        if is_dataclass(parameter.annotation):
-            groups[name] = parameter.annotation
-            parameters += inspect.signature(groups[name]).parameters.values()
-        else:
-            parameters.append(parameter)
-
-    @wraps(function)
-    def run(**given: Any) -> None:
-        with _plain_messages():
-            built = {
-                name: group(**{field: given.pop(field) for field in inspect.signature(group).parameters})
-                for name, group in groups.items()
-            }
-            function(**given, **built)
-
-    flat = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in parameters]
-    run.__signature__ = inspect.Signature(flat)  # type: ignore[attr-defined]
-    run.__annotations__ = {parameter.name: parameter.annotation for parameter in flat}
-    return run
+    """Prepare a function for typer: its groups of options spread out, and its messages made plain."""
+    return _plain_messages()(flattened(function))
 
 
 def _tell(label: str, text: str) -> None:

@@ -1,23 +1,28 @@
 """The command that runs a simulation study."""
 
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument
 
-from fedstan.cli.options import SamplingOptions, Texts, given, numbers, option
+import fedstan as fs
+from fedstan.cli.options import Level, SettingsOptions, Texts, given, numbers, option
 from fedstan.cli.outputs import paths_by_kind
 from fedstan.cli.writing import check_outputs, write_table
+from fedstan.common.signatures import Options
 from fedstan.errors import FedstanError
-from fedstan.progress import announce
-
-if TYPE_CHECKING:
-    import pandas as pd
+from fedstan.runtime.progress import announce
 
 _TABLES = ("summary", "sites", "estimates", "statistics", "failures", "warnings")
 
-Workers = Annotated[int | None, option("N", "Local processes. By default, one for each core.")]
-Cluster = Annotated[str | None, option("ADDRESS", "Run on the Dask cluster with this scheduler instead.")]
+
+@dataclass(frozen=True, kw_only=True)
+class ExecutorOptions(Options):
+    workers: Annotated[int | None, option("N", "Local processes. By default, one for each core.")] = None
+    cluster: Annotated[
+        str | None, option("ADDRESS", "Run on this Dask cluster instead. It receives the rows.")
+    ] = None
 
 
 def parts(texts: Texts) -> list[str]:
@@ -25,7 +30,7 @@ def parts(texts: Texts) -> list[str]:
     return [part.strip() for text in texts or () for part in text.split(",")]
 
 
-def write_tidy(path: Path, table: "pd.DataFrame") -> None:
+def write_tidy(path: Path, table: Any) -> None:
     """Write a table whose index means nothing."""
     write_table(path, table.set_index(table.columns[0]))
     announce(f"Wrote {path}")
@@ -56,14 +61,10 @@ def simulate(
     methods: Annotated[
         Texts, option("NAME,NAME", "Default target,adaptive,all,oracle. There are also robust and meta.")
     ] = None,
-    level: Annotated[float, option("LEVEL", "The intervals' confidence level. Default 0.95.")] = 0.95,
+    level: Level = 0.95,
     sampler: Annotated[str, option("metropolis|stan", "Default metropolis.")] = "metropolis",
-    paper: Annotated[bool, Option("--paper", help="Follow the paper's algorithm to the letter.")] = False,
-    assignments: Annotated[
-        Texts, option("NAME=VALUE", "A setting, as for `fedstan target`. Repeatable.", "--set")
-    ] = None,
-    workers: Workers = None,
-    cluster: Cluster = None,
+    algorithm: SettingsOptions,
+    executor: ExecutorOptions,
     checkpoint: Annotated[Path | None, option("FILE", "Record each replication here, and resume.")] = None,
     table: Annotated[
         Texts, option("[KIND=]FILE", f"Write CSV: {', '.join(_TABLES)}. Default summary. Repeatable.")
@@ -83,8 +84,7 @@ def simulate(
           --checkpoint auc.jsonl --table auc.csv --table sites=chosen.csv --plot auc.png
       fedstan simulate mine.py:design --sizes 400 --replications 500 --methods target,adaptive,robust
     """
-    from fedstan.results.figures import file_format
-    from fedstan.simulation import run_study
+    from fedstan.display.figures import file_format
 
     files = {text: Path(text.rpartition(":")[0]) for text in designs if ".py:" in text}
     tables = paths_by_kind("--table", table, _TABLES)
@@ -96,15 +96,15 @@ def simulate(
         if text.endswith(".py"):
             raise FedstanError(f"{text} needs the name of the design that it defines. Write {text}:NAME.")
         chosen += _from_file(files[text], text.rpartition(":")[2]) if text in files else [text]
-    study = run_study(
+    study = fs.simulation.run_study(
         chosen,
-        sizes=[numbers("--sizes", text) for text in parts(sizes)],  # type: ignore[misc]
+        sizes=[numbers("--sizes", text) for text in parts(sizes)],
         replications=replications,
         seed=seed,
         sampler=sampler,
-        settings=SamplingOptions(paper=paper, assignments=assignments).settings(),
+        settings=algorithm.settings(),
         level=level,
-        **given(methods=parts(methods) or None, workers=workers, cluster=cluster, checkpoint=checkpoint),
+        **given(methods=parts(methods) or None, checkpoint=checkpoint, **vars(executor)),
     )
     print(study)
     if len(sites := study.sites()):

@@ -18,7 +18,7 @@ _NEVER_WRITTEN = (".xlsx", ".xls", ".docx", ".parquet", ".rds", ".dta", ".sav", 
 
 def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | None]) -> None:
     """Refuse an output that cannot be written, or that is an input or another output."""
-    from fedstan.exchange.files import check_writable
+    from fedstan.runtime.files import check_writable
 
     taken = [(path, "an input") for path in inputs if path is not None]
     for path in filter(None, outputs):
@@ -37,7 +37,7 @@ def write_table(path: Path, table: "pd.DataFrame") -> None:
     import csv
     import io
 
-    from fedstan.exchange.files import write_text
+    from fedstan.runtime.files import write_text
 
     def cell(value: object) -> object:
         if isinstance(value, str):

@@ -1,1 +1,5 @@
 """What travels between sites: schemas, saving and loading, disclosure rules. Internal."""
+
+from fedstan.exchange.base import Message, saved_text, sealed
+from fedstan.exchange.disclosure import Disclosure, enforce
+from fedstan.exchange.messages import Broadcast, FitRecord, Reply, Summary, chart_of, check_replies, plan_of

@@ -1,21 +1,21 @@
 """What all files share: the types of their fields, construction, saving and description."""
 
 import unicodedata
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self, TypeVar
 
 from pydantic import AfterValidator, Field, ValidationError, ValidationInfo, model_validator
 
-from fedstan.data.expression import MAX_NAME, MAX_TERMS
+from fedstan.common.pickling import ByName
+from fedstan.common.records import LATEST, Number, Record, version_needed
 from fedstan.errors import FedstanError
 from fedstan.exchange.description import describe
 from fedstan.exchange.encoding import Extent, content_hash, to_text
-from fedstan.exchange.files import PathLike, write_text
 from fedstan.exchange.soundness import require
-from fedstan.records import Number, Record, version_needed
+from fedstan.formulas.expression import MAX_NAME, MAX_TERMS
+from fedstan.runtime.files import PathLike, write_text
 
 MOST_SOURCES = 1000
 MOST_REMARKED = 20_000  # characters
-LATEST = 2  # version of every format
 # Validation contexts. Checks that cannot fail on what was just computed are made only on RECEIVED.
 RECEIVED, _UNSEALED = "received", "unsealed"
 _JOINERS = "\u200c\u200d"  # ordinary letters' companions in Persian and Indic names
@@ -51,7 +51,6 @@ Name = Annotated[str, Field(min_length=1, max_length=MAX_NAME), AfterValidator(_
 Remark = Annotated[str, Field(min_length=1, max_length=MOST_REMARKED), AfterValidator(_remark)]
 Remarks = Annotated[tuple[Remark, ...], Field(max_length=2 * MOST_SOURCES, fail_fast=True)]
 Hash = Annotated[str, Field(pattern="^[0-9a-f]{64}$")]
-Version = Annotated[int, Field(strict=True, ge=1, le=LATEST)]
 Share = Annotated[float, Field(strict=True, ge=0, le=1)]
 
 
@@ -92,19 +91,27 @@ class Part(Record):
             raise cls._unsound(error) from None
 
 
+def named_format(name: str) -> Any:
+    return Field(default=name, description="The kind of file")
+
+
 class Message(Part):
     """A whole file.
 
-    A new format is a subclass with `format` and `version` fields, a description on every field, `_noun` and
-    `_limits`, listed in `loading.FORMATS`. Its schema and its `describe` follow from those.
+    A new format is a subclass with a `format`, a description on every field, a `noun` and an `extent`, listed in
+    `loading.FORMATS`. Its schema and its `describe` follow from those.
     """
 
-    _noun: ClassVar[str]
-    _limits: ClassVar[Extent]
+    noun: ClassVar[str]
+    extent: ClassVar[Extent]
+
+    format: str
+    version: int = Field(default=1, strict=True, ge=1, le=LATEST, description="The version of its format")
+    software: Name = Field(description="The version of the software that wrote it")
 
     @model_validator(mode="after")
     def _versioned(self, info: ValidationInfo) -> Self:
-        stated, needed = vars(self)["version"], version_needed(self)
+        stated, needed = self.version, version_needed(self)
         require(needed <= stated or info.context != RECEIVED, f"it holds fields of version {needed}")
         vars(self)["version"] = max(stated, needed)
         return self
@@ -116,13 +123,7 @@ class Message(Part):
         --------
         >>> fit.target.broadcast.save("broadcast.json")
         """
-        text = to_text(self.model_dump(mode="json")) + "\n"
-        if excess := Extent.of(text.encode()).excess(self._limits):
-            raise FedstanError(
-                f"This {self._noun} would hold {excess}, which fedstan would not read back. Use fewer draws, "
-                "points or models in one file."
-            )
-        write_text(path, text)
+        write_text(path, saved_text(self))
 
     def describe(self) -> str:
         """Say in plain words everything that the file holds.
@@ -132,20 +133,35 @@ class Message(Part):
         >>> fit.target.broadcast.describe().splitlines()[0]
         'This is a fedstan broadcast. It holds:'
         """
-        return describe(self, self._noun)
+        return describe(self, self.noun)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ByName("fedstan.compat:from_saved"), (self.model_dump_json(),)
 
     def _brief(self) -> str:
         site = getattr(self, "site", None)
         return "" if site is None else f" from {site!r}"
 
     def __repr__(self) -> str:
-        return f"<fedstan {self._noun}{self._brief()}>"
+        return f"<fedstan {self.noun}{self._brief()}>"
 
     __str__ = __repr__
 
 
+def saved_text(message: Message) -> str:
+    text = to_text(message.model_dump(mode="json")) + "\n"
+    if excess := Extent.of(text.encode()).excess(message.extent):
+        raise FedstanError(
+            f"This {message.noun} would hold {excess}, which fedstan would not read back. Use fewer draws, "
+            "points or models in one file."
+        )
+    return text
+
+
 class Sealed(Message):
     """A file whose `id` is the hash of its other fields."""
+
+    id: Hash = Field(description="A hash of the rest of the file, which each reply quotes")
 
     def _require_seal(self, context: Any) -> None:
         if context != _UNSEALED:
@@ -154,8 +170,11 @@ class Sealed(Message):
                 content["id"] == content_hash(content), "its content was changed after its id was computed"
             )
 
-    @classmethod
-    def _sealed(cls, **fields: Any) -> Self:
-        """The message with these fields, and their hash as its id."""
-        draft = cls.model_validate({**fields, "id": "0" * 64}, context=_UNSEALED)
-        return draft.model_copy(update={"id": content_hash(draft.model_dump())})
+
+S = TypeVar("S", bound=Sealed)
+
+
+def sealed(kind: type[S], **fields: Any) -> S:
+    """The message with these fields, and their hash as its id."""
+    draft = kind.model_validate({**fields, "id": "0" * 64}, context=_UNSEALED)
+    return draft.model_copy(update={"id": content_hash(draft.model_dump())})

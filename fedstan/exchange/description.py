@@ -8,36 +8,13 @@ from typing import Any
 import numpy as np
 from pydantic import BaseModel
 
-from fedstan.data import Coding
-from fedstan.settings import Settings
+from fedstan.formulas import Coding
+from fedstan.inference.settings import Settings
 
 _WIDTH, _LONGEST_TABLE, _WIDEST_TABLE = 100, 12, 8
 
-# For the records that other parts of the package define. Those of `exchange` describe their own fields.
+# Settings is no pydantic model, so its fields cannot describe themselves.
 WORDS = {
-    "RowCount": {
-        "read": "Rows read",
-        "used": "Rows used",
-        "dropped": "Rows left out, by the column that was missing or other reason",
-    },
-    "QuantileFamily": {
-        "kind": "Its kind",
-        "tau": "The quantile",
-        "spread_ties": "Whether each site spreads a rounded outcome over its rounding intervals",
-    },
-    "RankFamily": {
-        "kind": "Its kind",
-        "scale": "The scale on which coefficients are reported",
-        "spread": "Each term's exact standard deviation at the target, or 1 where the scale needs none",
-        "anchor": "The position, from 0, of the term whose coefficient is fixed",
-    },
-    "CustomFamily": {
-        "kind": "Its kind",
-        "name": "The objective's name (its code is not in the file)",
-        "degree": "Rows that the objective compares at a time",
-        "subsets": "The most subsets of rows that it is averaged over",
-        "probe": "Its values on fixed made-up rows, to check that each site has the same code",
-    },
     "Settings": {
         "chains": "Markov chains",
         "draws": "Draws from each chain in a round",

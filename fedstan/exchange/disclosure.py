@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fedstan.arrays import Array
-from fedstan.data import Design, RowCount
+from fedstan.common.arrays import Array
+from fedstan.common.validation import number, whole
 from fedstan.errors import UnsuitableDataError, tell
-from fedstan.validation import number, whole
+from fedstan.formulas import Design, RowCount
 
 _UNSEEN = ": level not at the target"
 

@@ -8,12 +8,13 @@ from typing import Any, NoReturn, TypeVar
 
 from pydantic import ValidationError
 
+from fedstan.common.records import LATEST
 from fedstan.errors import FedstanError
-from fedstan.exchange.base import LATEST, RECEIVED, Message, first_fault
+from fedstan.exchange.base import RECEIVED, Message, first_fault
 from fedstan.exchange.encoding import Extent
-from fedstan.exchange.files import PathLike, as_path
 from fedstan.exchange.messages import Broadcast, FitRecord, Reply
 from fedstan.exchange.scan_messages import ScanBroadcast, ScanFitRecord, ScanReply
+from fedstan.runtime.files import PathLike, as_path
 from fedstan.version import VERSION
 
 FORMATS: dict[str, type[Message]] = {
@@ -39,10 +40,15 @@ def load_message(path: PathLike, *expected: type[M]) -> M:
         raw = _read_within_limits(file)
     except OSError as error:
         raise FedstanError(f"Cannot read {file}: {error.strerror or error}. Check the path.") from error
+    return parse_message(raw, file, *expected)
+
+
+def parse_message(raw: bytes, file: Path | str, *expected: type[M]) -> M:
+    """`file` names it in messages."""
     kind = _kind(file, raw)
     if expected and kind not in expected:
-        wanted = " or ".join(other._noun for other in expected)
-        raise FedstanError(f"{file} is a {kind._noun}, not a {wanted}. Check the files and their order.")
+        wanted = " or ".join(other.noun for other in expected)
+        raise FedstanError(f"{file} is a {kind.noun}, not a {wanted}. Check the files and their order.")
     _check_extent(file, Extent.of(raw), kind)
     try:
         return kind.model_validate_json(raw, strict=True, context=RECEIVED)  # type: ignore[return-value]
@@ -52,21 +58,26 @@ def load_message(path: PathLike, *expected: type[M]) -> M:
         _damaged(file, f"settings: {str(error)[:200].partition('. ')[0]}")
 
 
-def _damaged(file: Path, fault: str) -> NoReturn:
+def from_text(text: str) -> Message:
+    """A message that this program wrote itself, as a pickle holds it."""
+    return FORMATS[json.loads(text)["format"]].model_validate_json(text)
+
+
+def _damaged(file: Path | str, fault: str) -> NoReturn:
     raise FedstanError(f"{file} is damaged: {fault}. Ask for the file again.") from None
 
 
-def _not_ours(file: Path) -> FedstanError:
+def _not_ours(file: Path | str) -> FedstanError:
     return FedstanError(
         f"{file} is not a fedstan file, which is JSON in UTF-8 with a `format`. Check the files and their order, "
         "or ask for the file again."
     )
 
 
-def _check_extent(file: Path, extent: Extent, kind: type[Message]) -> None:
-    if excess := extent.excess(kind._limits):
+def _check_extent(file: Path | str, extent: Extent, kind: type[Message]) -> None:
+    if excess := extent.excess(kind.extent):
         raise FedstanError(
-            f"{file} is too large: it holds {excess}, the limit for a {kind._noun}. Ask for the file again."
+            f"{file} is too large: it holds {excess}, the limit for a {kind.noun}. Ask for the file again."
         )
 
 
@@ -75,7 +86,7 @@ def _read_within_limits(file: Path) -> bytes:
     if file.exists() and not file.is_file():
         raise FedstanError(f"{file} is a folder or a device. Give the name of a file.")
     size = file.stat().st_size
-    _check_extent(file, Extent(size, 0, 0), max(FORMATS.values(), key=lambda kind: kind._limits))
+    _check_extent(file, Extent(size, 0, 0), max(FORMATS.values(), key=lambda kind: kind.extent))
     commas, marks, tail, unknown = 0, 0, b"", None
     named: set[type[Message]] = set()
     with file.open("rb") as stream:
@@ -88,20 +99,20 @@ def _read_within_limits(file: Path) -> bytes:
                 else:
                     unknown = name
             tail = chunk[-_OVERLAP:]
-            if marks > max(kind._limits.marks for kind in FORMATS.values()):
+            if marks > max(kind.extent.marks for kind in FORMATS.values()):
                 break
         if not named:
             raise _not_ours(file) if unknown is None else _unknown_format(file, unknown)
-        _check_extent(file, Extent(size, commas, marks), max(named, key=lambda kind: kind._limits))
+        _check_extent(file, Extent(size, commas, marks), max(named, key=lambda kind: kind.extent))
         stream.seek(0)
         return stream.read(size).removeprefix(codecs.BOM_UTF8)
 
 
-def _unknown_format(file: Path, name: str) -> FedstanError:
+def _unknown_format(file: Path | str, name: str) -> FedstanError:
     return FedstanError(f"{file} has the unknown format {name[:60]!r}, perhaps a newer one. {_UPGRADE}")
 
 
-def _kind(file: Path, raw: bytes) -> type[Message]:
+def _kind(file: Path | str, raw: bytes) -> type[Message]:
     """Parse once for what pydantic lets pass: repeated keys, and a version that only equals 1, such as true."""
 
     def on_object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -111,15 +122,18 @@ def _kind(file: Path, raw: bytes) -> type[Message]:
                 raise ValueError(f"the key {key[:40]!r} appears twice")
             if isinstance(value, list):
                 _check_lengths(key, value)
-            seen[key] = value if key in ("format", "version") else None
+            seen[key] = value if key in ("format", "version", "software") else None
         name, version = seen.get("format"), seen.get("version")
         if isinstance(name, str) and name in FORMATS:
             if type(version) is not int:
                 raise ValueError("version must be a whole number")
             if version > LATEST:
+                writer = (
+                    repr(seen["software"][:40]) if isinstance(seen.get("software"), str) else "a later one"
+                )
                 raise FedstanError(
-                    f"{file} has version {version} of the format {name}, and only versions up to "
-                    f"{LATEST} can be read here. {_UPGRADE}"
+                    f"{file} has version {version} of the format {name}, and only versions up to {LATEST} can be "
+                    f"read here. The fedstan that wrote it is {writer}, and that one or a later reads it. {_UPGRADE}"
                 )
         return seen
 
@@ -150,9 +164,9 @@ def _kind(file: Path, raw: bytes) -> type[Message]:
     if name not in FORMATS:
         raise _unknown_format(file, name)
     # pydantic would keep a copy of the whole document for each field that it finds missing.
-    for field, rule in FORMATS[name].model_fields.items():
-        if rule.is_required() and field not in document:
-            _damaged(file, f"{field} is missing")
+    fields = FORMATS[name].model_fields
+    if missing := [field for field, rule in fields.items() if rule.is_required() and field not in document]:
+        _damaged(file, ", ".join(f"{field} is missing" for field in missing))
     return FORMATS[name]
 
 

@@ -6,11 +6,9 @@ from typing import Annotated, Any, ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
-from fedstan.approximation.chart import Chart
-from fedstan.approximation.quadratic import Quadratic, positive_definite
-from fedstan.arrays import Array
-from fedstan.data import Coding, RowCount
-from fedstan.data.expression import MAX_TERMS
+from fedstan.approximation import Chart, Quadratic, positive_definite
+from fedstan.common.arrays import Array
+from fedstan.common.records import Number, Since
 from fedstan.errors import FedstanError
 from fedstan.exchange.base import (
     MOST_SOURCES,
@@ -25,11 +23,11 @@ from fedstan.exchange.base import (
     Sealed,
     Share,
     Vector,
-    Version,
     has_control,
+    named_format,
 )
-from fedstan.exchange.checks import check_replies
 from fedstan.exchange.encoding import Extent
+from fedstan.exchange.sites import folded_name
 from fedstan.exchange.soundness import (
     require,
     require_definite,
@@ -38,15 +36,15 @@ from fedstan.exchange.soundness import (
     require_shape,
     symmetric_matrix,
 )
+from fedstan.formulas import Coding, RowCount
+from fedstan.formulas.expression import MAX_TERMS
+from fedstan.inference.algorithm import Plan
+from fedstan.inference.combination import Evidence, weighted
 from fedstan.inference.limits import MOST_LIMITS, Rise
+from fedstan.inference.settings import MOST_POINTS, Settings, penalty_levels
 from fedstan.models.families import AnyFamily
-from fedstan.records import Number, Since
-from fedstan.settings import MOST_POINTS, Settings, penalty_levels
 
 Rows = Annotated[tuple[Vector, ...], Field(fail_fast=True)]
-
-ABOUT_FORMAT, ABOUT_VERSION = "The kind of file", "The version of its format"
-ABOUT_SOFTWARE = "The version of the software that wrote it"
 
 
 class Summary(Part):
@@ -84,10 +82,10 @@ class Summary(Part):
             # A source whose objective has no minimum here is valid, and is never borrowed from.
             if context == RECEIVED and positive_definite(curvature):
                 require_moderate("the implied estimate", np.linalg.solve(curvature, self.score) ** 2)
-                require_moderate("the implied covariance", self._quadratic().covariance)
+                require_moderate("the implied covariance", self.quadratic().covariance)
 
     @classmethod
-    def _of(cls, quadratic: Quadratic, rows: RowCount, rises: Sequence[Rise | None] = ()) -> "Summary":
+    def of(cls, quadratic: Quadratic, rows: RowCount, rises: Sequence[Rise | None] = ()) -> "Summary":
         return cls(
             rows=rows,
             score=quadratic.score.tolist(),
@@ -99,7 +97,7 @@ class Summary(Part):
             rises=tuple(rises),
         )
 
-    def _quadratic(self) -> Quadratic:
+    def quadratic(self) -> Quadratic:
         score, curvature, variance = map(np.array, (self.score, self.curvature, self.score_variance))
         information = None if self.information is None else np.array(self.information)
         return Quadratic(
@@ -123,13 +121,10 @@ class Sampling(Part):
 class Broadcast(Sealed):
     """What the target sends to every source. Made by `fit_target`; read by `load`."""
 
-    _noun: ClassVar[str] = "broadcast"
-    _limits: ClassVar[Extent] = Extent(50_000_000, 1_300_000, 100_000)
+    noun: ClassVar[str] = "broadcast"
+    extent: ClassVar[Extent] = Extent(50_000_000, 1_300_000, 100_000)
 
-    format: Literal["fedstan.broadcast"] = Field(default="fedstan.broadcast", description=ABOUT_FORMAT)
-    version: Version = Field(default=1, description=ABOUT_VERSION)
-    id: Hash = Field(description="A hash of the rest of the broadcast, which each reply quotes")
-    software: Name = Field(description=ABOUT_SOFTWARE)
+    format: Literal["fedstan.broadcast"] = named_format("fedstan.broadcast")
     site: Name = Field(description="The target's name")
     model: AnyFamily = Field(description="The model")
     coding: Coding = Field(description="How each site is to turn its columns into terms")
@@ -156,9 +151,9 @@ class Broadcast(Sealed):
 
     def model_post_init(self, context: Any) -> None:
         terms, family = self.coding.terms, self.model
-        p, d = len(terms), family._dimension(len(terms))
-        require(family._agrees_with(self.coding), "the model does not agree with the coding")
-        require(not any(map(has_control, (*terms, family._title()))), "a name holds control characters")
+        p, d = len(terms), family.dimension(len(terms))
+        require(family.agrees_with(self.coding), "the model does not agree with the coding")
+        require(not any(map(has_control, (*terms, family.title()))), "a name holds control characters")
         require(len(self.centre) == p, f"centre must have {p} numbers")
         require(len(self.summary.score) == d, f"summary.score must have {d} numbers")
         require_shape("basis", self.basis, p, d)
@@ -182,37 +177,41 @@ class Broadcast(Sealed):
         )
         require(len(specific) < (1 if self.settings.literal else d), "site_specific has too many terms")
         with np.errstate(all="ignore"):
-            own = self.summary._quadratic()
+            own = self.summary.quadratic()
             require_definite("summary.curvature", own.curvature)
-            self._require_reportable("the target's", np.zeros(d), own.covariance)
+            require_reportable(self, "the target's", np.zeros(d), own.covariance)
         self._require_seal(context)
-
-    def _require_reportable(self, whose: str, z: Array, covariance: Array) -> None:
-        require_definite(f"{whose} covariance", covariance)
-        chart = self._chart
-        coefficients = chart.coefficients(z)
-        jacobian = self.model._derivative(coefficients) @ chart.jacobian(z)
-        require_moderate(f"{whose} estimate", np.append(coefficients, self.model._report(coefficients)))
-        require_moderate(f"{whose} standard error", jacobian @ np.linalg.cholesky(covariance))
-
-    @property
-    def _chart(self) -> Chart:
-        return Chart(np.array(self.centre), np.array(self.basis), self.hemisphere)
 
     def _brief(self) -> str:
         return f" {self.id[:8]} from {self.site!r}: {self.model.kind}, {len(self.centre)} terms"
 
 
+def chart_of(broadcast: Broadcast) -> Chart:
+    return Chart(np.array(broadcast.centre), np.array(broadcast.basis), broadcast.hemisphere)
+
+
+def plan_of(broadcast: Broadcast) -> Plan:
+    specific, sampling = list(map(broadcast.coding.terms.index, broadcast.site_specific)), broadcast.sampling
+    return Plan(broadcast.settings, sampling.seed, sampling.sampler, broadcast.model, specific)
+
+
+def require_reportable(broadcast: Broadcast, whose: str, z: Array, covariance: Array) -> None:
+    require_definite(f"{whose} covariance", covariance)
+    chart, family = chart_of(broadcast), broadcast.model
+    coefficients = chart.coefficients(z)
+    jacobian = family.derivative(coefficients) @ chart.jacobian(z)
+    require_moderate(f"{whose} estimate", np.append(coefficients, family.report(coefficients)))
+    require_moderate(f"{whose} standard error", jacobian @ np.linalg.cholesky(covariance))
+
+
 class Reply(Message):
     """What a source sends back: a summary, or the reason that it declined. Made by `respond`; read by `load`."""
 
-    _noun: ClassVar[str] = "reply"
-    _limits: ClassVar[Extent] = Extent(2_000_000, 30_000, 10_000)
+    noun: ClassVar[str] = "reply"
+    extent: ClassVar[Extent] = Extent(2_000_000, 30_000, 10_000)
 
-    format: Literal["fedstan.reply"] = Field(default="fedstan.reply", description=ABOUT_FORMAT)
-    version: Version = Field(default=1, description=ABOUT_VERSION)
+    format: Literal["fedstan.reply"] = named_format("fedstan.reply")
     broadcast: Hash = Field(description="The hash of the broadcast that it answers")
-    software: Name = Field(description=ABOUT_SOFTWARE)
     site: Name = Field(description="The source's name")
     warnings: Remarks = Field(description="Warnings given at the source")
     summary: Summary | None = Field(description="A summary of the source's data at the target's estimate")
@@ -224,6 +223,33 @@ class Reply(Message):
     def _brief(self) -> str:
         content = "declined" if self.summary is None else f"{self.summary.rows.used} rows"
         return f" from {self.site!r} to {self.broadcast[:8]}: {content}"
+
+
+def check_replies(broadcast: Broadcast, replies: Sequence[Reply]) -> None:
+    if len(replies) > MOST_SOURCES:
+        raise FedstanError(f"There are {len(replies)} replies. Combine at most {MOST_SOURCES}.")
+    seen, d = set(), len(broadcast.summary.score)
+    for reply in replies:
+        site = folded_name(reply.site)
+        if reply.broadcast != broadcast.id:
+            raise FedstanError(
+                f"The reply from {reply.site!r} answers another broadcast ({reply.broadcast[:8]}, not "
+                f"{broadcast.id[:8]}). Send that site this one, or combine with the one that it answered."
+            )
+        if site == folded_name(broadcast.site):
+            raise FedstanError(f"The reply from {reply.site!r} is from the target itself. Leave it out.")
+        if site in seen:
+            raise FedstanError(f"There are two replies from {reply.site!r}. Keep one.")
+        if reply.summary is not None and len(reply.summary.score) != d:
+            raise FedstanError(
+                f"The reply from {reply.site!r} has {len(reply.summary.score)} coordinates, and the broadcast "
+                f"{d}. Ask that site to answer again."
+            )
+        if reply.summary is not None and len(reply.summary.rises) not in (0, len(broadcast.limits)):
+            raise FedstanError(
+                f"The reply from {reply.site!r} tests other limits. Ask that site to answer again."
+            )
+        seen.add(site)
 
 
 class Verdict(Part):
@@ -242,12 +268,10 @@ class Verdict(Part):
 class FitRecord(Message):
     """A combined fit, with all that went into it."""
 
-    _noun: ClassVar[str] = "fit"
-    _limits: ClassVar[Extent] = Extent(200_000_000, 8_000_000, 1_000_000)
+    noun: ClassVar[str] = "fit"
+    extent: ClassVar[Extent] = Extent(200_000_000, 8_000_000, 1_000_000)
 
-    format: Literal["fedstan.fit"] = Field(default="fedstan.fit", description=ABOUT_FORMAT)
-    version: Version = Field(default=1, description=ABOUT_VERSION)
-    software: Name = Field(description=ABOUT_SOFTWARE)
+    format: Literal["fedstan.fit"] = named_format("fedstan.fit")
     broadcast: Broadcast = Field(description="The whole broadcast")
     replies: tuple[Reply, ...] = Field(
         max_length=MOST_SOURCES, fail_fast=True, description="Each whole reply"
@@ -273,7 +297,7 @@ class FitRecord(Message):
         require(len(self.estimate) == d, f"estimate must have {d} numbers")
         covariance = symmetric_matrix("covariance", self.covariance, d)
         with np.errstate(all="ignore"):
-            broadcast._require_reportable("the combined", np.array(self.estimate), covariance)
+            require_reportable(broadcast, "the combined", np.array(self.estimate), covariance)
         require(
             [verdict.site for verdict in self.verdicts] == [reply.site for reply in self.replies],
             "verdicts must follow replies, site by site",
@@ -292,8 +316,6 @@ class FitRecord(Message):
 
     def _require_derivable(self) -> None:
         """The estimate and its covariance must be what the stated weights make of the replies."""
-        from fedstan.inference.combination import Evidence, weighted
-
         try:
             check_replies(self.broadcast, self.replies)
             if self.penalty_level is not None:
@@ -305,13 +327,13 @@ class FitRecord(Message):
         with np.errstate(all="ignore"):
             for verdict, reply in zip(self.verdicts, self.replies, strict=True):
                 if verdict.status == "borrowed" and reply.summary is not None:
-                    evidence = Evidence.of(reply.summary._quadratic(), specific)
+                    evidence = Evidence.of(reply.summary.quadratic(), specific)
                     if evidence is None:
                         raise ValueError(f"{reply.site!r} has weights, but cannot be borrowed from")
                     sources.append(evidence)
                     weights.append(verdict.weights)
             stacked = np.reshape(weights, (len(weights), d, d - specific))
-            found = weighted(self.broadcast.summary._quadratic(), sources, stacked)
+            found = weighted(self.broadcast.summary.quadratic(), sources, stacked)
             errors = np.sqrt(np.diag(self.covariance))
             require(
                 (np.abs(found.z - self.estimate) <= 1e-3 * (errors + np.abs(self.estimate))).all(),

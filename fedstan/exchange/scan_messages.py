@@ -5,9 +5,9 @@ from typing import Any, ClassVar, Literal
 
 from pydantic import Field
 
-from fedstan.exchange.base import Hash, Message, Name, Part, Remark, Sealed, Version
+from fedstan.exchange.base import Hash, Message, Name, Part, Remark, Sealed, named_format
 from fedstan.exchange.encoding import Extent
-from fedstan.exchange.messages import ABOUT_FORMAT, ABOUT_SOFTWARE, ABOUT_VERSION, Broadcast, FitRecord, Reply
+from fedstan.exchange.messages import Broadcast, FitRecord, Reply
 from fedstan.exchange.soundness import require
 
 MOST_MODELS = 2000
@@ -59,15 +59,10 @@ def _require_one_site(
 class ScanBroadcast(Sealed):
     """What the target of a scan sends to every source. Made by `fedstan.scan.fit_target`; read by `load`."""
 
-    _noun: ClassVar[str] = "scan broadcast"
-    _limits: ClassVar[Extent] = Extent(200_000_000, 8_000_000, 2_000_000)
+    noun: ClassVar[str] = "scan broadcast"
+    extent: ClassVar[Extent] = Extent(200_000_000, 8_000_000, 2_000_000)
 
-    format: Literal["fedstan.scan-broadcast"] = Field(
-        default="fedstan.scan-broadcast", description=ABOUT_FORMAT
-    )
-    version: Version = Field(default=1, description=ABOUT_VERSION)
-    id: Hash = Field(description="A hash of the rest of the file, which each reply quotes")
-    software: Name = Field(description=ABOUT_SOFTWARE)
+    format: Literal["fedstan.scan-broadcast"] = named_format("fedstan.scan-broadcast")
     site: Name = Field(description="The target's name")
     models: tuple[Fitted, ...] = _each_model("Each model that the target fitted")
     failures: tuple[Failure, ...] = _each_model("Each model that it could not fit", least=0)
@@ -80,13 +75,11 @@ class ScanBroadcast(Sealed):
 class ScanReply(Message):
     """What a source sends back for every model. Made by `fedstan.scan.respond`; read by `load`."""
 
-    _noun: ClassVar[str] = "scan reply"
-    _limits: ClassVar[Extent] = Extent(50_000_000, 2_000_000, 500_000)
+    noun: ClassVar[str] = "scan reply"
+    extent: ClassVar[Extent] = Extent(50_000_000, 2_000_000, 500_000)
 
-    format: Literal["fedstan.scan-reply"] = Field(default="fedstan.scan-reply", description=ABOUT_FORMAT)
-    version: Version = Field(default=1, description=ABOUT_VERSION)
+    format: Literal["fedstan.scan-reply"] = named_format("fedstan.scan-reply")
     broadcast: Hash = Field(description="The hash of the scan broadcast that it answers")
-    software: Name = Field(description=ABOUT_SOFTWARE)
     site: Name = Field(description="The source's name")
     models: tuple[Answered, ...] = _each_model("Each model, answered or declined")
 
@@ -97,12 +90,10 @@ class ScanReply(Message):
 class ScanFitRecord(Message):
     """A combined scan, with all that went into it."""
 
-    _noun: ClassVar[str] = "scan fit"
-    _limits: ClassVar[Extent] = Extent(400_000_000, 16_000_000, 4_000_000)
+    noun: ClassVar[str] = "scan fit"
+    extent: ClassVar[Extent] = Extent(400_000_000, 16_000_000, 4_000_000)
 
-    format: Literal["fedstan.scan-fit"] = Field(default="fedstan.scan-fit", description=ABOUT_FORMAT)
-    version: Version = Field(default=1, description=ABOUT_VERSION)
-    software: Name = Field(description=ABOUT_SOFTWARE)
+    format: Literal["fedstan.scan-fit"] = named_format("fedstan.scan-fit")
     site: Name = Field(description="The target's name")
     models: tuple[Combined, ...] = _each_model("Each model that was combined")
     failures: tuple[Failure, ...] = _each_model("Each model that could not be fitted or combined", least=0)

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from fedstan.arrays import Array
+from fedstan.common.arrays import Array
 from fedstan.errors import FedstanError
 
 # Products of two such numbers, as in a covariance, stay within double precision.

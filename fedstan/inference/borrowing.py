@@ -1,15 +1,18 @@
 """Which sources are borrowed from, with what weights, and why."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import chdtrc
 
-from fedstan.approximation.quadratic import Quadratic
-from fedstan.arrays import Array
-from fedstan.inference.combination import Combination, Evidence, adaptive, dissimilarity, unpenalised, widened
-from fedstan.settings import Settings
+from fedstan.approximation import Quadratic
+from fedstan.common.arrays import Array
+from fedstan.inference.algorithm import Algorithm, Plan
+from fedstan.inference.calibrated import DEFAULT
+from fedstan.inference.combination import Combination, Evidence, Penalty, dissimilarity, unpenalised
+from fedstan.inference.literal import PAPER
+from fedstan.inference.settings import Settings
 
 _SUSPECT, _UNCANNY = 0.001, 0.995
 _NO_MINIMUM = "{} cannot be borrowed from: [its score points|their scores point] away from the target's."
@@ -32,20 +35,19 @@ class Decision:
     doubt: str | None = None  # a warning, as a template for `notices.about`
 
 
+def algorithm(settings: Settings) -> Algorithm:
+    return PAPER if settings.literal else DEFAULT
+
+
 def borrow_from(
     target: Quadratic,
     sources: Mapping[str, Quadratic],
-    *,
-    specific: int,
     named: tuple[str, ...] | None,
-    group: bool,
-    level: float | tuple[float, ...] | None,
-    settings: Settings,
-    seed: int,
-    strain: Callable[[int, int], float],
+    penalty: Penalty,
+    plan: Plan,
 ) -> tuple[Combination, dict[str, Decision]]:
     """Combine adaptively, or without a penalty from the `named` sites."""
-    d = len(target.score)
+    d, specific, steps = len(target.score), len(plan.specific), algorithm(plan.settings)
     q = d - specific
     evidence = {site: Evidence.of(source, specific) for site, source in sources.items()}
     # Sorted, so that the order in which files are listed cannot change a digit.
@@ -56,15 +58,11 @@ def borrow_from(
     usable = {site: e for site, e in usable.items() if site not in repeats}
     tested: dict[str, float] = {}
     if named is None and usable:
-        combined, p_values = adaptive(
-            target, [*usable.values()], group=group, level=level, settings=settings, seed=seed
-        )
+        combined, p_values = steps.adaptive(target, [*usable.values()], penalty, plan)
         tested = dict(zip(usable, p_values, strict=True))
     else:
         combined = unpenalised(target, [*usable.values()], q)
-    if not settings.literal:
-        sites = [target, *(sources[site] for site in usable)]
-        combined = widened(combined, np.array([strain(s.n, d) * (s.information is None) for s in sites]))
+    combined = steps.finish(combined, [target, *(sources[site] for site in usable)], plan)
     weights = dict(zip(usable, combined.weights, strict=True))
 
     # Sites of one size are a design, not a coincidence, when there are several.

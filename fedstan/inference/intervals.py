@@ -4,7 +4,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import ndtr, ndtri
 
-from fedstan.arrays import Array
+from fedstan.common.arrays import Array
 
 _LEAST_TAIL = 0.06  # neither tail gets less of the error rate, which caps the width
 _OUTLIER = 0.01  # the density, per target standard error, of a source that has nothing to do with the target

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import minimize
 
-from fedstan.arrays import Array
+from fedstan.common.arrays import Array
 from fedstan.errors import FedstanError
 
 
@@ -28,8 +28,11 @@ class Regression:
         padding = np.zeros((regressors.shape[1], len(response)))
         return cls(np.vstack([response.T, padding]), sparse.csc_array(regressors), len(loadings[0]))
 
-    def drawn(self, count: int, rng: np.random.Generator) -> "Regression":
+    def drawn(self, count: int | None, seed: int) -> "Regression":
         """The same regression on `count` normal vectors (the paper's Q), reduced to its triangular factor."""
+        if count is None:
+            return self
+        rng = np.random.default_rng(seed)
         root = np.hstack([self.regressors.toarray(), self.response])
         if count <= root.shape[1]:
             raise FedstanError(

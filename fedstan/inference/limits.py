@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from scipy.special import ndtr
 
-from fedstan.arrays import Array
+from fedstan.common.arrays import Array
 from fedstan.models.objective import Objective
 
 Rise = tuple[float, float]  # how much worse the fit is at a limit, and the standard error of that

@@ -1,46 +1,65 @@
-"""The paper's algorithm to the letter: its section 2.1 at the target, and 2.2 at a source."""
+"""The paper's algorithm to the letter: section 2.1 at the target, 2.2 at a source, and 2.3 to combine."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import chdtrc
 
-from fedstan.approximation.chart import Chart
-from fedstan.approximation.quadratic import Quadratic, symmetric, upper_root
+from fedstan.approximation import Chart, Quadratic, symmetric, upper_root
 from fedstan.approximation.regression import Points, from_triangle, least_squares, products, share_explained
-from fedstan.arrays import Array
+from fedstan.common.arrays import Array
 from fedstan.errors import FedstanError, warn
+from fedstan.inference.algorithm import Algorithm, Candidates, Plan, Request, TargetSummary
+from fedstan.inference.combination import Combination, Evidence, Penalty, dissimilarity, lasso
+from fedstan.inference.lasso import Regression, solve_lasso
+from fedstan.inference.limits import Rise
 from fedstan.inference.perturbation import Perturbation
 from fedstan.inference.pilot import pilot, quasi_posterior
-from fedstan.inference.target import Report, TargetSummary, check_points, converged, start_chains
+from fedstan.inference.rounds import check_points, converged, start_chains
+from fedstan.inference.settings import Settings
 from fedstan.models.objective import Objective
 from fedstan.sampling.posterior import Chains
-from fedstan.settings import Settings
 
 
-def summarise_target(
-    objective: Objective, *, sampler: str, settings: Settings, seed: int, report: Report
-) -> TargetSummary:
+def summarise_target(objective: Objective, plan: Plan, candidates: Candidates) -> TargetSummary:
     """The pilot serves only to start the chains and to scale their steps."""
-    rng = np.random.default_rng(seed)
+    if plan.specific:
+        raise FedstanError("The paper's algorithm has no site-specific terms. Use the default settings.")
+    settings, rng = plan.settings, np.random.default_rng(plan.seed)
     d = objective.chart(objective.start[0]).dimension
     check_points(settings, Points.least_pairs(d), d)
     chart, temperature, _ = quasi_posterior(objective, pilot(objective, Points.draw(d, rng)))
-    flat = np.zeros((d, d))
-    chains = start_chains(
-        objective, chart, temperature, flat, sampler, replace(settings, radius=None), rng, coordinates
+    free = replace(plan, settings=replace(settings, radius=None))  # the paper's ball is applied to the draws
+    chains = start_chains(objective, chart, temperature, np.zeros((d, d)), free, rng, coordinates)
+    found = converged(
+        chains, plan, lambda: _summarise(chains, settings, plan.perturbation(objective), rng), strict=False
     )
-    perturbation = Perturbation.of(settings, objective.degree, seed)
-    found = converged(chains, settings, report, lambda: _summarise(chains, settings, perturbation, rng))
     _warn_if_repaired(found.quadratic)
     return found
 
 
 def summarise_source(
-    objective: Objective, chart: Chart, offsets: Array, perturbation: Perturbation | None
-) -> Quadratic:
-    fitted = regress(objective, chart, offsets, perturbation)
+    objective: Objective, plan: Plan, request: Request
+) -> tuple[Quadratic, list[Rise | None]]:
+    fitted = regress(objective, request.chart, request.offsets, plan.perturbation(objective, at_source=True))
     _warn_if_repaired(fitted)
-    return fitted
+    return fitted, []
+
+
+def adaptive(
+    target: Quadratic, sources: Sequence[Evidence], penalty: Penalty, plan: Plan
+) -> tuple[Combination, Array]:
+    """One test for each source, and one lasso of the target's error on the raw scores."""
+    d, root_n = len(target.score), np.sqrt(target.n)
+    p_values = chdtrc(d, [dissimilarity(target, source) for source in sources])
+    costs = penalty.costs(1 / root_n, p_values, d)
+
+    def solve(exact: Regression) -> Array:
+        return solve_lasso(exact.drawn(plan.settings.normal_draws, plan.seed), costs, group=penalty.group)
+
+    to_scores = root_n * np.array([source.curvature for source in sources])
+    return lasso(target, sources, root_n * np.eye(d), to_scores, solve), p_values
 
 
 def coordinates(chart: Chart) -> Chart:
@@ -135,3 +154,6 @@ def _warn_if_repaired(fitted: Quadratic) -> None:
             "The paper's regression gave a score variance that is not positive definite, so it was measured directly "
             "along the faulty directions. Raise Settings(points=...), or use the default settings."
         )
+
+
+PAPER = Algorithm(summarise_target, summarise_source, adaptive, lambda combined, sites, plan: combined)

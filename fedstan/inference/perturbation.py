@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fedstan.approximation.influence import Influence
-from fedstan.arrays import Array
+from fedstan.approximation import Influence
+from fedstan.common.arrays import Array
+from fedstan.inference.settings import Settings
 from fedstan.models.objective import Objective
-from fedstan.settings import Settings
 
 _WEIGHTS_HELD = 4_000_000
 

@@ -5,10 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fedstan.approximation.chart import Chart
-from fedstan.approximation.quadratic import Quadratic, symmetric
-from fedstan.approximation.regression import Points
-from fedstan.arrays import Array
+from fedstan.approximation import Chart, Points, Quadratic, symmetric
+from fedstan.common.arrays import Array
 from fedstan.errors import UnsuitableDataError
 from fedstan.inference.perturbation import Perturbation
 from fedstan.models.objective import Objective
@@ -26,6 +24,7 @@ _LEAST_PULL = 0.4
 class Pilot:
     chart: Chart  # centred on the site's own optimum, and whitened by its covariance
     quadratic: Quadratic
+    levels_off: bool
 
 
 def pilot(
@@ -46,7 +45,9 @@ def pilot(
         )
     chart = objective.chart(centre, specific).whitened(found.chart.basis @ np.linalg.cholesky(own.covariance))
     own = own.carried(np.zeros(points.d), chart.find(centre)[1] @ found.chart.basis)
-    return Pilot(chart, replace(own, explained=_explained(objective, chart, own.curvature, points)))
+    return Pilot(
+        chart, replace(own, explained=_explained(objective, chart, own.curvature, points)), found.levels_off
+    )
 
 
 def _explained(objective: Objective, chart: Chart, curvature: Array, points: Points) -> float:
@@ -66,7 +67,7 @@ def quasi_posterior(objective: Objective, found: Pilot) -> tuple[Chart, float, A
     d = found.chart.dimension
     # On the pilot's chart, the temperature that suits each axis.
     suited, axes = np.linalg.eigh(symmetric(objective.n * found.quadratic.curvature))
-    if objective.proper:
+    if not found.levels_off:
         temperature, pull = suited.mean(), np.zeros(d)
     else:
         temperature = suited @ suited / suited.sum() / (1 - _LEAST_PULL)

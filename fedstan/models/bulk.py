@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fedstan.arrays import Array
+from fedstan.common.arrays import Array
 
 # In widths of the bulk beyond its ends. The first is 5.4 standard deviations from a normal's mean.
 _HEAVY, _FENCE = 3.5, 1.5

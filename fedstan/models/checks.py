@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from fedstan.arrays import Array
-from fedstan.data import Design
+from fedstan.common.arrays import Array
 from fedstan.errors import UnsuitableDataError, warn
+from fedstan.formulas import Design
 from fedstan.models.linear import triangular_factor, well_conditioned
 
 ROWS_PER_TERM = 5

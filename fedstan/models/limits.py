@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fedstan.arrays import Array
-from fedstan.data import Design
+from fedstan.common.arrays import Array
+from fedstan.formulas import Design
 from fedstan.models.bulk import usual_value
 from fedstan.models.model import terms_of
 

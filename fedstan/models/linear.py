@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from fedstan.arrays import Array
+from fedstan.common.arrays import Array
 
 _BLOCK = 16_384
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 
-from fedstan.arrays import Array
+from fedstan.common.arrays import Array
 
 # Proposals leave a Student t with these degrees of freedom invariant. In whitened coordinates that is close
 # to the quasi-posterior, so steps can be long, and its tails are heavier, so no chain sticks out there.

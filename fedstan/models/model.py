@@ -4,78 +4,85 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
+from typing import Any
 
 import numpy as np
 
-from fedstan.arrays import Array
-from fedstan.data import Coding, Data, Design, check_formula
+from fedstan.common.arrays import Array
+from fedstan.common.records import Record
+from fedstan.common.validation import names
 from fedstan.errors import FedstanError
+from fedstan.formulas import Coding, Design, check_formula
 from fedstan.models.objective import Objective
-from fedstan.records import Record
-from fedstan.validation import names
+from fedstan.tables.table import Data
 
 
 class Family(Record, ABC):
     """All that a source needs to know of the model besides its coding, and the model's behaviour."""
 
+    @classmethod
     @abstractmethod
-    def _objective(self, design: Design, own: "Model | None", *, sampled: bool) -> Objective:
+    def freeze(cls, model: Any, data: Data) -> tuple["Family", Coding, Design]:
+        """Read the target's data, and fix everything that the sources must follow."""
+
+    @abstractmethod
+    def objective(self, design: Design, own: "Model | None", *, sampled: bool) -> Objective:
         """Check a site's data and bind them. `own` is the site's own statement of the model.
 
         A `sampled` objective must identify the coefficients by itself; a source's need not.
         """
 
     @abstractmethod
-    def _title(self) -> str:
+    def title(self) -> str:
         """The model in a few words."""
 
-    def _dimension(self, terms: int) -> int:
+    def dimension(self, terms: int) -> int:
         return terms
 
-    def _as_published(self) -> "Family":
+    def as_published(self) -> "Family":
         """Without what fedstan adds to the paper's model."""
         return self
 
-    def _strain(self, n: int, d: int) -> float:
+    def strain(self, n: int, d: int) -> float:
         """Coordinates for each row that informs the curvature: how noisy a weight built on the sandwich is."""
         return 4 * d / n
 
-    def _agrees_with(self, coding: Coding) -> bool:
+    def agrees_with(self, coding: Coding) -> bool:
         return coding.outcome_kind == "numeric"
 
-    def _report(self, coefficients: Array) -> Array:
+    def report(self, coefficients: Array) -> Array:
         """Coefficients on the scale that users see, along the last axis."""
         return coefficients
 
-    def _derivative(self, coefficients: Array) -> Array:
+    def derivative(self, coefficients: Array) -> Array:
         return np.eye(len(coefficients))
 
-    def _ranges(self, coefficients: Array, root: Array, radius: float) -> tuple[Array, Array, Array] | None:
+    def ranges(self, coefficients: Array, root: Array, radius: float) -> tuple[Array, Array, Array] | None:
         """Each reported value's least and greatest over `coefficients + root @ u` for u within the radius, and
         its distance from zero in u. None where the delta method says as much."""
         return None
 
-    def _toward(self, coefficients: Array, step: Array) -> Array:
+    def toward(self, coefficients: Array, step: Array) -> Array:
         """The reported coefficients after a long step towards a limit."""
         return coefficients + step
 
-    def _review(self, coefficients: Array, root: Array, terms: tuple[str, ...], *, bent: bool) -> None:
+    def review(self, coefficients: Array, root: Array, terms: tuple[str, ...], *, bent: bool) -> None:
         """Warn if the delta method is poor around an estimate whose covariance has this square root.
 
-        `bent` says that the intervals come from `_ranges`.
+        `bent` says that the intervals come from `ranges`.
         """
 
-    def _notes(self, coding: Coding, labels: Sequence[str]) -> list[str]:
+    def notes(self, coding: Coding, labels: Sequence[str]) -> list[str]:
         """What a reader needs, beside the table of coefficients, to use them. `labels` name the terms."""
         return []
 
-    def _predictors(self, x: Array) -> Array:
+    def predictors(self, x: Array) -> Array:
         """The columns that the reported coefficients multiply."""
         return x
 
 
 @dataclass(frozen=True)
-class Model(ABC):
+class Model:
     formula: str
 
     def __post_init__(self) -> None:
@@ -84,19 +91,16 @@ class Model(ABC):
         check_formula(self.formula)
         object.__setattr__(self, "site_specific", names("site_specific", getattr(self, "site_specific", ())))
 
-    @abstractmethod
-    def _freeze(self, data: Data) -> tuple[Family, Coding, Design]:
-        """Read the target's data and fix everything that the sources must follow."""
 
-    def _specific(self, terms: tuple[str, ...]) -> tuple[str, ...]:
-        """The site-specific design columns. A factor's or a spline's name stands for all of its columns."""
-        chosen: list[str] = []
-        for name in getattr(self, "site_specific", ()):
-            columns = terms_of(name, terms)
-            if not columns:
-                raise unknown_term("site_specific", name, terms)
-            chosen += columns
-        return tuple(term for term in terms if term in chosen)
+def site_specific(model: Model, terms: tuple[str, ...]) -> tuple[str, ...]:
+    """The site-specific design columns. A factor's or a spline's name stands for all of its columns."""
+    chosen: list[str] = []
+    for name in getattr(model, "site_specific", ()):
+        columns = terms_of(name, terms)
+        if not columns:
+            raise unknown_term("site_specific", name, terms)
+        chosen += columns
+    return tuple(term for term in terms if term in chosen)
 
 
 def terms_of(name: str, terms: Sequence[str]) -> list[str]:

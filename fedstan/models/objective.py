@@ -7,10 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from fedstan.approximation.chart import Chart
-from fedstan.approximation.optimum import Optimum
-from fedstan.approximation.regression import Points, search
-from fedstan.arrays import Array
+from fedstan.approximation import Chart, Optimum, Points, search
+from fedstan.common.arrays import Array
 
 
 @dataclass(frozen=True)
@@ -41,7 +39,6 @@ class Objective(ABC):
 
     n: int
     degree: int
-    proper: bool = True  # False if the objective levels off, so that only a prior keeps the draws near
 
     @abstractmethod
     def contributions(self, coefficients: Array) -> Array:

@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from fedstan.arrays import Array
+from fedstan.common.arrays import Array
+from fedstan.common.notices import about, absences
 from fedstan.exchange.base import MOST_REMARKED
-from fedstan.exchange.messages import Broadcast, FitRecord, Reply, Verdict
+from fedstan.exchange.messages import Broadcast, FitRecord, Reply, Verdict, plan_of
 from fedstan.inference.borrowing import borrow_from
-from fedstan.notices import about, absences
+from fedstan.inference.combination import Penalty
 from fedstan.version import VERSION
 
 
@@ -23,18 +24,11 @@ def assemble(
     draws: Array | None = None,
 ) -> FitRecord:
     """Combine checked messages under checked options. Its warnings are recorded, and not yet issued."""
-    sources = {reply.site: reply.summary._quadratic() for reply in replies if reply.summary is not None}
-    specific = len(broadcast.site_specific)
+    sources = {reply.site: reply.summary.quadratic() for reply in replies if reply.summary is not None}
+    named = None if borrow == "adaptive" else tuple(sources) if borrow == "all" else borrow
+    chosen = Penalty(penalty == "group", penalty_level)
     combined, decisions = borrow_from(
-        broadcast.summary._quadratic(),
-        sources,
-        specific=specific,
-        named=None if borrow == "adaptive" else tuple(sources) if borrow == "all" else borrow,
-        group=penalty == "group",
-        level=penalty_level,
-        settings=broadcast.settings,
-        seed=broadcast.sampling.seed,
-        strain=broadcast.model._strain,
+        broadcast.summary.quadratic(), sources, named, chosen, plan_of(broadcast)
     )
     verdicts = []
     doubts: dict[str, list[str]] = {}

@@ -1,22 +1,23 @@
 """What every result can do: summarise, predict, transform."""
 
-import copy
 from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
-from fedstan.arrays import Array
-from fedstan.data import Data, code_predictors
+from fedstan.common.arrays import Array
+from fedstan.common.validation import number
+from fedstan.display.findings import Findings, Wording
+from fedstan.display.text import as_text
 from fedstan.errors import FedstanError
-from fedstan.exchange.messages import Broadcast, Summary
+from fedstan.exchange import Broadcast, Summary, chart_of
+from fedstan.formulas import code_predictors
 from fedstan.inference.limits import limit_p_value
-from fedstan.results.formatting import plain
 from fedstan.results.open_ends import Escape, opened
-from fedstan.validation import number
+from fedstan.tables.table import Data
 
 
 def wald_table(estimate: Array, variance: Array, index: pd.Index, level: float) -> pd.DataFrame:
@@ -31,11 +32,8 @@ def wald_table(estimate: Array, variance: Array, index: pd.Index, level: float) 
 class Estimate:
     """Coefficients with a covariance, held in a broadcast's coordinates and shown in the user's."""
 
-    _reword: Callable[[str], str] = str  # of warnings, into the caller's language
-
     def __init__(self, broadcast: Broadcast, z: Array, covariance: Array) -> None:
         self._broadcast, self._z, self._covariance = broadcast, z, covariance
-        self._labels: dict[str, str] = {}
 
     @cached_property
     def _terms(self) -> pd.Index:
@@ -43,9 +41,9 @@ class Estimate:
 
     def _reported(self, z: Array) -> tuple[Array, Array]:
         """The reported coefficients at a point, and their derivative with respect to it."""
-        chart, family = self._broadcast._chart, self._broadcast.model
+        chart, family = chart_of(self._broadcast), self._broadcast.model
         coefficients = chart.coefficients(z)
-        return family._report(coefficients), family._derivative(coefficients) @ chart.jacobian(z)
+        return family.report(coefficients), family.derivative(coefficients) @ chart.jacobian(z)
 
     @cached_property
     def _linearised(self) -> tuple[Array, Array]:
@@ -60,8 +58,8 @@ class Estimate:
     @cached_property
     def _escapes(self) -> list[Escape]:
         broadcast, escapes = self._broadcast, []
-        coefficients = broadcast._chart.coefficients(self._z)
-        errors = np.linalg.norm(broadcast._chart.basis @ np.linalg.cholesky(self._covariance), axis=1)
+        coefficients = chart_of(broadcast).coefficients(self._z)
+        errors = np.linalg.norm(chart_of(broadcast).basis @ np.linalg.cholesky(self._covariance), axis=1)
         for at, limit in enumerate(map(np.array, broadcast.limits)):
             moved = set(self._terms[limit != 0]) - {"Intercept"}
             lenders = [] if moved & set(broadcast.site_specific) else self._lenders()
@@ -71,7 +69,7 @@ class Estimate:
             ]
             shares = [share for _, share in lenders]
             step = limit * np.max(errors[limit != 0] / np.abs(limit[limit != 0]))
-            far, further = (broadcast.model._toward(coefficients, times * step) for times in (30, 3000))
+            far, further = (broadcast.model.toward(coefficients, times * step) for times in (30, 3000))
             escapes.append(Escape(far, further, limit_p_value(rises, [1 - sum(shares), *shares])))
         return escapes
 
@@ -104,8 +102,8 @@ class Estimate:
 
     def _unbent(self, table: pd.DataFrame, level: float) -> pd.DataFrame:
         """Where a coefficient is barely bounded, the reported scale may bend within an interval's width."""
-        chart, root = self._broadcast._chart, np.linalg.cholesky(self._covariance)
-        found = self._broadcast.model._ranges(
+        chart, root = chart_of(self._broadcast), np.linalg.cholesky(self._covariance)
+        found = self._broadcast.model.ranges(
             chart.coefficients(self._z), chart.basis @ root, ndtri((1 + level) / 2)
         )
         if found is None:
@@ -123,7 +121,7 @@ class Estimate:
         (3, 5)
         """
         coded = code_predictors(self._broadcast.coding, data)
-        x = self._broadcast.model._predictors(coded.to_numpy())
+        x = self._broadcast.model.predictors(coded.to_numpy())
         values, root = self._linearised
         if level is None:
             return pd.Series(x @ values, index=coded.index, name="prediction")
@@ -177,26 +175,26 @@ class Estimate:
 
         return opened(table, far_out, self._escapes, level)
 
-    def _relabelled(self, labels: Mapping[str, str], reword: Callable[[str], str] = str) -> Self:
-        """A copy whose text, plots and report show these names for terms. Its tables keep the usual ones."""
-        twin = copy.copy(self)
-        twin._labels, twin._reword = dict(labels), reword
-        return twin
-
-    def _label(self, term: str) -> str:
-        return plain(self._labels.get(term, term))
-
-    def _text(self, level: float = 0.95) -> str:
-        from fedstan.results.content import page
-        from fedstan.results.text import as_text
-
-        return as_text(page(self, level))
+    def _findings(self, level: float, wording: Wording) -> Findings:
+        return Findings(broadcast=self._broadcast, level=level, wording=wording, table=self.summary(level))
 
     def __repr__(self) -> str:
-        return self._text()
+        return as_text(findings(self))
 
     def _repr_html_(self) -> str:
-        from fedstan.results.content import page
-        from fedstan.results.report import as_html
+        from fedstan.display.report import as_html
 
-        return as_html(page(self, 0.95))
+        return as_html(findings(self))
+
+
+def findings(result: Estimate, level: float = 0.95, wording: Wording | None = None) -> Any:
+    """What any result hands over to be shown."""
+    return result._findings(level, wording or Wording())
+
+
+def broadcast_of(result: Estimate) -> Broadcast:
+    return result._broadcast
+
+
+def escapes_of(result: Estimate) -> list[Escape]:
+    return result._escapes

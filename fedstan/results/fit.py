@@ -1,25 +1,27 @@
 """The combined result."""
 
-from collections.abc import Callable, Mapping
-from functools import cached_property
-from typing import TYPE_CHECKING, Self
+from collections.abc import Mapping
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from fedstan.arrays import Array
+from fedstan.common.arrays import Array
+from fedstan.common.pickling import ByName
+from fedstan.common.validation import at_least_zero, choice
+from fedstan.display.findings import FitFindings, Wording
 from fedstan.errors import FedstanError
-from fedstan.exchange.files import PathLike
-from fedstan.exchange.messages import FitRecord, Summary
+from fedstan.exchange import FitRecord, Summary
 from fedstan.inference.combination import Evidence
 from fedstan.inference.intervals import biased_quantile, robust_interval, tipping_bias
 from fedstan.models.model import unknown_term
 from fedstan.results.assembly import assemble
-from fedstan.results.estimate import Estimate
+from fedstan.results.estimate import Estimate, escapes_of, findings
 from fedstan.results.open_ends import opened
 from fedstan.results.target_fit import TargetFit
-from fedstan.validation import at_least_zero, choice
+from fedstan.runtime.files import PathLike
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -102,7 +104,7 @@ class Fit(Estimate):
                     centre, spread, estimates[used, j], errors[used, j], combined, level
                 )
         table[["conf_low", "conf_high", "p_value"]] = results
-        return opened(table, np.asarray, self.target._escapes, level)
+        return opened(table, np.asarray, escapes_of(self.target), level)
 
     def _source_estimates(self) -> tuple[Array, Array]:
         """Each source's own reported coefficients and standard errors, borrowed from or not.
@@ -112,7 +114,7 @@ class Fit(Estimate):
         estimates, errors = [], []
         allowed = self._record.borrow
         for reply in self._record.replies:
-            own = None if reply.summary is None else Evidence.of(reply.summary._quadratic(), 0)
+            own = None if reply.summary is None else Evidence.of(reply.summary.quadratic(), 0)
             if own is not None and (isinstance(allowed, str) or reply.site in allowed):
                 values, jacobian = self._reported(own.estimate)
                 estimates.append(values)
@@ -231,9 +233,9 @@ class Fit(Estimate):
         --------
         >>> figure = fit.plot("sites", "sites.pdf")
         """
-        from fedstan.results.plots import plot
+        from fedstan.display.plots import plot
 
-        return plot(self, kind, path, level)
+        return plot(findings(self, level), kind, path)
 
     def report(self, path: PathLike, *, level: float = 0.95) -> None:
         """Write one self-contained HTML file: every table and plot, the warnings, and a methods paragraph.
@@ -242,11 +244,24 @@ class Fit(Estimate):
         --------
         >>> fit.report("report.html")
         """
-        from fedstan.results.report import write_report
+        from fedstan.display.report import write_report
 
-        write_report(self, path, level)
+        write_report(findings(self, level), path)
 
-    def _relabelled(self, labels: Mapping[str, str], reword: Callable[[str], str] = str) -> Self:
-        twin = super()._relabelled(labels, reword)
-        twin.target = self.target._relabelled(labels, reword)
-        return twin
+    def _findings(self, level: float, wording: Wording) -> FitFindings:
+        return FitFindings(
+            **vars(super()._findings(level, wording)),
+            record=self._record,
+            target=findings(self.target, level, wording),
+            robust=self.summary(level, "robust"),
+            sites=self.sites,
+            sensitivity=partial(self.sensitivity, level=level),
+            leave_one_out=self.leave_one_out,
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ByName("fedstan:Fit"), (self._record,)
+
+
+def record_of(fit: Fit) -> FitRecord:
+    return fit._record

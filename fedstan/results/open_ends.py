@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from fedstan.arrays import Array
+from fedstan.common.arrays import Array
 
 _SHARPNESS = 3  # of the bend between the parabola and the plateau
 

@@ -1,15 +1,17 @@
 """The target's own result."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from fedstan.arrays import Array
+from fedstan.common.arrays import Array
+from fedstan.common.pickling import ByName
+from fedstan.display.findings import TargetFindings, Wording
 from fedstan.errors import FedstanError
-from fedstan.exchange.files import PathLike
-from fedstan.exchange.messages import Broadcast
-from fedstan.results.estimate import Estimate
+from fedstan.exchange import Broadcast
+from fedstan.results.estimate import Estimate, findings
+from fedstan.runtime.files import PathLike
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -19,7 +21,7 @@ class TargetFit(Estimate):
     """The estimate from the target's rows alone, and the broadcast for the sources. Made by `fit_target`."""
 
     def __init__(self, broadcast: Broadcast, draws: Array | None = None) -> None:
-        own = broadcast.summary._quadratic()
+        own = broadcast.summary.quadratic()
         super().__init__(broadcast, np.zeros(len(own.score)), own.covariance)
         self._draws = draws
 
@@ -58,6 +60,17 @@ class TargetFit(Estimate):
         --------
         >>> figure = fit.target.plot("trace", "trace.png")
         """
-        from fedstan.results.plots import plot
+        from fedstan.display.plots import plot
 
-        return plot(self, kind, path, level)
+        return plot(findings(self, level), kind, path)
+
+    def _findings(self, level: float, wording: Wording) -> TargetFindings:
+        common = vars(super()._findings(level, wording))
+        return TargetFindings(**common, diagnostics=self.diagnostics, draws=lambda: self.draws)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ByName("fedstan:TargetFit"), (self._broadcast, self._draws)
+
+
+def draws_of(target: TargetFit) -> Array | None:
+    return target._draws

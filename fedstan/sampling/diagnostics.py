@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fedstan.arrays import Array
+from fedstan.common.arrays import Array
 
 WORST_R_HAT = 1.02
 

@@ -4,9 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from fedstan.approximation.chart import Chart
-from fedstan.approximation.quadratic import positive_definite, upper_root
-from fedstan.arrays import Array
+from fedstan.approximation import Chart, positive_definite, upper_root
+from fedstan.common.arrays import Array
 from fedstan.errors import UnsuitableDataError
 from fedstan.models.objective import Objective
 from fedstan.sampling.samplers import SAMPLERS, Round

@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fedstan.arrays import Array
+from fedstan.common.arrays import Array
 from fedstan.models.metropolis_kernel import FREEDOM, Walk
 from fedstan.models.objective import Density
-from fedstan.sampling.cmdstan import program_source, run_chains
-from fedstan.threads import in_threads
+from fedstan.runtime.threads import in_threads
+from fedstan.toolchain.chains import run_chains
+from fedstan.toolchain.programs import program_source
 
 
 @dataclass(frozen=True)

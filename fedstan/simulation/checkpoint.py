@@ -11,8 +11,8 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from fedstan.errors import FedstanError, held_warnings
-from fedstan.exchange.files import PathLike
-from fedstan.simulation.design import DesignError
+from fedstan.runtime.files import PathLike
+from fedstan.simulation.design import DesignError, draw_sites
 from fedstan.simulation.replication import ESTIMATES, STATISTICS, Key, Outcome, Plan
 from fedstan.version import VERSION
 
@@ -138,7 +138,7 @@ def _fingerprint(plan: Plan, name: str, n: int) -> dict[str, Any]:
     design, digest = plan.designs[name], hashlib.sha256()
     try:
         with held_warnings():  # the replication itself reports them
-            target, sources = design._draw(plan.randomness((name, n, 1))[0], n)
+            target, sources = draw_sites(design, plan.randomness((name, n, 1))[0], n)
     except DesignError:
         raise
     except FedstanError as error:

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fedstan.data.readers import is_polars
+from fedstan.common.validation import instance, names
 from fedstan.errors import FedstanError
 from fedstan.models.model import Model, unknown_term
-from fedstan.validation import instance, names
+from fedstan.tables.readers import is_polars
 
 
 class DesignError(FedstanError):
@@ -41,7 +41,6 @@ class Design:
 
     Examples
     --------
-    >>> import fedstan as fs
     >>> def site(rng, n, slope):
     ...     x = rng.normal(size=n)
     ...     return pd.DataFrame({"x": x, "y": slope * x + rng.standard_t(3, size=n)})
@@ -78,23 +77,24 @@ class Design:
         object.__setattr__(self, "eligible", names("eligible", self.eligible))
         object.__setattr__(self, "term", term)
 
-    def _draw(self, rng: np.random.Generator, n: int) -> tuple[Any, Mapping[str, Any]]:
-        made = self.generate(rng, n)
-        if not (
-            isinstance(made, tuple | list)
-            and len(made) == 2
-            and isinstance(made[1], Mapping)
-            and all(isinstance(site, str) for site in made[1])
-            and all(isinstance(f, pd.DataFrame) or is_polars(f) for f in (made[0], *made[1].values()))
-        ):
+
+def draw_sites(design: Design, rng: np.random.Generator, n: int) -> tuple[Any, Mapping[str, Any]]:
+    made = design.generate(rng, n)
+    if not (
+        isinstance(made, tuple | list)
+        and len(made) == 2
+        and isinstance(made[1], Mapping)
+        and all(isinstance(site, str) for site in made[1])
+        and all(isinstance(f, pd.DataFrame) or is_polars(f) for f in (made[0], *made[1].values()))
+    ):
+        raise DesignError(
+            f"In design {design.name!r}, generate must return the target's frame and a dictionary from each "
+            "source's name to its frame."
+        )
+    for site in design.eligible:
+        if site not in made[1]:
             raise DesignError(
-                f"In design {self.name!r}, generate must return the target's frame and a dictionary from each "
-                "source's name to its frame."
+                f"In design {design.name!r}, eligible names {site!r}, but generate makes {list(made[1])}. "
+                "Use the same names."
             )
-        for site in self.eligible:
-            if site not in made[1]:
-                raise DesignError(
-                    f"In design {self.name!r}, eligible names {site!r}, but generate makes {list(made[1])}. "
-                    "Use the same names."
-                )
-        return made[0], made[1]
+    return made[0], made[1]

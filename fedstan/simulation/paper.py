@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from fedstan.models.quantile import Quantile
-from fedstan.models.rank import Rank
+from fedstan.common.validation import choice
+from fedstan.models.quantile.model import Quantile
+from fedstan.models.rank.model import Rank
 from fedstan.simulation.design import Design
-from fedstan.validation import choice
 
 TERMS = ("z1", "z2", "z3", "z4", "z5")
 

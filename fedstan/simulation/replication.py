@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from fedstan.errors import FedstanError, held_warnings
-from fedstan.meta_analysis import meta_analyse
+from fedstan.inference.settings import Settings
 from fedstan.models.model import unknown_term
-from fedstan.settings import Settings
-from fedstan.simulation.design import Design, DesignError
-from fedstan.workflow import combine, fit_target, respond
+from fedstan.simulation.design import Design, DesignError, draw_sites
+from fedstan.study.meta_analysis import meta_analyse
+from fedstan.study.single import combine, fit_target, respond
 
 # The steps that each method rests on. A warning counts against every method that rests on its step.
 STEPS = {
@@ -83,7 +83,7 @@ def _apply_methods(plan: Plan, key: Key, outcome: Outcome) -> None:
 
     rng, seed = plan.randomness(key)
     with step("target"):
-        data, sources = design._draw(rng, key[1])
+        data, sources = draw_sites(design, rng, key[1])
         target = fit_target(design.model, data, seed=seed, sampler=plan.sampler, settings=plan.settings)
         broadcast = target.broadcast
         rows = _positions(design, broadcast.coding.terms)

@@ -3,17 +3,18 @@
 import os
 from collections.abc import Iterable, Mapping, Sequence
 
+from fedstan.common.validation import choice, instance, names, number, whole
 from fedstan.errors import FedstanError, warn
-from fedstan.exchange.files import PathLike
-from fedstan.executor import batches, check_executor, run_tasks
-from fedstan.progress import progress
-from fedstan.settings import Settings
+from fedstan.inference.settings import Settings
+from fedstan.runtime.executor import batches, check_executor, run_tasks
+from fedstan.runtime.files import PathLike
+from fedstan.runtime.progress import progress
 from fedstan.simulation.checkpoint import resumed
 from fedstan.simulation.design import Design
 from fedstan.simulation.paper import paper_design
 from fedstan.simulation.replication import STEPS, Outcome, Plan, replicate_batch
 from fedstan.simulation.study import Study
-from fedstan.validation import choice, instance, names, number, whole
+from fedstan.study.options import TargetOptions
 
 _BATCH = 8
 
@@ -61,14 +62,13 @@ def run_study(
     >>> study.summary().query("term == 'z1'")["method"].tolist()
     ['target', 'adaptive', 'all', 'oracle']
     """
+    options = TargetOptions(sampler=sampler, settings=settings)
     plan = Plan(
         _by_name(designs),
         whole("seed", seed, least=0),
         tuple(choice("A method", method, tuple(STEPS)) for method in names("methods", methods)),
-        choice("sampler", sampler, ("stan", "metropolis")),
-        instance(
-            "settings", Settings() if settings is None else settings, Settings, "Give fs.Settings(...)."
-        ),
+        options.sampler,
+        options.settings or Settings(),
         number("level", level, above=0, below=1),
     )
     given = sizes if isinstance(sizes, Iterable) and not isinstance(sizes, str) else [sizes]
@@ -82,7 +82,7 @@ def run_study(
     instance("checkpoint", checkpoint, str | os.PathLike | None, "Give the path of a file.")
     check_executor(workers, cluster)
     if sampler == "stan" and cluster is None:
-        from fedstan.sampling.cmdstan import find_cmdstan
+        from fedstan.toolchain.locate import find_cmdstan
 
         find_cmdstan()  # its absence would otherwise fail every replication
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from fedstan.exchange.files import PathLike
+from fedstan.runtime.files import PathLike
 from fedstan.simulation.replication import ESTIMATES, STATISTICS, STEPS, Outcome, Plan
 
 if TYPE_CHECKING:
@@ -31,7 +31,7 @@ class Study:
         self._methods, self._level, self._outcomes = plan.methods, plan.level, outcomes
 
     def __repr__(self) -> str:
-        table = self._headline_summary().to_string(index=False, float_format="{:.3f}".format)
+        table = headline_summary(self).to_string(index=False, float_format="{:.3f}".format)
         return f"Simulation study, {100 * self._level:g}% intervals\n{table}"
 
     @cached_property
@@ -111,17 +111,22 @@ class Study:
 
         With a `path`, the figure is also saved, in the format that the path's ending names.
         """
-        from fedstan.results.figures import save
-        from fedstan.simulation.figure import draw
+        from fedstan.display.coverage_plot import draw
+        from fedstan.display.figures import save
 
-        figure = draw(self._headline_summary(), self._level)
+        figure = draw(headline_summary(self), self._level)
         if path is not None:
             save(figure, path)
         return figure
 
-    def _headline_summary(self) -> pd.DataFrame:
-        table = self.summary()
-        return table[table["term"] == table["design"].map(self._headline)]
+
+def headline_summary(study: Study) -> pd.DataFrame:
+    table = study.summary()
+    return table[table["term"] == table["design"].map(study._headline)]
+
+
+def level_of(study: Study) -> float:
+    return study._level
 
 
 def _measures(values: np.ndarray, truth: np.ndarray) -> np.ndarray:

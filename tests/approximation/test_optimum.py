@@ -15,8 +15,8 @@ from fedstan.inference.literal import regress
 from fedstan.inference.perturbation import Perturbation
 from fedstan.inference.pilot import pilot
 from fedstan.models.objective import Objective
-from fedstan.models.quantile_objective import CheckLoss
-from fedstan.models.rank_objective import Discordance
+from fedstan.models.quantile.objective import CheckLoss
+from fedstan.models.rank.objective import Discordance
 
 
 class Rows(Objective):

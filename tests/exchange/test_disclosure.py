@@ -9,9 +9,10 @@ from exchange_helpers import FORMULA, message, people
 from pydantic import BaseModel
 
 import fedstan as fs
-from fedstan.data import Coding, code_target
 from fedstan.exchange.description import words_for
 from fedstan.exchange.loading import FORMATS
+from fedstan.formulas.coding import Coding
+from fedstan.formulas.encode import code_target
 
 
 def fit(formula, data, **options):

@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 from exchange_helpers import KINDS, change, document, message, people, reload
 from jsonschema import Draft202012Validator
+from schemas import file_name, schema
 from scipy.optimize import minimize_scalar
 
 import fedstan as fs
 from fedstan.exchange.loading import FORMATS
-from fedstan.exchange.schemas import file_name, schema
 
 DOCS = Path(__file__).parents[2] / "docs"
 
@@ -45,7 +45,7 @@ def test_the_schema_refuses_faults(path, new):
 
 @pytest.mark.parametrize("which", ["broadcast", "reply", "fit"])
 def test_the_page_states_the_limits(which):
-    limits = " | ".join(f"{limit:,}" for limit in FORMATS[f"fedstan.{which}"]._limits)
+    limits = " | ".join(f"{limit:,}" for limit in FORMATS[f"fedstan.{which}"].extent)
     assert limits in (DOCS / "formats.md").read_text()
 
 

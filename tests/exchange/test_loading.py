@@ -14,10 +14,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import fedstan as fs
-from fedstan.data import RowCount, code_target
-from fedstan.exchange.checks import check_answerable
+from fedstan.exchange.answerable import check_answerable
+from fedstan.exchange.base import sealed
 from fedstan.exchange.loading import load_message
 from fedstan.exchange.messages import Broadcast, Sampling, Summary
+from fedstan.formulas.design import RowCount
+from fedstan.formulas.encode import code_target
 
 every_file = pytest.mark.parametrize("which", ["broadcast", "reply", "fit"])
 
@@ -200,7 +202,7 @@ def test_the_largest_broadcast_loads(tmp_path):
         "basis": eye,
         "offsets": rng.normal(scale=1e-5, size=(20_000, d)).tolist(),
     }
-    largest = Broadcast._sealed(**{**dict(small), **fields})
+    largest = sealed(Broadcast, **{**dict(small), **fields})
     largest.save(tmp_path / "file.json")
     assert fs.load(tmp_path / "file.json").id == largest.id
 
@@ -219,11 +221,11 @@ def test_what_is_not_a_fedstan_file_is_named(tmp_path):
 
 def test_a_fault_in_our_own_numbers_is_a_fedstan_error():
     broadcast = message("quantile", "broadcast")
-    broken = replace(broadcast.summary._quadratic(), score=np.full(4, np.nan))
+    broken = replace(broadcast.summary.quadratic(), score=np.full(4, np.nan))
     with pytest.raises(fs.FedstanError, match=r"Summary that was computed.*score"):
-        Summary._of(broken, RowCount(read=9, used=9))
+        Summary.of(broken, RowCount(read=9, used=9))
     with pytest.raises(fs.FedstanError, match=r"Broadcast that was computed.*centre"):
-        Broadcast._sealed(**{**dict(broadcast), "centre": [np.inf] * 4})
+        sealed(Broadcast, **{**dict(broadcast), "centre": [np.inf] * 4})
 
 
 def test_replies_must_belong_to_the_broadcast():

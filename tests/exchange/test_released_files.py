@@ -9,8 +9,8 @@ import pytest
 from simulated import absolute
 
 import fedstan as fs
+from fedstan.common.records import LATEST
 from fedstan.datasets import nhanes
-from fedstan.exchange.base import LATEST
 from fedstan.exchange.loading import FORMATS
 
 SAMPLES = Path(__file__).parents[1] / "samples"

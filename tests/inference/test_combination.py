@@ -10,7 +10,9 @@ from scipy.stats import chi2
 
 from fedstan import FedstanError, Settings
 from fedstan.approximation.quadratic import Quadratic
-from fedstan.inference.combination import Evidence, adaptive, dissimilarity, unpenalised
+from fedstan.inference.algorithm import Plan
+from fedstan.inference.borrowing import algorithm
+from fedstan.inference.combination import Evidence, Penalty, dissimilarity, unpenalised
 from fedstan.inference.lasso import Regression, solve_group_lasso_directly, solve_lasso
 
 quick = settings(max_examples=15, deadline=None, derandomize=True)
@@ -36,7 +38,8 @@ def sites(seed, d, count):
 
 
 def combined(target, evidence, *, group=True, level=None, options=LITERAL):
-    return adaptive(target, evidence, group=group, level=level, settings=options, seed=1)[0]
+    plan = Plan(options, 1, "stan", None, ())
+    return algorithm(options).adaptive(target, evidence, Penalty(group, level), plan)[0]
 
 
 @quick

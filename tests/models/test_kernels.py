@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 from scipy.stats import mannwhitneyu
 
 from fedstan.approximation.chart import Chart
-from fedstan.models.quantile_objective import CheckLoss
-from fedstan.models.rank_kernels import ordering
-from fedstan.models.rank_objective import Discordance
-from fedstan.models.rank_pairs import binned, lag_counts, near_sums
+from fedstan.models.quantile.objective import CheckLoss
+from fedstan.models.rank.kernels import ordering
+from fedstan.models.rank.objective import Discordance
+from fedstan.models.rank.pairs import binned, lag_counts, near_sums
 
 quick = settings(max_examples=60, deadline=None, derandomize=True)
 seeds = st.integers(0, 10**6)

@@ -5,22 +5,16 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from arviz_stats.base import array_stats
-from brute_force import CASES, check_loss_case, rank_case
+from brute_force import CASES, calibrate, check_loss_case, rank_case
 
 from fedstan.approximation.chart import Chart
-from fedstan.approximation.regression import Points
 from fedstan.errors import FedstanError
 from fedstan.inference.literal import coordinates
-from fedstan.inference.pilot import pilot, quasi_posterior
-from fedstan.models.rank_objective import Discordance
-from fedstan.sampling.cmdstan import program_source, run_chains
+from fedstan.models.rank.objective import Discordance
 from fedstan.sampling.posterior import Chains
 from fedstan.sampling.samplers import SAMPLERS, Round
-
-
-def calibrate(objective):
-    d = objective.chart(objective.start[0]).dimension
-    return quasi_posterior(objective, pilot(objective, Points.draw(d, np.random.default_rng(0))))
+from fedstan.toolchain.chains import run_chains
+from fedstan.toolchain.programs import program_source
 
 
 def stan_log_density_errors(objective, total, chart, temperature, pull):

@@ -7,13 +7,12 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from brute_force import CASES
-from fedstan.sampling.calibration import calibrate
+from brute_force import CASES, calibrate
 
 from fedstan.models.objective import StanProgram
-from fedstan.sampling.cmdstan.chains import _write_data
-from fedstan.sampling.cmdstan.processes import find_compiler
-from fedstan.sampling.cmdstan.programs import BUILT_IN, HEADER_OPTIONS, programs_dir
+from fedstan.toolchain.chains import _write_data
+from fedstan.toolchain.processes import find_compiler
+from fedstan.toolchain.programs import BUILT_IN, HEADER_OPTIONS, programs_dir
 
 STAN = Path(__file__).parents[2] / ".venv/tools/stan/2.39"
 
@@ -39,7 +38,9 @@ def build(folder):
 
 
 def sample(folder, program):
-    _write_data({**program.data, "radius": 10, "stiffness": 1.2}, folder)
+    _write_data(
+        {**program.data, "radius": 10, "stiffness": 1.2, "pull": np.zeros((program.data["d"],) * 2)}, folder
+    )
     command = [folder / "sample", program.name, folder / "data.json"]
     environment = {**os.environ, "FEDSTAN_STAN_ROWS": str(folder / "rows")}
     printed = subprocess.run(command, env=environment, check=True, capture_output=True, text=True).stdout
@@ -52,7 +53,7 @@ def test_a_current_stan_samples_every_program_exactly(tmp_path):
     sampled = set()
     for case, make in CASES.items():
         objective, total = make()
-        chart, temperature = calibrate(objective, [], 1.0, np.random.default_rng(0))
+        chart, temperature, _ = calibrate(objective)
         program = objective.density(chart, temperature).stan()
         z, log_density = sample(tmp_path, program)
         exact = [-total(beta) / temperature for beta in chart.coefficients(z)]

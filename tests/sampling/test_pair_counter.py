@@ -10,10 +10,10 @@ from brute_force import awkward_rows, discordant
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from fedstan.models.objective import Chart
-from fedstan.models.rank_objective import Discordance
-from fedstan.sampling.cmdstan.processes import find_compiler
-from fedstan.sampling.cmdstan.programs import programs_dir
+from fedstan.approximation.chart import Chart
+from fedstan.models.rank.objective import Discordance
+from fedstan.toolchain.processes import find_compiler
+from fedstan.toolchain.programs import programs_dir
 
 
 @pytest.fixture(scope="module")

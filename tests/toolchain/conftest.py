@@ -3,17 +3,14 @@
 import io
 import os
 import socket
-import subprocess
-import sys
 import tarfile
 import threading
-import time
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from types import SimpleNamespace
 
 import pytest
 
-from fedstan.sampling.cmdstan import fetch
+from fedstan.toolchain import fetch
 
 MAKEFILE = """\
 CMDSTAN_VERSION := {version}
@@ -110,33 +107,3 @@ def official(machine, monkeypatch):
         monkeypatch.setattr(fetch, "OFFICIAL_RELEASES", f"http://127.0.0.1:{server.server_port}")
         yield served
         server.shutdown()
-
-
-@pytest.fixture
-def python():
-    """Start Python code in another process, with Ctrl-C working even if the tests run in the background."""
-    started = []
-
-    def start(code, **env):
-        code = f"import signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n{code}"
-        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-        started.append(subprocess.Popen([sys.executable, "-c", code], env={**os.environ, **env}, **pipes))
-        return started[-1]
-
-    yield start
-    for process in started:
-        with process:
-            process.terminate()
-
-
-@pytest.fixture
-def wait_until():
-    def wait(condition):
-        deadline = time.monotonic() + 120
-        while not (result := condition()):
-            if time.monotonic() > deadline:
-                pytest.fail("The awaited condition never came about.")
-            time.sleep(0.02)
-        return result
-
-    return wait

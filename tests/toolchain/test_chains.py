@@ -9,7 +9,9 @@ import psutil
 import pytest
 
 from fedstan.errors import FedstanError
-from fedstan.sampling.cmdstan import compile_program, run_chains
+from fedstan.toolchain.chains import run_chains
+from fedstan.toolchain.locate import find_cmdstan
+from fedstan.toolchain.programs import compile_programs
 
 NORMAL = """
 data { int<lower=1> d; int<lower=0> k; vector[d] mu; matrix[d, d] root; vector[k] more; matrix[k, d] rows_; }
@@ -27,10 +29,10 @@ def sample(data=DATA, chains=4, **options):
 
 def sampling_code(**options):
     """The same call as a script, with no logging set up and a temporary folder of its own."""
-    compile_program(NORMAL)
+    compile_programs([NORMAL], find_cmdstan())[0]
     data = {name: np.asarray(value).tolist() for name, value in DATA.items()}
     return (
-        "import numpy as np; from fedstan.sampling.cmdstan import run_chains\n"
+        "import numpy as np; from fedstan.toolchain.chains import run_chains\n"
         f"run_chains({NORMAL!r}, {data}, inits=np.zeros((5, 2)), **{OPTIONS | options})\n"
     )
 

@@ -3,8 +3,8 @@
 import re
 import sys
 
-from fedstan.doctor import diagnose, render, roles
-from fedstan.sampling.cmdstan import setup
+from fedstan.toolchain.doctor import diagnose, render, roles
+from fedstan.toolchain.provide import setup
 
 
 def test_a_set_up_machine_can_play_every_role():

@@ -11,7 +11,10 @@ import psutil
 import pytest
 
 from fedstan.errors import FedstanError, FedstanWarning
-from fedstan.sampling.cmdstan import fetch, find_cmdstan, provide_cmdstan, run_chains, setup
+from fedstan.toolchain import fetch
+from fedstan.toolchain.chains import run_chains
+from fedstan.toolchain.locate import find_cmdstan
+from fedstan.toolchain.provide import provide_cmdstan, setup
 
 MAC_PRODUCTS = [
     "src/main.o",
@@ -173,7 +176,7 @@ def test_a_failed_build_is_not_used_and_is_redone(machine, monkeypatch):
 
 
 def setup_code(archive):
-    return f"from fedstan.sampling.cmdstan import setup; print(setup(archive={str(archive)!r}))"
+    return f"from fedstan.toolchain.provide import setup; print(setup(archive={str(archive)!r}))"
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])

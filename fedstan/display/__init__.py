@@ -1,0 +1,1 @@
+"""Text, plots and the report, from the findings that a result hands over. Internal."""

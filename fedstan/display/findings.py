@@ -1,0 +1,44 @@
+"""What a result hands over to be shown: its tables at one level, and the files that they came from."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+import pandas as pd
+
+from fedstan.display.formatting import plain
+from fedstan.exchange import Broadcast, FitRecord
+
+
+@dataclass(frozen=True, kw_only=True)
+class Wording:
+    """The caller's names for terms, and its way of writing the options that a warning suggests."""
+
+    labels: Mapping[str, str] = field(default_factory=dict)
+    reword: Callable[[str], str] = str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Findings:
+    broadcast: Broadcast
+    level: float
+    wording: Wording
+    table: pd.DataFrame
+
+    def label(self, term: str) -> str:
+        return plain(self.wording.labels.get(term, term))
+
+
+@dataclass(frozen=True, kw_only=True)
+class TargetFindings(Findings):
+    diagnostics: pd.DataFrame
+    draws: Callable[[], pd.DataFrame]
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitFindings(Findings):
+    record: FitRecord
+    target: TargetFindings
+    robust: pd.DataFrame
+    sites: pd.DataFrame
+    sensitivity: Callable[[float], pd.DataFrame]
+    leave_one_out: Callable[[], pd.DataFrame]

@@ -1,0 +1,177 @@
+"""The HTML report, and the notebook's display."""
+
+import base64
+import io
+import warnings
+from dataclasses import asdict
+from functools import cache
+
+import pandas as pd
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from fedstan.display import content
+from fedstan.display.content import Grid, Section
+from fedstan.display.findings import Findings, FitFindings
+from fedstan.display.formatting import amount, percent, plain
+from fedstan.display.methods import REFERENCE, methods_paragraph
+from fedstan.runtime.files import PathLike, check_writable, write_text
+from fedstan.version import VERSION
+
+_TERMS_ACROSS = 5
+
+
+@cache
+def _templates() -> Environment:
+    return Environment(
+        loader=PackageLoader("fedstan.display"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+
+
+def as_html(result: Findings) -> str:
+    return _templates().get_template("notebook.html").render(page=content.page(result))
+
+
+def write_report(fit: FitFindings, path: PathLike) -> None:
+    check_writable(path)
+    shown = content.page(fit)
+    kinds = ["forest", "quadratic"]
+    kinds += ["sites"] * bool(fit.record.replies) + ["trace"] * (fit.record.draws is not None)
+    document = (
+        _templates()
+        .get_template("report.html")
+        .render(
+            page=shown,
+            level=percent(fit.level),
+            images={kind: _image(fit, kind) for kind in kinds},
+            sensitivity=_sensitivity(fit),
+            leave_one_out=_leave_one_out(fit),
+            rows=_rows(fit),
+            diagnostics=_diagnostics(fit),
+            settings=_settings(fit),
+            versions=_versions(fit),
+            methods=methods_paragraph(fit),
+            reference=REFERENCE,
+            doubtful=content.DOUBTFUL_FIT,
+        )
+    )
+    write_text(path, document)
+
+
+def _image(fit: FitFindings, kind: str) -> str:
+    """The plot as SVG in a data address, where nothing in it can run or touch the page."""
+    from fedstan.display.figures import styled
+    from fedstan.display.plots import plot
+
+    buffer = io.BytesIO()
+    with styled({"svg.fonttype": "none"}), warnings.catch_warnings():
+        # The browser draws the letters with its own fonts, so a gap in matplotlib's does not show.
+        warnings.filterwarnings("ignore", r"Glyph \d+ .*missing from", UserWarning)
+        plot(fit, kind, None).savefig(buffer, format="svg", dpi=150, metadata={"Date": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
+
+
+def _sensitivity(fit: FitFindings) -> Section:
+    if not (fit.sites["status"] == "borrowed").any():
+        return Section("Sensitivity", ["No source was borrowed from, so none can bias the estimate."])
+    rows, writers, bounds = [[name] for name in content.term_names(fit)], content.precisions(fit), (0.5, 1, 2)
+    for bound in bounds:
+        table = fit.sensitivity(bound)
+        for row, cell in zip(rows, content.interval_cells(table, writers), strict=True):
+            row.append(cell)
+    for row, write, tipping in zip(rows, writers, table["tipping_point"], strict=True):
+        row.append(amount(tipping) if write.std_error > 0 else "-")
+    header = ["Term", *(f"{bound:g} SE" for bound in bounds), "Tipping point"]
+    groups = [(f"{percent(fit.level)} interval if the sites differ by at most", len(bounds)), ("", 1)]
+    note = (
+        "Each interval allows every borrowed site's coefficients to differ from the target's by up to the "
+        "stated number of target-only standard errors (SE). The tipping point is the number at which the "
+        "interval first holds zero; it is 0 when the Wald interval already does."
+    )
+    return Section("Sensitivity", [note, Grid(header, rows, groups)])
+
+
+def _leave_one_out(fit: FitFindings) -> Section:
+    title = "Leaving out one source"
+    sites = fit.sites.index[fit.sites["status"] != "declined"]
+    if sites.empty:
+        return Section(title, ["There is no source to leave out."])
+    names, writers, refits = content.term_names(fit), content.precisions(fit), fit.leave_one_out()
+
+    def cells(table: pd.DataFrame) -> list[str]:
+        points = content.point_cells(table, writers)
+        return [estimate if error == "-" else f"{estimate} ({error})" for estimate, error in points]
+
+    rows = [("None left out", cells(fit.table))]
+    rows += [(plain(site), cells(refits.loc[[site]])) for site in sites]
+    across = -(-len(names) // -(-len(names) // _TERMS_ACROSS))  # tables of about equal width
+    runs = [slice(start, start + across) for start in range(0, len(names), across)]
+    grids = [Grid(["Without", *names[run]], [[site, *row[run]] for site, row in rows]) for run in runs]
+    note = "Estimates, with standard errors, when one source is left out and the rest are weighted afresh."
+    return Section(title, [note, *grids])
+
+
+def _rows(fit: FitFindings) -> Section:
+    table = []
+    for site, summary in content.summaries(fit):
+        if summary is None:
+            table.append([site, "-", "-", "-", "declined"])
+            continue
+        rows = summary.rows
+        counts = [f"{count:,}" for count in (rows.read, rows.used, rows.read - rows.used)]
+        causes = "; ".join(f"{plain(cause)}: {count:,}" for cause, count in rows.dropped.items() if count)
+        table.append([site, *counts, causes])
+    note = "A row that lacks two columns counts under both, so the counts by column can exceed the total."
+    header = ["Site", "Read", "Used", "Dropped", "Dropped, by column"]
+    return Section("Rows used and dropped", [Grid(header, table, prose=1), note])
+
+
+def _diagnostics(fit: FitFindings) -> Grid:
+    table: pd.DataFrame = fit.target.diagnostics[["r_hat", "ess", "mc_error", "mc_ratio"]]
+    rows = [
+        [name, f"{r_hat:.3f}", f"{ess:,.0f}", f"{error:.2g}", f"{ratio:.1%}"]
+        for name, write, (r_hat, ess, error, ratio) in zip(
+            content.term_names(fit), content.precisions(fit), table.to_numpy(), strict=True
+        )
+        if write.std_error > 0
+    ]
+    return Grid(["Term", "R-hat", "Effective sample size", "Monte Carlo error", "As a share of the SE"], rows)
+
+
+def _settings(fit: FitFindings) -> list[tuple[str, str]]:
+    record, broadcast = fit.record, fit.broadcast
+    chosen = {
+        "sampler": broadcast.sampling.sampler,
+        "seed": broadcast.sampling.seed,
+        "site_specific": tuple(map(fit.label, broadcast.site_specific)),
+        "borrow": record.borrow,
+        "penalty": record.penalty,
+        **asdict(broadcast.settings),
+        "penalty_level": record.penalty_level,
+    }
+    if record.borrow != "adaptive":
+        chosen |= {"penalty": "not used", "penalty_level": "not used"}
+
+    def written(value: object) -> str:
+        if isinstance(value, tuple):
+            return ", ".join(map(str, value)) or "none"
+        return "default" if value is None else str(value)
+
+    return [(name, plain(written(value))) for name, value in chosen.items()]
+
+
+def _versions(fit: FitFindings) -> list[tuple[str, str]]:
+    record, broadcast = fit.record, fit.broadcast
+    cmdstan = f", CmdStan {broadcast.sampling.cmdstan}" if broadcast.sampling.cmdstan else ""
+    by_version: dict[str, list[str]] = {}
+    for reply in record.replies:
+        by_version.setdefault(reply.software, []).append(reply.site)
+    facts = [("Target", f"fedstan {broadcast.software}{cmdstan}")]
+    for version, sites in by_version.items():
+        where = "every source" if len(by_version) == 1 else "; ".join(sites)
+        facts.append(("Sources", f"fedstan {version}, at {where}"))
+    facts += [("Combination", f"fedstan {record.software}"), ("This report", f"fedstan {VERSION}")]
+    return [(name, plain(value)) for name, value in [*facts, ("Broadcast id", broadcast.id)]]

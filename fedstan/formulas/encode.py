@@ -1,0 +1,271 @@
+"""From a site's table to its design: the target fixes the coding, and everyone else follows it."""
+
+from collections.abc import Iterable, Sequence
+from difflib import get_close_matches
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+from pydantic import ValidationError
+
+from fedstan.common.arrays import Array
+from fedstan.errors import FedstanError, warn
+from fedstan.formulas import outcome as ranks
+from fedstan.formulas.bases import fit_constant
+from fedstan.formulas.cells import count_cells
+from fedstan.formulas.coding import (
+    Coding,
+    ColumnCoding,
+    Constant,
+    Layout,
+    Polynomial,
+    Scaling,
+    Spline,
+    constant_type,
+    design_products,
+    layout,
+)
+from fedstan.formulas.design import Design, Evaluator, RowCount, Rows
+from fedstan.formulas.formula import Formula, dot_columns, parse
+from fedstan.formulas.levels import check_merged_numbers, target_levels, unseen_error
+from fedstan.formulas.plausibility import check_new_rows, check_units, check_values, summarise
+from fedstan.formulas.preload import formula_columns
+from fedstan.tables.columns import TRUTH_LEVELS, Column, lookup, match_labels
+from fedstan.tables.extract import Extract, fetch
+from fedstan.tables.table import Data
+
+_UNMATCHED = "unmatched ID"
+
+
+def code_target(
+    formula: str,
+    data: Data,
+    *,
+    outcome: Literal["numeric", "ordered"],
+    intercept: bool = True,
+    event: str | None = None,
+    extra: Sequence[str] = (),
+) -> tuple[Coding, Design]:
+    """Fix the coding from the target's complete rows, and build its design.
+
+    An "ordered" outcome counts only by its order, and `event` is the higher of its two values. Without `intercept`,
+    factors are still coded as though there were one. `extra` names further numeric columns to return.
+    """
+    parsed = parse(formula)
+    extra = (extra,) if isinstance(extra, str) else tuple(extra)
+    ranked = parsed.outcome.value if outcome == "ordered" and parsed.outcome.op == "column" else None
+    if event is not None and ranked is None:
+        raise FedstanError("event= applies only to a rank outcome that is a plain column. Remove it.")
+    extract = fetch(data, lambda names: formula_columns(formula, names, extra))
+    dot = dot_columns(formula, extract.names, extra)
+    parsed = parse(formula, dot)
+    _check_removed(parsed, extract.names)
+    try:
+        rows, columns = _target_columns(parsed, extract, extra, ranked, event)
+        terms = tuple(design_products(parsed, columns, intercept))
+        constants: dict[str, Constant] = {}
+        evaluator = Evaluator(rows, columns, constants)
+        with np.errstate(all="ignore"):
+            for node in filter(constant_type, parsed.nodes):
+                constants[node.text] = fit_constant(node, evaluator.finite(node.args[0]))
+        coding = Coding(
+            formula=formula,
+            dot=dot,
+            outcome=parsed.outcome.text,
+            outcome_kind=outcome,
+            intercept=intercept,
+            terms=terms,
+            extra=extra,
+            columns=tuple(columns.values()),
+            scalings=tuple(item for item in constants.values() if isinstance(item, Scaling)),
+            polynomials=tuple(item for item in constants.values() if isinstance(item, Polynomial)),
+            splines=tuple(item for item in constants.values() if isinstance(item, Spline)),
+        )
+    except ValidationError as error:
+        first = error.errors()[0]
+        where = "".join(f"{part}: " for part in first["loc"][:1])
+        reason = first["msg"].removeprefix("Value error, ").rstrip(".")
+        raise FedstanError(f"The formula cannot be coded on these data. {where}{reason}.") from None
+    return coding, _design(coding, layout(coding), rows, extract)
+
+
+def code_source(coding: Coding, data: Data) -> Design:
+    """Build a source's design with the target's coding. Nothing is refitted."""
+    plan = layout(coding)
+    extract = fetch(data, lambda _: plan.columns)
+    rows = _follow(plan.columns.values(), extract)
+    _require_rows(rows)
+    for name in rows.numbers:
+        if name not in rows.codes:
+            column, values = plan.columns[name], rows.number(name)
+            check_values(name, values)
+            if column.kind == "ordered":
+                ranks.check_direction(name, extract.column(name), values, column.levels)
+            check_units(column, values, outcome=name == coding.outcome)
+    return _design(coding, plan, rows, extract)
+
+
+def code_predictors(coding: Coding, data: Data) -> pd.DataFrame:
+    """Code every row of `data`, which needs no outcome. A row that lacks a predictor is all NaN."""
+    plan = layout(coding)
+    extract = fetch(data, lambda _: plan.formula.predictors)
+    rows = _follow([plan.columns[name] for name in plan.formula.predictors], extract, joined_only=False)
+    x = np.full((rows.total, len(coding.terms)), np.nan)
+    if rows.used:
+        for name in rows.numbers:
+            check_values(name, rows.number(name))
+            check_new_rows(plan.columns[name], rows.number(name))
+        matrix = Evaluator(rows, plan.columns, plan.constants).matrix(plan.products)
+        x[slice(None) if rows.keep is None else rows.keep] = matrix
+    return pd.DataFrame(x, index=extract.index, columns=list(coding.terms))
+
+
+def _check_removed(formula: Formula, names: Sequence[str]) -> None:
+    """A slip in `y ~ . - name` would leave the column in the model."""
+    known = {name.casefold() for name in (*names, *formula.columns)}
+    for name in formula.mentioned:
+        if name.casefold() not in known:
+            near = get_close_matches(name, formula.predictors, n=1)
+            hint = (
+                f"Did you mean {near[0]!r}, which is still in the model?" if near else "Check its spelling."
+            )
+            warn(f"The formula removes {name!r}, which is not a column. {hint}")
+
+
+def _start(extract: Extract, joined_only: bool = True) -> Rows:
+    rows = Rows(len(extract.index))
+    if extract.unmatched is not None and joined_only:
+        rows.drop(_UNMATCHED, extract.unmatched)
+    return rows
+
+
+def _drop_missing(rows: Rows, extract: Extract, name: str, values: Array, *, codes: bool) -> None:
+    if codes or values.dtype.kind == "f":
+        gone = values < 0 if codes else np.isnan(values)
+        if extract.unmatched is not None and _UNMATCHED in rows.dropped:
+            gone &= ~extract.unmatched
+        rows.drop(name, gone)
+
+
+def _require_rows(rows: Rows) -> None:
+    if not rows.total:
+        raise FedstanError("The data has no rows. Check the file or the filter that made it.")
+    if not rows.used:
+        reasons = ", ".join(f"{name}: {count}" for name, count in rows.dropped.items())
+        raise FedstanError(
+            f"None of the {rows.total} rows is complete (rows dropped for {reasons}). Check those columns."
+        )
+
+
+def _target_kind(name: str, column: Column, uses: set[str]) -> str:
+    if column.kind == "logical":
+        return "logical"
+    if "number" in uses:
+        if "text" in uses or ("bare" in uses and column.kind == "text" and column.all_numbers):
+            raise FedstanError(f"Column {name!r} is used both as a factor and as a number. Choose one.")
+        return "number"
+    if "text" in uses or ("C" in uses and not column.all_numbers):
+        return "text"
+    return column.kind
+
+
+def _target_columns(
+    formula: Formula, extract: Extract, extra: Sequence[str], ranked: str | None, event: str | None
+) -> tuple[Rows, dict[str, ColumnCoding]]:
+    rows = _start(extract)
+    kinds: dict[str, str] = {}
+    texts: dict[str, Column] = {}
+    for name in dict.fromkeys((*formula.columns, *extra)):
+        column = extract.column(name)
+        uses = formula.uses.get(name, set()) | ({"number"} if name in extra else set())
+        if name == ranked:
+            kinds[name] = "ordered"
+            numeric = column.kind == "number" or (
+                column.all_numbers and column.declared and not column.ordered
+            )
+            as_levels = event is not None or not numeric
+        elif formula.outcome.op == "column" and name == formula.outcome.value:
+            kinds[name], as_levels = "number", False
+        else:
+            kinds[name] = _target_kind(name, column, uses)
+            as_levels = kinds[name] != "number" or "C" in uses
+        if not as_levels or kinds[name] in ("number", "logical"):
+            rows.numbers[name] = column.numbers(name)
+        if as_levels:
+            texts[name] = column.levels(name)
+            check_merged_numbers(name, column, texts[name])
+        _drop_missing(
+            rows, extract, name, texts[name].codes if as_levels else rows.numbers[name], codes=as_levels
+        )
+    _require_rows(rows)
+
+    columns = {}
+    for name, kind in kinds.items():
+        levels: tuple[str, ...] = ()
+        if name in texts:
+            levels = TRUTH_LEVELS if kind == "logical" else target_levels(name, texts[name], rows)
+            if kind == "ordered":
+                levels = ranks.target_order(name, texts[name], list(levels), event)
+            rows.codes[name] = lookup(match_labels(texts[name].labels, levels), texts[name].codes, -1)
+            if kind == "ordered":
+                rows.numbers[name] = rows.codes[name]
+        else:
+            check_values(name, rows.number(name))
+            if kind == "ordered":
+                ranks.check_direction(name, extract.column(name), rows.number(name), ())
+        if kind == "number":
+            columns[name] = summarise(name, rows.number(name), levels)
+        else:
+            columns[name] = ColumnCoding.model_validate({"name": name, "kind": kind, "levels": levels})
+    return rows, columns
+
+
+def _follow(columns: Iterable[ColumnCoding], extract: Extract, joined_only: bool = True) -> Rows:
+    """Read a site's columns as the target's coding says."""
+    rows = _start(extract, joined_only)
+    texts: list[tuple[ColumnCoding, Column]] = []
+    for coded in columns:
+        name, column = coded.name, extract.column(coded.name)
+        as_levels = bool(coded.levels)
+        if coded.kind == "ordered":
+            as_levels = ranks.by_target_levels(name, column, coded.levels)
+            if not as_levels:
+                rows.numbers[name] = ranks.own_order(name, column, coded.levels)
+        elif coded.kind == "number":
+            rows.numbers[name] = column.numbers(name)
+            column = Column(values=rows.numbers[name])
+        if as_levels:
+            texts.append((coded, column.levels(name, coded.levels)))
+        _drop_missing(
+            rows, extract, name, texts[-1][1].codes if as_levels else rows.numbers[name], codes=as_levels
+        )
+
+    for coded, text in texts:
+        name, places = coded.name, match_labels(text.labels, coded.levels)
+        if coded.kind == "logical":
+            digits = match_labels(text.labels, ("0", "1"))
+            places = list(map(max, places, digits, match_labels(text.labels, ("no", "yes"))))
+        codes = rows.codes[name] = lookup(places, text.codes, -1)
+        if coded.kind in ("logical", "ordered"):
+            rows.numbers[name] = codes
+        if -1 in places:
+            unseen = codes < 0 if rows.keep is None else (codes < 0) & rows.keep
+            if extract.unseen == "refuse" and unseen.any():
+                raise unseen_error(coded, [text.labels[at] for at in np.unique(text.codes[unseen])])
+            rows.drop(f"{name}: level not at the target", unseen)
+    return rows
+
+
+def _design(coding: Coding, plan: Layout, rows: Rows, extract: Extract) -> Design:
+    evaluator = Evaluator(rows, plan.columns, plan.constants)
+    x = evaluator.matrix(plan.products)
+    y = np.array(evaluator.finite(plan.formula.outcome), dtype=np.float64, order="C")
+    extra = np.empty((len(y), len(coding.extra)), order="F")
+    for out, name in zip(extra.T, coding.extra, strict=True):
+        out[:] = rows.number(name)
+    cells, levels = count_cells(plan, evaluator, x, y)
+    dropped = dict(rows.dropped)
+    if extract.only_joined:
+        dropped[_UNMATCHED] = dropped.get(_UNMATCHED, 0) + extract.only_joined
+    count = RowCount(read=rows.total + extract.only_joined, used=len(y), dropped=dropped)
+    return Design(x, y, extra, coding.terms, count, cells, levels)

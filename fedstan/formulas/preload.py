@@ -1,0 +1,72 @@
+"""Reading a table once for several models or several sites."""
+
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from fedstan.errors import FedstanError, warn
+from fedstan.formulas.coding import Coding
+from fedstan.formulas.formula import dot_columns, parse
+from fedstan.tables.columns import listing, tidy
+from fedstan.tables.extract import fetch
+from fedstan.tables.table import Data, Table
+
+_MAX_SITES = 1000
+
+
+def formula_columns(formula: str, names: Sequence[str], extra: Sequence[str] = ()) -> list[str]:
+    return [*parse(formula, dot_columns(formula, names, extra)).columns, *extra]
+
+
+def preload(data: Data, models: Sequence[str | Coding], extra: Sequence[str] = ()) -> Table:
+    """Read once the columns of many formulas or codings. A bad column fails only those that use it, when they do."""
+
+    def wanted(names: Sequence[str]) -> Iterable[str]:
+        columns = list(extra)
+        for model in models:
+            if isinstance(model, Coding):
+                columns += [column.name for column in model.columns]
+            # A formula that cannot be expanded raises the same error again when its own model is coded.
+            else:
+                with suppress(FedstanError):
+                    columns += formula_columns(model, names)
+        return dict.fromkeys(columns)
+
+    return Table(fetch(data, wanted))
+
+
+def split_sites(data: Data, column: str, formula: str) -> dict[str, Table]:
+    """Split a pooled table by the column that names each row's site."""
+
+    def others(names: Sequence[str]) -> list[str]:
+        return [name for name in names if name.casefold() != tidy(column).casefold()]
+
+    if column in parse(formula).columns:
+        raise FedstanError(
+            f"The site column {column!r} is constant at each site. Remove it from the formula."
+        )
+    extract = fetch(data, lambda names: [column, *formula_columns(formula, others(names))])
+    sites = extract.column(column)
+    sites = sites.levels(column) if sites.values is not None or sites.declared else sites.text
+    extract = replace(extract, names=others(extract.names))
+    unnamed = np.count_nonzero(sites.codes < 0)
+    if unnamed:
+        warn(
+            f"Column {column!r} names no site in {unnamed} of its rows, which were left out.",
+            shared=f"Rows with no site in column {column!r} were left out.",
+        )
+    present = {sites.labels[at]: at for at in np.unique(sites.codes) if at >= 0}
+    if not 0 < len(present) <= _MAX_SITES:
+        raise FedstanError(
+            f"Column {column!r} names {len(present)} sites; it must name from 1 to {_MAX_SITES}. Check that "
+            "it is the site column."
+        )
+    if len({name.casefold() for name in present}) < len(present):
+        raise FedstanError(
+            f"Some sites in column {column!r} differ only in letter case: {listing(sorted(present), 20)}. "
+            "Merge or rename them with levels=."
+        )
+    rows = {name: np.flatnonzero(sites.codes == present[name]) for name in sorted(present)}
+    return {name: Table(extract.take(chosen)) for name, chosen in rows.items()}

@@ -1,0 +1,3 @@
+"""The quantile model: its declaration, its objective and their kernels."""
+
+from fedstan.models.quantile.model import Quantile, QuantileFamily

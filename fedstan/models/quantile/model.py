@@ -1,0 +1,117 @@
+"""Quantile regression."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Annotated, Literal
+
+import numpy as np
+from pydantic import Field
+from scipy.special import chdtrc
+
+from fedstan.common.records import Since
+from fedstan.common.validation import number
+from fedstan.errors import UnsuitableDataError, warn
+from fedstan.formulas import Coding, Design, code_target
+from fedstan.models.bulk import sample_of
+from fedstan.models.checks import check_design
+from fedstan.models.linear import whitener
+from fedstan.models.model import Family, Model
+from fedstan.models.objective import Objective
+from fedstan.models.quantile.heaps import spread_ties
+from fedstan.tables.table import Data
+
+_TAIL_ROWS_PER_TERM, _UNEVEN_TAIL_ROWS_PER_TERM = 5, 20
+
+
+def _uneven_spread(design: Design) -> bool:
+    """Whether the predictors explain the ranks of the absolute least-squares residuals."""
+    q = design.x @ whitener(design.x)
+    ranks = np.argsort(np.argsort(np.abs(design.y - q @ (design.y @ q))))
+    explained = (ranks - ranks.mean()) / ranks.std() @ q
+    return bool(chdtrc(len(explained), explained @ explained) < 0.001)
+
+
+class QuantileFamily(Family):
+    kind: Literal["quantile"] = Field(default="quantile", description="Its kind")
+    tau: float = Field(strict=True, gt=0, lt=1, description="The quantile")
+    spread_ties: Annotated[bool, Since(2)] = Field(
+        default=False, description="Whether sites spread a rounded outcome over its intervals"
+    )
+
+    @classmethod
+    def freeze(cls, model: "Quantile", data: Data) -> tuple[Family, Coding, Design]:
+        return cls(tau=model.tau, spread_ties=True), *code_target(model.formula, data, outcome="numeric")
+
+    def title(self) -> str:
+        return f"Quantile regression at tau = {self.tau:g}"
+
+    def as_published(self) -> Family:
+        return self.model_copy(update={"spread_ties": False})
+
+    def strain(self, n: int, d: int) -> float:
+        return d / (n * self.tau * (1 - self.tau))
+
+    def objective(self, design: Design, own: Model | None, *, sampled: bool) -> Objective:
+        from fedstan.models.quantile.objective import CheckLoss
+
+        check_design(design)
+        n, p = design.x.shape
+        beyond = n * min(self.tau, 1 - self.tau)
+        if beyond < 1:
+            raise UnsuitableDataError(
+                f"Too few rows for tau = {self.tau:g}: of {n}, none is expected beyond that quantile. "
+                "Choose a tau nearer 0.5."
+            )
+        if beyond < _TAIL_ROWS_PER_TERM * p:
+            warn(
+                f"Only about {beyond:.0f} rows lie beyond tau = {self.tau:g}, for {p} terms; intervals need "
+                f"{_TAIL_ROWS_PER_TERM * p} to hold their level. Use a less extreme tau, or fewer terms."
+            )
+        elif (
+            beyond < _UNEVEN_TAIL_ROWS_PER_TERM * p and abs(self.tau - 0.5) > 0.25 and _uneven_spread(design)
+        ):
+            warn(
+                f"The outcome's spread changes with the predictors, and only about {beyond:.0f} rows lie beyond "
+                f"tau = {self.tau:g}. Slopes are then biased towards the centre's, and intervals after borrowing "
+                "can fall short of their level. Use a less extreme tau or fewer terms, or the robust interval."
+            )
+        outcome = spread_ties(design.y, design.x, design.gram) if self.spread_ties else design.y
+        y = sample_of(outcome)
+        _, counts = np.unique(y, return_counts=True)
+        # Conditional quantiles spread around the marginal one, so a tie some way off still meets the fit.
+        through = np.cumsum(counts) / len(y)
+        tied = counts[(through >= self.tau / 3) & (through - counts / len(y) <= (2 + self.tau) / 3)].max()
+        if tied > 0.1 * len(y) + 2:
+            warn(
+                f"The outcome has heavy ties: {tied / len(y):.0%} of rows share one value. The model assumes a "
+                "continuous outcome, so its estimates and intervals may be wrong. For a detection limit use a "
+                "censored objective (fs.Custom); otherwise a finer measurement, or the rank model."
+            )
+        return CheckLoss(design.x, outcome, self.tau, design.gram)
+
+
+@dataclass(frozen=True)
+class Quantile(Model):
+    """Linear quantile regression.
+
+    Parameters
+    ----------
+    formula
+        Such as ``"sbp ~ age + bmi + sex"``.
+    tau
+        The quantile, strictly between 0 and 1.
+    site_specific
+        Terms that may differ between sites, usually ``["Intercept"]``. They are not tested or borrowed.
+
+    Examples
+    --------
+    >>> Quantile("sbp ~ age + bmi", tau=0.9, site_specific=["Intercept"]).tau
+    0.9
+    """
+
+    tau: float = field(default=0.5, kw_only=True)
+    site_specific: Sequence[str] = field(default=(), kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "tau", number("tau", self.tau, above=0, below=1))

@@ -1,0 +1,107 @@
+"""The check loss."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.special import ndtri
+
+from fedstan.approximation import Chart, Optimum, Points
+from fedstan.common.arrays import Array, sum_of_blocks
+from fedstan.errors import FedstanError
+from fedstan.models.linear import whitener
+from fedstan.models.objective import Density, Objective, StanProgram
+from fedstan.models.quantile.optimum import check_loss_optimum
+
+# A row this many quasi-posterior standard deviations from the fit is folded into the linear term.
+_FOLD = 6.5
+_FOLD_FROM_ROWS = 1500
+_START_ITERATIONS, _START_ROWS = 10, 2500
+
+
+class CheckLoss(Objective):
+    degree = 1
+
+    def __init__(self, x: Array, y: Array, tau: float, gram: Array | None = None) -> None:
+        self.columns = np.ascontiguousarray(x.T)
+        self.y = np.require(y, np.float64, ["C", "W"])
+        self.tau = float(tau)
+        self.n = len(y)
+        self._whitening = whitener(x, gram)
+
+    def contributions(self, coefficients: Array) -> Array:
+        residual = self.y - coefficients @ self.columns
+        return residual * (self.tau - (residual < 0))
+
+    def values(self, points: Array) -> Array:
+        def total(rows: slice) -> Array:
+            residuals = points @ self.columns[:, rows]
+            residuals -= self.y[rows]
+            return (0.5 - self.tau) * residuals.sum(axis=1) + np.abs(residuals, out=residuals).sum(axis=1) / 2
+
+        return sum_of_blocks(total, self.n) / self.n
+
+    @cached_property
+    def start(self) -> tuple[Array, Array]:
+        """A few majorise-minimise steps from least squares, and the covariance for identical errors."""
+        root = self._whitening
+        least = root @ (root.T @ (self.columns @ self.y))
+        sample = slice(None, None, 1 + self.n // _START_ROWS)
+        q, y = root.T @ self.columns[:, sample], self.y[sample] - least @ self.columns[:, sample]
+        if np.abs(y).max() <= 1e-11 * np.abs(self.y[sample]).max():
+            raise FedstanError(
+                "The predictors give the outcome exactly, so there is no error to take a quantile of. "
+                "Remove the term that repeats the outcome."
+            )
+        size, floor, pull = np.abs(y), 1e-6 * np.abs(y).mean(), (2 * self.tau - 1) * q.sum(axis=1)
+        for _ in range(_START_ITERATIONS):
+            weighted = q / np.maximum(size, max(0.03 * np.median(size), floor))
+            # The least solution leaves a term that the sample lacks at least squares.
+            fit = np.linalg.lstsq(weighted @ q.T, weighted @ y + pull, rcond=1e-10)[0]
+            size = np.abs(y - fit @ q)
+        band = min(self.tau, 1 - self.tau) * min(0.9, 4 * len(y) ** -0.33)
+        low, high = np.quantile(y - fit @ q, [self.tau - band, self.tau + band])
+        normal_sparsity = size.mean() * np.exp(ndtri(self.tau) ** 2 / 2) * np.pi
+        sparsity = max((high - low) / (2 * band), 0.01 * normal_sparsity * (high - low <= floor))
+        return least + root @ fit, root * sparsity * np.sqrt(self.tau * (1 - self.tau))
+
+    def optimum(self, points: Points, start: Array | None = None) -> Optimum:
+        simple, root = self.start
+        chart = Chart(simple if start is None else start, root)
+        return check_loss_optimum(self.columns, self.y, self.tau, self._whitening, chart)
+
+    def information(self, coefficients: Array) -> Array:
+        factor = np.linalg.inv(self._whitening)
+        return factor.T @ factor
+
+    def rise(self, coefficients: Array, direction: Array) -> tuple[float, float]:
+        """The slope out there, where every row that moves is on one side: a sign test of the group's quantile."""
+        moves = direction @ self.columns
+        half_a_row = moves @ moves / np.abs(moves).sum() / 2  # the continuity correction
+        slope = np.abs(moves).sum() / 2 + (0.5 - self.tau) * moves.sum() - half_a_row
+        return float(slope / self.n), float(np.sqrt(self.tau * (1 - self.tau) * (moves @ moves)) / self.n)
+
+    def density(self, chart: Chart, temperature: float, *, shortcuts: bool = True) -> Density:
+        import fedstan.models.quantile.kernels as kernels
+
+        residual = (self.y - chart.centre @ self.columns) / (2 * temperature)
+        columns = chart.basis.T @ self.columns / (2 * temperature)
+        length = np.sqrt(np.einsum("ji,ji->i", columns, columns))
+        folded = (np.abs(residual) > _FOLD * length) & (shortcuts and self.n >= _FOLD_FROM_ROWS)
+        folded[np.argmin(np.abs(residual))] = False
+        linear = columns @ (2 * self.tau - 1 + np.sign(residual) * folded)
+        near, near_residual = np.ascontiguousarray(columns[:, ~folded]), residual[~folded]
+
+        def exact_at(draws: Array) -> bool:
+            norms = np.linalg.norm(draws, axis=1)
+            at_risk = folded & (np.abs(residual) <= norms.max() * length)
+            rows, gap = columns[:, at_risk] * np.sign(residual[at_risk]), np.abs(residual[at_risk])
+            return not any(np.any(z @ rows > gap) for z in draws[norms > _FOLD])
+
+        data = {"d": len(near), "n": len(near_residual), "x": near.ravel(), "residual": near_residual}
+        return Density(
+            stan=lambda: StanProgram("quantile", {**data, "linear": linear}),
+            metropolis=lambda plan: kernels.metropolis(near, near_residual, linear, plan),
+            guided=False,
+            cost=len(near_residual) // 8,
+            exact_at=exact_at,
+        )

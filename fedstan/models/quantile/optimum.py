@@ -1,0 +1,111 @@
+"""The lowest point of the check loss, by Newton's method on its average over a normal spread of coefficients.
+
+That average has a closed form: each row's kink is smoothed over the standard error of its own fitted value.
+"""
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from fedstan.approximation import Chart, Influence, Optimum, symmetric
+from fedstan.common.arrays import Array, blocks
+
+# Standard errors over which a kink is smoothed. Width steadies the curvature but would bias the score.
+_NARROW, _WIDE = 1.1, 2.0
+_BLURRED = (
+    0.3  # a width, in standard deviations of the errors. Up to it, blur offsets the noise in the curvature
+)
+_REACH = 4.5  # standard deviations, past which a kink's share is under 1e-4
+_FLATTEST = 0.05  # of the curvature for identical errors: what a group with no row near its fit is given
+_RESCALINGS, _STEPS, _HALVINGS = 4, 50, 12
+_SMOOTH_FROM_ROWS = 200_000  # with so many, a step of one standard error can be the last; with fewer, less
+
+
+def _bell(t: Array) -> Array:
+    return np.exp(-t * t / 2) / np.sqrt(2 * np.pi)
+
+
+class _Smoothed:
+    """The check loss, smoothed for coefficients whose covariance has the square root `root`."""
+
+    def __init__(self, columns: Array, y: Array, tau: float, root: Array) -> None:
+        self.columns, self.y, self.tau, self.root = columns, y, tau, root
+        self.errors = np.empty(len(y))
+        for rows in blocks(len(y)):
+            white = root.T @ columns[:, rows]
+            np.sqrt(np.einsum("ji,ji->i", white, white) + 1e-300, out=self.errors[rows])
+        self.reach = _REACH * _WIDE * self.errors
+
+    def go(self, coefficients: Array) -> float:
+        """Move to these coefficients, and give the sum of the loss there."""
+        self.residual = self.y - coefficients @ self.columns
+        size = np.abs(self.residual)
+        self.near = np.flatnonzero(size < self.reach)
+        width = _NARROW * self.errors[self.near]
+        t = size[self.near] / width
+        kinks = width @ (_bell(t) - t * ndtr(-t))
+        return float(size.sum() / 2 + (self.tau - 0.5) * self.residual.sum() + kinks)
+
+    def below(self) -> Array:
+        """Each row's chance of lying below the fit."""
+        chance = (self.residual < 0).astype(float)
+        chance[self.near] = ndtr(-self.residual[self.near] / (_NARROW * self.errors[self.near]))
+        return chance
+
+    def _blur(self, leverage: Array) -> Array:
+        """How far smoothing lowers a normal density, at rows whose leverage makes it very wide, as in a rare group."""
+        z = ndtri(self.tau)
+        width = _WIDE**2 * self.tau * (1 - self.tau) * leverage / _bell(z) ** 2
+        stretch = np.sqrt((1 + np.maximum(width, _BLURRED**2)) / (1 + _BLURRED**2))
+        return np.minimum(_bell(z / stretch) / (stretch * _bell(z)), 1.0)
+
+    def curvature(self, gram: Array) -> Array:
+        """Summed over rows, on the chart with basis `root`. `gram` is that of the predictors there."""
+        width, white = _WIDE * self.errors[self.near], self.columns.take(self.near, axis=1)
+        lower = np.linalg.cholesky(gram)
+        white = np.linalg.solve(lower, self.root.T) @ white
+        density = _bell(self.residual[self.near] / width) / width
+        values, axes = np.linalg.eigh(white * (density / self._blur(np.sum(white**2, axis=0))) @ white.T)
+        axes = lower @ axes
+        # If the standard errors are right, the second is the curvature that they imply.
+        typical = max(
+            values.mean(), _FLATTEST * np.sqrt(self.tau * (1 - self.tau) * len(gram) / np.trace(gram))
+        )
+        return symmetric(axes * np.maximum(values, _FLATTEST * typical) @ axes.T)
+
+
+def check_loss_optimum(columns: Array, y: Array, tau: float, whitening: Array, start: Chart) -> Optimum:
+    """`whitening` makes the predictors orthonormal. On the chart `start`, the estimate is about standard normal."""
+    chart, d = start, start.dimension
+    for rescaling in range(_RESCALINGS):
+        loss, white = _Smoothed(columns, y, tau, chart.basis), np.linalg.solve(whitening, chart.basis)
+        gram = white.T @ white
+        chart, curvature = _descend(loss, chart, gram)
+        inverse = np.linalg.inv(curvature)
+        spread = inverse * tau * (1 - tau) * np.sum(inverse * gram) / d
+        if np.abs(np.log(np.linalg.eigvalsh(spread))).max() < np.log(1.5) or rescaling == _RESCALINGS - 1:
+            break
+        chart = chart.moved(np.zeros(d), np.linalg.cholesky(spread))
+    # A row near the fit could have fallen on either side. The estimate averages over that, but only in part.
+    below = loss.below()
+    size = np.copysign(np.sqrt((tau - below) ** 2 + below * (1 - below) / 2), loss.residual)
+    leverage = np.square(size * loss.errors)
+    leverage *= d / leverage.sum()
+    influence = Influence(
+        len(y), lambda rows: -chart.basis.T @ columns[:, rows] * size[rows], np.minimum(leverage, 1)
+    )
+    return Optimum(chart, curvature / len(y), influence)
+
+
+def _descend(loss: _Smoothed, chart: Chart, gram: Array) -> tuple[Chart, Array]:
+    identity, value = np.eye(chart.dimension), loss.go(chart.centre)
+    for _ in range(_STEPS):
+        curvature = loss.curvature(gram)
+        step = np.linalg.solve(curvature, chart.basis.T @ (loss.columns @ (loss.tau - loss.below())))
+        if step @ step < len(step) * np.clip(len(loss.y) / _SMOOTH_FROM_ROWS, 0.01, 1):
+            return chart.moved(step, identity), curvature
+        for _ in range(_HALVINGS):
+            if (trial := loss.go(chart.coefficients(step))) <= value:
+                break
+            step /= 2
+        chart, value = chart.moved(step, identity), trial
+    return chart, curvature

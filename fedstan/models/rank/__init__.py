@@ -1,0 +1,3 @@
+"""The rank model: its declaration, its objective and their kernels."""
+
+from fedstan.models.rank.model import Rank, RankFamily

@@ -1,0 +1,214 @@
+"""AUC maximisation and maximum rank correlation."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+from pydantic import Field
+
+from fedstan.common.arrays import Array
+from fedstan.errors import FedstanError, UnsuitableDataError, warn
+from fedstan.formulas import Coding, Design, code_target
+from fedstan.formulas.coding import Positive
+from fedstan.models.bulk import sample_of
+from fedstan.models.checks import check_design
+from fedstan.models.model import Family, Model, unknown_term
+from fedstan.models.objective import Objective
+from fedstan.tables.table import Data
+
+_CONTINUOUS = 10  # distinct values
+_MANY_TERMS = 7
+_CLIMBS = 60
+_EVENTS_PER_TERM, _SAFE_EVENTS_PER_TERM = 2, 8
+
+
+class RankFamily(Family):
+    """Reported coefficients are the direction times `spread`, divided by its length or by that of `anchor`."""
+
+    kind: Literal["rank"] = Field(default="rank", description="Its kind")
+    scale: str = Field(max_length=2000, description="The scale on which coefficients are reported")
+    spread: tuple[Positive, ...] = Field(
+        min_length=2,
+        description="Each term's exact standard deviation at the target, or 1 where the scale needs none",
+    )
+    anchor: int | None = Field(None, strict=True, ge=0, description="The position, from 0, of the fixed term")
+
+    @classmethod
+    def freeze(cls, model: "Rank", data: Data) -> tuple[Family, Coding, Design]:
+        coding, design = code_target(
+            model.formula, data, outcome="ordered", intercept=False, event=model.event
+        )
+        terms = coding.terms
+        if len(terms) < 2:
+            raise FedstanError(
+                "The rank model finds the balance between terms, so it needs two. Add a predictor."
+            )
+        anchor = None
+        if model.scale not in ("standardized", "unit"):
+            if model.scale not in terms:
+                raise unknown_term("scale ('standardized', 'unit' or a term)", model.scale, terms)
+            anchor = terms.index(model.scale)
+        spread = np.ones(len(terms))
+        if model.scale == "standardized" and len(design.y) > 1:
+            # A constant term is refused when the design is checked.
+            spread = np.where(np.ptp(design.x, axis=0) > 0, design.x.std(axis=0, ddof=1), spread)
+        return cls(scale=model.scale, spread=tuple(spread.tolist()), anchor=anchor), coding, design
+
+    def title(self) -> str:
+        scales = {"standardized": "unit length per target standard deviation", "unit": "unit length"}
+        scale = scales.get(self.scale) if self.anchor is None else f"relative to {self.scale}"
+        return f"Rank model (AUC or rank correlation), coefficients {'of ' * (self.anchor is None)}{scale}"
+
+    def dimension(self, terms: int) -> int:
+        return terms - 1
+
+    def strain(self, n: int, d: int) -> float:
+        return 0.0
+
+    def agrees_with(self, coding: Coding) -> bool:
+        named = (
+            ("standardized", "unit") if self.anchor is None else coding.terms[self.anchor : self.anchor + 1]
+        )
+        ranked = coding.outcome_kind == "ordered" and not coding.intercept
+        return ranked and len(self.spread) == len(coding.terms) and self.scale in named
+
+    def _length(self, scaled: Array) -> Array:
+        measured = scaled if self.anchor is None else scaled[..., [self.anchor]]
+        return np.linalg.norm(measured, axis=-1, keepdims=True)
+
+    def report(self, coefficients: Array) -> Array:
+        scaled = coefficients * self.spread
+        return scaled / self._length(scaled)
+
+    def derivative(self, coefficients: Array) -> Array:
+        reported, identity = self.report(coefficients), np.eye(len(coefficients))
+        normal = reported if self.anchor is None else reported * identity[self.anchor]
+        return (
+            (identity - np.outer(reported, normal)) * self.spread / self._length(coefficients * self.spread)
+        )
+
+    def ranges(self, coefficients: Array, root: Array, radius: float) -> tuple[Array, Array, Array] | None:
+        if self.anchor is not None:
+            return None
+        p, spread = len(coefficients), np.array(self.spread)
+        centre, root = coefficients * spread, root * spread[:, None]
+        aims = np.vstack([-np.eye(p), np.eye(p)])  # each row climbs towards one end of one term
+        u, best = np.zeros((2 * p, root.shape[1])), np.full(2 * p, -np.inf)
+        for step in range(_CLIMBS):
+            unit = centre + u @ root.T
+            unit /= np.linalg.norm(unit, axis=1, keepdims=True)
+            height = np.sum(aims * unit, axis=1)
+            best, uphill = np.maximum(best, height), (aims - height[:, None] * unit) @ root
+            u += radius * uphill / (np.linalg.norm(uphill, axis=1, keepdims=True) + 1e-300) * 4 / (step + 4)
+            u *= radius / np.maximum(np.linalg.norm(u, axis=1, keepdims=True), radius)
+        return -best[:p], best[p:], centre / np.linalg.norm(root, axis=1)
+
+    def toward(self, coefficients: Array, step: Array) -> Array:
+        """The step does not count in the length, or it would shrink every other term to nothing."""
+        if self.anchor is not None and step[self.anchor]:
+            return self.report(step)
+        return (coefficients + step) * self.spread / self._length(coefficients * self.spread)
+
+    def review(self, coefficients: Array, root: Array, terms: tuple[str, ...], *, bent: bool) -> None:
+        if self.anchor is not None:
+            if abs(coefficients[self.anchor]) < 4 * np.linalg.norm(root[self.anchor]):
+                warn(
+                    f"The scale divides by the coefficient of {self.scale!r}, which is within four standard errors "
+                    "of zero, so the intervals are unreliable. Name a stronger term, or use 'standardized'."
+                )
+            return
+        if bent:
+            return
+        # The delta method fails for a ratio whose denominator is uncertain, here the vector's length.
+        reported = self.report(coefficients)
+        if self._length(coefficients * self.spread) < 6 * np.linalg.norm(reported * self.spread @ root):
+            warn(
+                f"At unit length the coefficient of {terms[int(np.argmax(np.abs(reported)))]!r} outweighs the "
+                "others through its units or its long tail, and is too uncertain to scale them by, so the "
+                "intervals are unreliable. Name a strong term as scale=, or rescale or log that column."
+            )
+        # Noise in the other terms shortens every coefficient of a unit vector. With few terms the standard
+        # error grows enough to cover that; with many it does not.
+        spread = self.derivative(coefficients) @ root
+        shrinkage = np.abs(reported) * np.sum(spread**2) / 2 / np.linalg.norm(spread, axis=1)
+        if len(terms) >= _MANY_TERMS and shrinkage.max() > 0.75:
+            term = terms[int(np.argmax(shrinkage))]
+            warn(
+                f"At unit length, noise in the other terms pulls the coefficient of {term!r} towards zero by "
+                f"{shrinkage.max():.1f} standard errors, so its target-only and robust intervals may miss. "
+                f"Use scale={term!r}, or fewer terms."
+            )
+
+    def notes(self, coding: Coding, labels: Sequence[str]) -> list[str]:
+        levels = next((column.levels for column in coding.columns if column.name == coding.outcome), ())
+        towards = f"{coding.outcome} = {levels[-1]}" if levels else f"a higher value of {coding.outcome}"
+        note = f"A higher score points to {towards}."
+        if self.scale == "standardized":
+            spreads = ", ".join(f"{label} {sd:.4g}" for label, sd in zip(labels, self.spread, strict=True))
+            note += f" The score divides each term by its standard deviation at the target: {spreads}."
+        return [note]
+
+    def predictors(self, x: Array) -> Array:
+        return x / self.spread
+
+    def objective(self, design: Design, own: Model | None, *, sampled: bool) -> Objective:
+        from fedstan.models.rank.objective import Discordance
+
+        check_design(design, centred=True)
+        p = len(design.terms)
+        if not any(len(np.unique(sample_of(column))) >= _CONTINUOUS for column in design.x.T):
+            raise UnsuitableDataError(
+                f"The rank model needs a continuous predictor, and none has {_CONTINUOUS} distinct values: "
+                "many scores would then rank the rows alike. Add one, such as age."
+            )
+        objective = Discordance(design.x, design.y)
+        events = objective.n - int(objective.sizes.max())
+        if events < _EVENTS_PER_TERM * p:
+            raise UnsuitableDataError(
+                f"Too few events: {events} rows are outside the largest outcome class, and {p} terms need at "
+                f"least {_EVENTS_PER_TERM * p}. Use fewer terms or more rows.",
+                shared=f"Too few events for {p} terms.",
+            )
+        if sampled and events < _SAFE_EVENTS_PER_TERM * p:
+            warn(
+                f"There are fewer than {_SAFE_EVENTS_PER_TERM} events for each of the {p} terms, so intervals "
+                "may not hold their level. Use fewer terms."
+            )
+        if sampled:
+            objective.check_signal()
+        return objective
+
+
+@dataclass(frozen=True)
+class Rank(Model):
+    """A linear score that orders the outcome as well as possible: maximum AUC, or maximum rank correlation.
+
+    Parameters
+    ----------
+    formula
+        Such as ``"diabetes ~ age + waist + sex"``, with two terms or more, one of them continuous. There is no
+        intercept. A higher score means a higher outcome.
+    scale
+        Only the score's direction is identified. ``"standardized"`` reports it with unit length per target
+        standard deviation, ``"unit"`` with unit length in the data's units, and a term's name with that
+        term's coefficient at 1 or -1.
+    event
+        The higher of two text outcomes, when they are not yes/no, true/false or case/control.
+    site_specific
+        Terms that may differ between sites. They are not tested or borrowed.
+
+    Examples
+    --------
+    >>> Rank("diabetes ~ age + waist + sex", scale="age").scale
+    'age'
+    """
+
+    scale: str = field(default="standardized", kw_only=True)
+    event: str | None = field(default=None, kw_only=True)
+    site_specific: Sequence[str] = field(default=(), kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.scale, str):
+            raise FedstanError(f"scale is {self.scale!r}. Give 'standardized', 'unit' or a term's name.")

@@ -1,0 +1,281 @@
+"""A study of many models: the same three steps, mapped over them."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from fedstan.common.signatures import flattened
+from fedstan.common.validation import instance
+from fedstan.errors import FedstanError
+from fedstan.exchange import Broadcast, Reply, check_replies, sealed
+from fedstan.exchange.answerable import check_answerable
+from fedstan.exchange.scan_messages import (
+    Answered,
+    Combined,
+    Failure,
+    Fitted,
+    ScanBroadcast,
+    ScanFitRecord,
+    ScanReply,
+)
+from fedstan.formulas.preload import preload
+from fedstan.models.custom.model import Custom, CustomFamily
+from fedstan.models.model import Model
+from fedstan.results.scan import ScanFit, ScanTarget, failures_of
+from fedstan.study import steps
+from fedstan.study.attempts import Attempt, attempt, for_each, report, require_one
+from fedstan.study.grids import Models, listed, named
+from fedstan.study.options import (
+    BorrowingOptions,
+    ExecutorOptions,
+    SourceOptions,
+    TargetOptions,
+    listed_replies,
+    source_options,
+)
+from fedstan.tables.table import Data, Table
+from fedstan.toolchain.locate import find_cmdstan
+from fedstan.version import VERSION
+
+
+@flattened
+def fit_target(
+    models: Models, data: Data, *, options: TargetOptions, executor: ExecutorOptions
+) -> ScanTarget:
+    """Fit every model to the target's data, with one seed, and prepare one broadcast.
+
+    Parameters
+    ----------
+    models
+        A list, as from `over_taus` or `over_outcomes`, or a dictionary from names to models.
+    data
+        As in `fedstan.fit_target`. It is read once.
+
+    Examples
+    --------
+    >>> models = fs.scan.over_taus(fs.Quantile("sbp ~ age + bmi"), [0.25, 0.75])
+    >>> list(fs.scan.fit_target(models, groups["Mexican American"], seed=1))
+    ['sbp, tau=0.25', 'sbp, tau=0.75']
+    """
+    return _fit_all(named(models), data, options, executor)
+
+
+@flattened
+def respond(
+    broadcast: ScanBroadcast,
+    data: Data,
+    *,
+    options: SourceOptions,
+    models: Models | None = None,
+    executor: ExecutorOptions,
+) -> ScanReply:
+    """Answer every model from a source's data, which are read once.
+
+    A model that fails here is declined: a warning gives the reason in full, and the reply a shareable one.
+
+    Parameters
+    ----------
+    broadcast, data
+        As in `fedstan.respond`.
+    models
+        For custom objectives only: this site's own copy of each `Custom`.
+
+    Examples
+    --------
+    >>> models = fs.scan.over_taus(fs.Quantile("sbp ~ age + bmi"), [0.25, 0.75])
+    >>> target = fs.scan.fit_target(models, groups["Mexican American"], seed=1)
+    >>> len(fs.scan.respond(target.broadcast, groups["Other Hispanic"], site="Other Hispanic").models)
+    2
+    """
+    instance("broadcast", broadcast, ScanBroadcast, "Give the broadcast of fs.scan.fit_target.")
+    own = [] if models is None else listed(models)
+    shared = [(options, _read(broadcast, options.site, data))]
+    items = [(entry, _own_copy(entry.broadcast, own)) for entry in broadcast.models]
+    attempts = [
+        one
+        for (one,) in for_each(f"Answering the models at {options.site}", _answer, shared, items, executor)
+    ]
+    _require_an_answer(attempts)
+    report(attempts)
+    pairs = zip(broadcast.models, attempts, strict=True)
+    answers = tuple(Answered(name=entry.name, reply=_reply(entry.broadcast, one)) for entry, one in pairs)
+    return ScanReply(broadcast=broadcast.id, software=VERSION, site=options.site, models=answers)
+
+
+@flattened
+def combine(
+    broadcast: ScanBroadcast | ScanTarget,
+    replies: Iterable[ScanReply],
+    *,
+    options: BorrowingOptions,
+    executor: ExecutorOptions,
+) -> ScanFit:
+    """Borrow for each model separately.
+
+    Parameters
+    ----------
+    broadcast, replies
+        As in `fedstan.combine`.
+
+    Examples
+    --------
+    >>> models = fs.scan.over_taus(fs.Quantile("sbp ~ age + bmi"), [0.25, 0.75])
+    >>> target = fs.scan.fit_target(models, groups.pop("Mexican American"), seed=1)
+    >>> replies = [fs.scan.respond(target.broadcast, data, site=name) for name, data in groups.items()]
+    >>> len(fs.scan.combine(target, replies).summary())
+    6
+    """
+    instance(
+        "broadcast",
+        broadcast,
+        ScanBroadcast | ScanTarget,
+        "Give the result of fs.scan.fit_target, or its broadcast.",
+    )
+    known: Sequence[Failure] = ()
+    if isinstance(broadcast, ScanTarget):
+        known, broadcast = failures_of(broadcast), broadcast.broadcast
+    replies = listed_replies(
+        replies, ScanReply, "Give a list of what fs.scan.respond returns or fs.load reads."
+    )
+    for reply in replies:
+        if reply.broadcast != broadcast.id or len(reply.models) != len(broadcast.models):
+            raise FedstanError(f"The reply from {reply.site!r} answers another scan. Send it this broadcast.")
+    items = [
+        (entry, [reply.models[at].reply for reply in replies]) for at, entry in enumerate(broadcast.models)
+    ]
+    for entry, row in items:
+        check_replies(entry.broadcast, row)
+    options.check([reply.site for reply in replies])
+    return _result(broadcast, for_each("Combining the models", _combine, options, items, executor), known)
+
+
+@flattened
+def federate(
+    models: Models,
+    target: Data,
+    sources: Mapping[str, Data],
+    *,
+    options: TargetOptions,
+    borrowing: BorrowingOptions,
+    executor: ExecutorOptions,
+) -> ScanFit:
+    """`fit_target`, `respond` at each source, and `combine`, for an analyst who holds every table.
+
+    Parameters
+    ----------
+    models, target, sources
+        As in `fit_target` and `fedstan.federate`.
+
+    Examples
+    --------
+    >>> models = fs.scan.over_outcomes(fs.Quantile("y ~ age + bmi"), ["sbp", "waist"])
+    >>> scan = fs.scan.federate(models, groups.pop("Mexican American"), groups, seed=1)
+    >>> scan.summary().query("term == 'age'")["outcome"].tolist()
+    ['sbp', 'waist']
+    """
+    sites, by_name, tables = source_options(sources, options, borrowing), named(models), []
+    own = _fit_all(by_name, target, options, executor)
+    for site, data in zip(sites, sources.values(), strict=True):
+        try:
+            tables.append((site, _read(own.broadcast, site.site, data)))
+        except FedstanError as error:
+            raise FedstanError(f"At {site.site!r}: {error}") from error
+    items = [(entry, by_name[entry.name]) for entry in own.broadcast.models]
+    rows = for_each(
+        "Answering and combining the models", _answer_and_combine, (tables, borrowing), items, executor
+    )
+    *by_source, combined = zip(*rows, strict=True)
+    for attempts in by_source:
+        _require_an_answer(attempts)
+    answers = [one for attempts in by_source for one in attempts]
+    report(answers)
+    return _result(own.broadcast, combined, (*failures_of(own), *_failures(answers, local=True)))
+
+
+def _fit_all(
+    models: dict[str, Model], data: Data, options: TargetOptions, executor: ExecutorOptions
+) -> ScanTarget:
+    if options.sampler == "stan" and executor.cluster is None:
+        find_cmdstan()
+    extra = [column for model in models.values() for column in getattr(model, "extra", ())]
+    table = preload(data, [model.formula for model in models.values()], extra)
+    attempts = for_each(
+        f"Fitting the models at {options.site}", _fit, (table, options), models.items(), executor
+    )
+    require_one(attempts)
+    report(attempts)
+    fits = {one.model: one.value for one in attempts if one.error is None}
+    entries = tuple(Fitted(name=name, broadcast=fit.broadcast) for name, fit in fits.items())
+    failures = _failures(attempts, local=False)
+    broadcast = sealed(ScanBroadcast, software=VERSION, site=options.site, models=entries, failures=failures)
+    return ScanTarget(broadcast, fits, _failures(attempts, local=True))
+
+
+def _fit(shared: tuple[Table, TargetOptions], item: tuple[str, Model]) -> Attempt:
+    (table, options), (name, model) = shared, item
+    return attempt(name, options.site, steps.fit, model, table, options)
+
+
+def _read(broadcast: ScanBroadcast, site: str, data: Data) -> Table:
+    """A source's columns, once every model is known to be safe to answer."""
+    for entry in broadcast.models:
+        check_answerable(entry.broadcast, site)
+    return preload(data, [entry.broadcast.coding for entry in broadcast.models])
+
+
+def _own_copy(broadcast: Broadcast, models: Sequence[Model]) -> Model | None:
+    family = broadcast.model
+    if not isinstance(family, CustomFamily):
+        return None
+    copies = [model for model in models if isinstance(model, Custom) and model.name == family.name]
+    if not copies:
+        raise FedstanError(
+            f"The scan uses the custom objective {family.name!r}. Code never travels in a file: get it from "
+            "the target, read it, and pass it as fs.scan.respond(..., models=[...])."
+        )
+    return next((model for model in copies if model.formula == broadcast.coding.formula), copies[0])
+
+
+def _answer(
+    sources: Sequence[tuple[SourceOptions, Table]], item: tuple[Fitted, Model | None]
+) -> list[Attempt]:
+    entry, model = item
+    return [
+        attempt(entry.name, one.site, steps.answer, entry.broadcast, table, one, model)
+        for one, table in sources
+    ]
+
+
+def _require_an_answer(attempts: Sequence[Attempt]) -> None:
+    # A source that is too small for every model has made no mistake: it declines them all.
+    if not any(one.unsuitable for one in attempts):
+        require_one(attempts)
+
+
+def _reply(broadcast: Broadcast, answer: Attempt) -> Reply:
+    return answer.value if answer.error is None else steps.declined(broadcast, answer.site, answer.share)
+
+
+def _combine(options: BorrowingOptions, item: tuple[Fitted, Sequence[Reply]]) -> Attempt:
+    entry, replies = item
+    return attempt(entry.name, entry.broadcast.site, steps.combine, entry.broadcast, replies, options)
+
+
+def _answer_and_combine(shared: tuple[Any, BorrowingOptions], item: tuple[Fitted, Model]) -> list[Attempt]:
+    entry, answers = item[0], _answer(shared[0], item)
+    return [*answers, _combine(shared[1], (entry, [_reply(entry.broadcast, one) for one in answers]))]
+
+
+def _failures(attempts: Iterable[Attempt], *, local: bool) -> tuple[Failure, ...]:
+    return tuple(one.failure(local=local) for one in attempts if one.error is not None)
+
+
+def _result(broadcast: ScanBroadcast, attempts: Sequence[Attempt], known: Sequence[Failure]) -> ScanFit:
+    require_one(attempts)
+    report(attempts)
+    record = ScanFitRecord(
+        software=VERSION,
+        site=broadcast.site,
+        models=tuple(Combined(name=one.model, fit=one.value) for one in attempts if one.error is None),
+        failures=(*broadcast.failures, *_failures(attempts, local=False)),
+    )
+    return ScanFit(record, (*known, *_failures(attempts, local=True)))

@@ -1,0 +1,155 @@
+"""A study of one model: its three steps, and all of them at once."""
+
+from collections.abc import Iterable, Mapping
+
+from fedstan.common.notices import gathered
+from fedstan.common.signatures import flattened
+from fedstan.common.validation import instance
+from fedstan.errors import FedstanError, UnsuitableDataError, held_warnings, tell
+from fedstan.exchange import Broadcast, Reply
+from fedstan.models.model import Model
+from fedstan.results.fit import Fit
+from fedstan.results.target_fit import TargetFit, draws_of
+from fedstan.study import steps
+from fedstan.study.options import (
+    BorrowingOptions,
+    SourceOptions,
+    TargetOptions,
+    listed_replies,
+    source_options,
+)
+from fedstan.tables.table import Data
+
+
+@flattened
+def fit_target(model: Model, data: Data, *, options: TargetOptions) -> TargetFit:
+    """Fit the model to the target's data, and prepare the broadcast.
+
+    Parameters
+    ----------
+    model
+        A `Quantile`, `Rank` or `Custom`.
+    data
+        A pandas or polars frame, a path, or a `Table`.
+
+    Examples
+    --------
+    >>> fs.fit_target(fs.Quantile("sbp ~ age + bmi"), people, seed=1).params.index.tolist()
+    ['Intercept', 'age', 'bmi']
+    """
+    return steps.fit(model, data, options)
+
+
+@flattened
+def respond(
+    broadcast: Broadcast,
+    data: Data,
+    *,
+    options: SourceOptions,
+    model: Model | None = None,
+    decline: bool = False,
+) -> Reply:
+    """Answer a broadcast from a source's data. This needs neither CmdStan nor a compiler.
+
+    Parameters
+    ----------
+    broadcast
+        From `load`.
+    data
+        A pandas or polars frame, a path, or a `Table`.
+    model
+        For a custom objective only: this site's own copy of the `Custom`.
+    decline
+        If the data cannot support the model, return a reply that says so instead of raising an error.
+
+    Examples
+    --------
+    >>> fs.respond(fit.target.broadcast, groups["Other Hispanic"], site="Other Hispanic").site
+    'Other Hispanic'
+    """
+    instance("broadcast", broadcast, Broadcast, "Give fs.load('broadcast.json') or target.broadcast.")
+    instance("decline", decline, bool, "Give True or False.")
+    try:
+        return steps.answer(broadcast, data, options, model)
+    except UnsuitableDataError as error:
+        if not decline:
+            mend = (
+                "Only the target can change the model: if your table is as it should be, pass decline=True for a "
+                "reply that says you cannot take part."
+            )
+            raise UnsuitableDataError(f"{error} {mend}", error.shared) from error
+        if error.shared != str(error):
+            tell(f"At {options.site!r}: {error}")
+        return steps.declined(broadcast, options.site, error.shared)
+
+
+@flattened
+def combine(broadcast: Broadcast | TargetFit, replies: Iterable[Reply], *, options: BorrowingOptions) -> Fit:
+    """Borrow from the sources that agree with the target. With none, the result is the target's own.
+
+    Parameters
+    ----------
+    broadcast
+        From `load`; or the result of `fit_target`, so that the fit keeps the draws.
+    replies
+        One from each source.
+
+    Examples
+    --------
+    >>> target = fs.fit_target(fs.Quantile("sbp ~ age + bmi"), groups.pop("Mexican American"), seed=1)
+    >>> replies = [fs.respond(target.broadcast, data, site=name) for name, data in groups.items()]
+    >>> len(fs.combine(target, replies).sites)
+    5
+    """
+    mend = "Give fs.load('broadcast.json'), the result of fit_target, or a fit's .target."
+    instance("broadcast", broadcast, Broadcast | TargetFit, mend)
+    replies = listed_replies(replies, Reply, "Give a list of what fs.respond returns or fs.load reads.")
+    if isinstance(broadcast, TargetFit):
+        return Fit(steps.combine(broadcast.broadcast, replies, options, draws_of(broadcast)))
+    return Fit(steps.combine(broadcast, replies, options))
+
+
+@flattened
+def federate(
+    model: Model,
+    target: Data,
+    sources: Mapping[str, Data],
+    *,
+    options: TargetOptions,
+    borrowing: BorrowingOptions,
+) -> Fit:
+    """`fit_target`, `respond` at each source, and `combine`, for an analyst who holds every table.
+
+    Parameters
+    ----------
+    model, target
+        As in `fit_target`.
+    sources
+        Each source's name and data. One that cannot support the model is left out, with a warning.
+
+    Examples
+    --------
+    >>> model = fs.Rank("diabetes ~ age + waist + hdl + sex")
+    >>> fit = fs.federate(model, target=groups.pop("Mexican American"), sources=groups, seed=1)
+    >>> bool((fit.summary()["std_error"] < fit.target.summary()["std_error"]).all())
+    True
+    """
+    sites, replies = source_options(sources, options, borrowing), []
+    with gathered() as heard:
+        with heard.at(options.site):
+            own = steps.fit(model, target, options)
+        for site, data in zip(sites, sources.values(), strict=True):
+            try:
+                with heard.at(site.site):
+                    replies.append(steps.answer(own.broadcast, data, site, model))
+            except UnsuitableDataError as error:
+                heard.absent[site.site] = str(error)
+                replies.append(steps.declined(own.broadcast, site.site, error.shared))
+            except FedstanError as error:
+                raise FedstanError(f"At {site.site!r}: {error}") from error
+    with held_warnings() as combining:
+        record = steps.combine(own.broadcast, replies, borrowing, draws_of(own))
+    # The first line is that of the absent sites, which has been given in full.
+    for line in combining[bool(heard.absent) :]:
+        tell(line)
+    return Fit(record)

@@ -1,0 +1,290 @@
+"""One column of a site's table, and the rules that turn its cells into numbers or levels."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fedstan.common.arrays import Array
+from fedstan.errors import FedstanError
+
+TRUTH_LEVELS = ("False", "True")
+
+# "None" and "-" are left out: they can be a real level, or mean zero.
+_MISSING = frozenset({"", ".", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null"})
+_SPECIAL_MISSING = re.compile(r"\.[a-zA-Z_]")
+_SHEET_ERRORS = re.compile(r"#(DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)")
+_PLAIN = re.compile(r"[-+]?(([0-9]+\.?[0-9]*|\.[0-9]+)(e[-+]?[0-9]+)?|inf(inity)?)", re.IGNORECASE)
+_GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}([,' \u2019])[0-9]{3}(\1[0-9]{3})*(\.[0-9]*)?")
+_NUMBER_LIKE = re.compile(r"[-+($€£]*\s*[0-9][0-9.,' ]*[-)%$€£]?|[0-9]{1,4}([-/.])\w{1,3}\1[0-9]{2,4}\b.*")
+_CENSORED = re.compile(r"[<>≤≥]=? ?([-0-9.,]+|L+O[DQ])")
+_SWAP_MARKS = str.maketrans(".,", ",.")
+
+
+def tidy(text: str) -> str:
+    """Remove the differences that a reader cannot see."""
+    if text.isascii():
+        return " ".join(text.split())
+    return " ".join(
+        unicodedata.normalize("NFC", re.sub("[\ufeff\u200b-\u200f\u2060\u00ad]", "", text)).split()
+    )
+
+
+def label(value: Any) -> str:
+    """Spell a cell as a level, so that 1, 1.0 and "1" agree."""
+    if isinstance(value, float | np.floating):
+        return str(int(value)) if value.is_integer() and abs(float(value)) < 1e16 else str(value)
+    return tidy(str(value))
+
+
+def loose(text: str) -> str:
+    """The form in which two spellings of one level are equal."""
+    if _PLAIN.fullmatch(text):
+        return label(float(text))
+    return unicodedata.normalize("NFKC", text).casefold().rstrip(".,;") or text
+
+
+def match_labels(labels: Sequence[str], levels: Sequence[str]) -> list[int]:
+    """Place each label among the levels: exactly, or else loosely if only one fits. -1 is no match."""
+    exact = {level: at for at, level in enumerate(levels)}
+    near: dict[str, int] = {}
+    for at, level in enumerate(levels):
+        near[loose(level)] = -1 if loose(level) in near else at
+    return [exact[text] if text in exact else near.get(loose(text), -1) for text in labels]
+
+
+def listing(items: Iterable[Any], limit: int = 8) -> str:
+    items = list(items)
+    more = f" and {len(items) - limit} more" if len(items) > limit else ""
+    return ", ".join(repr(str(item)[:60]) for item in items[:limit]) + more
+
+
+def lookup(table: Sequence[Any] | Array, codes: Array, missing: Any) -> Array:
+    """Index `table` by `codes`, where -1 gives `missing`."""
+    return np.append(np.asarray(table, dtype=type(missing)), missing)[codes]
+
+
+def _read_number(text: str, decimal: str, *, grouped: bool = True) -> float | None:
+    text = text.replace("\u2212", "-")
+    if decimal == ",":
+        text = text.translate(_SWAP_MARKS)
+    if _PLAIN.fullmatch(text):
+        return float(text)
+    found = _GROUPED.fullmatch(text) if grouped else None
+    return float(text.replace(found[1], "")) if found else None
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """Cells held as `values` (numbers), or as `codes` into `labels` (text, with -1 for missing)."""
+
+    values: Array | None = None
+    codes: Array = field(default_factory=lambda: np.empty(0, np.intp))
+    labels: Sequence[str] = ()
+    declared: bool = False  # A categorical: its labels are levels, in their order, whatever they look like.
+    ordered: bool = False
+    value_labels: Mapping[float, str] = field(default_factory=dict)
+    decimal: str = "."
+    decimal_stated: bool = False
+    fault: str = ""  # Why no model can use it. Raised only when one tries.
+    plink: str = ""  # "phenotype" or "sex" while PLINK's codes are still to be applied.
+
+    def __len__(self) -> int:
+        return len(self.codes if self.values is None else self.values)
+
+    def relabel(self, labels: Sequence[str | None]) -> "Column":
+        """Give each label a new spelling, or None for missing. Equal spellings merge."""
+        places, merged = pd.factorize(np.array(labels, dtype=object))
+        return replace(self, codes=lookup(places, self.codes, -1), labels=merged.tolist())
+
+    def take(self, rows: Array) -> "Column":
+        """Select rows by position, where -1 gives a missing cell."""
+        if self.fault:
+            return self
+        if self.values is not None:
+            return replace(
+                self, values=lookup(self.values, rows, np.nan) if -1 in rows else self.values[rows]
+            )
+        codes = lookup(self.codes, rows, -1)
+        seen = np.bincount(codes + 1, minlength=len(self.labels) + 1)[1:]
+        return replace(self, codes=codes).relabel(
+            [text if count else None for text, count in zip(self.labels, seen, strict=True)]
+        )
+
+    def spelled(self) -> "Column":
+        """The same cells as text."""
+        if self.values is None:
+            return self
+        codes, values = pd.factorize(self.values, sort=True)
+        labels = [self.value_labels.get(value) or label(value) for value in values]
+        return Column(codes=codes, declared=bool(self.value_labels)).relabel(labels)
+
+    @cached_property
+    def text(self) -> "Column":
+        """The same cells as text, with the missing tokens applied."""
+        column = self.spelled()
+        absent = [
+            text.casefold() in _MISSING or (text[0] == "." and bool(_SPECIAL_MISSING.fullmatch(text)))
+            for text in column.labels
+        ]
+        if not any(absent):
+            return replace(column)
+        return column.relabel([None if gone else t for t, gone in zip(column.labels, absent, strict=True)])
+
+    @cached_property
+    def logical(self) -> bool:
+        if self.values is not None:
+            return False
+        labels = self.text.labels
+        return bool(labels) and all(text.casefold() in ("true", "false") for text in labels)
+
+    @cached_property
+    def _reading(self) -> tuple[Array, str]:
+        """Each label's number (NaN where it is not one), and an example if two readings differ."""
+        labels = self.text.labels
+        if self.logical:
+            return np.array([text.casefold() == "true" for text in labels], dtype=float), ""
+        if self.decimal == "." and all(map(_PLAIN.fullmatch, labels)):
+            return np.array(labels, dtype=float), ""
+
+        def read(decimal: str, grouped: bool = True) -> Array:
+            return np.array([_read_number(text, decimal, grouped=grouped) for text in labels], dtype=float)
+
+        plain = read(self.decimal, grouped=self.decimal_stated)
+        if self.decimal_stated or not np.isnan(plain).any():
+            return plain, ""
+        mark, other_mark = self.decimal, "," if self.decimal == "." else "."
+        best, other = read(mark), read(other_mark)
+        if np.isnan(other).sum() < np.isnan(best).sum():
+            best, other, plain = other, best, read(other_mark, grouped=False)
+        # "1,234" is trusted as thousands only beside a cell that can be nothing else, such as "1,234.5".
+        grouped = np.isnan(plain) & ~np.isnan(best)
+        doubtful = grouped & ~np.isnan(other) & (best != other)
+        settled = not doubtful.any() or (grouped & np.isnan(other)).any()
+        return best, "" if settled else labels[int(np.argmax(doubtful))]
+
+    def numbers(self, name: str) -> Array:
+        """The cells as numbers, with NaN for missing. The array may be the caller's: never write to it."""
+        if self.values is not None:
+            return self.values
+        numbers, ambiguous = self._reading
+        if ambiguous:
+            raise FedstanError(
+                f"Column {name!r} holds {ambiguous!r}, whose mark may be a decimal or a thousands separator. "
+                "State the decimal mark with decimal='.' or decimal=','."
+            )
+        bad = [self.text.labels[at] for at in np.flatnonzero(np.isnan(numbers)).tolist()]
+        if bad:
+            raise FedstanError(
+                f"Column {name!r} must hold numbers, but holds {listing(bad, 5)}. Correct those cells, "
+                f"declare them with missing={{{name!r}: [{bad[0][:60]!r}]}}, or give them numbers with "
+                f"levels=. If the column is a factor, the model should use C({name})."
+            )
+        return lookup(numbers, self.text.codes, np.nan)
+
+    @cached_property
+    def all_numbers(self) -> bool:
+        return self.values is not None or not (self.logical or np.isnan(self._reading[0]).any())
+
+    @cached_property
+    def kind(self) -> str:
+        """What the cells are meant as. A column of numbers with some stray text is still "number"."""
+        if self.logical and not self.declared:
+            return "logical"
+        if self.values is not None:
+            labelled = self.value_labels and set(self.text.labels) <= set(self.value_labels.values())
+            return "text" if labelled else "number"
+        if self.declared:
+            return "text"
+        labels, codes = self.text.labels, self.text.codes
+        numeric = ~np.isnan(self._reading[0])
+        # However many readings fall below a detection limit, "<5" beside "7.2" is not a level.
+        if numeric.any() and any(map(_CENSORED.fullmatch, labels)):
+            return "number"
+        numeric |= np.array([bool(_NUMBER_LIKE.fullmatch(text)) for text in labels], dtype=bool)
+        share = 2 * np.count_nonzero(numeric[codes[codes >= 0]]) >= np.count_nonzero(codes >= 0)
+        return "number" if share or numeric.sum() >= max(2, len(labels) / 2) else "text"
+
+    def levels(self, name: str, known: Sequence[str] = ()) -> "Column":
+        """The cells as levels, in order: a categorical's own, else by value for numbers, else sorted.
+
+        Text that spells `known` levels exactly is not read as numbers, for which 250.0 and 250.00 are one.
+        """
+        text = self.text
+        broken = [cell for cell in text.labels if _SHEET_ERRORS.fullmatch(cell)]
+        if broken:
+            raise FedstanError(
+                f"Column {name!r} holds the spreadsheet error {broken[0]!r}. Correct those cells, or "
+                f"declare them with missing={{{name!r}: [{broken[0]!r}]}}."
+            )
+        if text.declared or self.values is not None or set(text.labels) <= set(known):
+            return text
+        if self.all_numbers:
+            return Column(values=self.numbers(name)).text
+        order = sorted(text.labels)
+        return replace(text, codes=lookup(match_labels(text.labels, order), text.codes, -1), labels=order)
+
+    def without(self, codes: Sequence[Any]) -> "Column":
+        """Make the site's missing codes missing."""
+        keys = {loose(label(code)) for code in codes}
+        numbers = [float(key) for key in keys if _PLAIN.fullmatch(key)]
+        if self.values is not None:
+            numbers += [value for value, text in self.value_labels.items() if loose(text) in keys]
+            exact = np.array(numbers, dtype=self.values.dtype if self.values.dtype.kind == "f" else float)
+            return replace(self, values=np.where(np.isin(self.values, exact), np.nan, self.values))
+        return self.relabel(
+            [
+                None if loose(text) in keys or _read_number(text, self.decimal) in numbers else text
+                for text in self.labels
+            ]
+        )
+
+    def renamed(self, mapping: Mapping[Any, Any]) -> "Column":
+        """Apply the site's renaming of levels."""
+        old, new = [label(key) for key in mapping], list(mapping.values())
+        column = self.spelled()
+        codes = {text: label(value) for value, text in self.value_labels.items()}
+        places = match_labels(column.labels, old)
+        by_code = match_labels([codes.get(text, text) for text in column.labels], old)
+        labels: list[str | None] = []
+        for text, at in zip(column.labels, np.where(np.array(places) < 0, by_code, places), strict=True):
+            labels.append(text if at < 0 else None if pd.isna(new[at]) else _cell(new[at], column.decimal))
+        if all(_PLAIN.fullmatch(value) for value in new if isinstance(value, str)):
+            column = replace(column, declared=False, ordered=False)
+        return column.relabel(labels)
+
+
+def _cell(value: Any, decimal: str) -> str:
+    if isinstance(value, str):
+        return tidy(value)
+    return label(value).replace(".", decimal)
+
+
+def from_cells(cells: Any, *, decimal: str | None = None, usual: str = ".") -> Column:
+    """Make a column from cells of any type. `usual` is the decimal mark to expect when none is stated."""
+    mark = decimal or usual
+    try:
+        codes, values = pd.factorize(cells)
+    except TypeError:
+        return Column(fault="holds lists or other nested values. Give one value a cell")
+    labels = [_cell(value, mark) for value in values.tolist()]
+    return Column(codes=codes, decimal=mark, decimal_stated=decimal is not None).relabel(labels)
+
+
+def from_series(series: pd.Series, decimal: str | None = None) -> Column:
+    dtype = series.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        column = Column(codes=series.cat.codes.to_numpy(), declared=True, ordered=bool(dtype.ordered))
+        return column.relabel([label(value) for value in dtype.categories])
+    if dtype.kind in "iuf":
+        if isinstance(dtype, np.dtype):
+            return Column(values=series.to_numpy())
+        return Column(values=series.to_numpy(dtype=float, na_value=np.nan))
+    if dtype.kind in "mMc":
+        return Column(fault="holds dates, durations or complex numbers. Convert it to numbers, such as years")
+    return from_cells(series, decimal=decimal)

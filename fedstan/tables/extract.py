@@ -1,0 +1,312 @@
+"""The columns that a model needs, found by name across a site's files and joined on an ID."""
+
+import difflib
+import re
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from fedstan.common.arrays import Array
+from fedstan.errors import FedstanError, warn
+from fedstan.tables.columns import Column, label, listing, loose, tidy
+from fedstan.tables.plink import apply_plink_codes, counted_allele, flipped
+from fedstan.tables.readers import open_sheet
+from fedstan.tables.sheet import Sheet
+from fedstan.tables.table import Data, Loaded, Table
+
+Wanted = Callable[[Sequence[str]], Iterable[str]]
+
+
+@dataclass(frozen=True, eq=False)
+class Extract(Loaded):
+    """Columns under the model's names. A column that cannot be had is held as the reason why."""
+
+    names: Sequence[str]
+    columns: Mapping[str, Column | str]
+    index: pd.Index
+    unseen: str
+    unmatched: Array | None = None  # Rows of the first table that a joined one lacks.
+    only_joined: int = 0  # IDs that only joined tables hold.
+
+    def column(self, name: str) -> Column:
+        column = self.columns.get(name, f"Column {name!r} was not loaded. Load the table with this model.")
+        if isinstance(column, str):
+            raise FedstanError(column)
+        if column.fault:
+            raise FedstanError(f"Column {name!r} {column.fault}.")
+        return column
+
+    def take(self, rows: Array) -> "Extract":
+        columns = {name: c if isinstance(c, str) else c.take(rows) for name, c in self.columns.items()}
+        unmatched = None if self.unmatched is None else self.unmatched[rows]
+        return Extract(self.names, columns, self.index[rows], self.unseen, unmatched)
+
+
+class _Place(NamedTuple):
+    sheet: int
+    position: int
+    original: str
+    name: str
+
+
+def _fold(name: str) -> str:
+    return tidy(name).casefold()
+
+
+class _Directory:
+    """Where each name is, after the site's renaming."""
+
+    def __init__(self, sheets: Sequence[Sheet], rename: Mapping[str, str]) -> None:
+        self.sheets = sheets
+        self.originals = [name for sheet in sheets for name in sheet.names]
+        renaming = {}
+        for old, new in rename.items():
+            matches = [name for name in self.originals if name == tidy(old)]
+            matches = matches or [name for name in self.originals if _fold(name) == _fold(old)]
+            if not matches:
+                raise FedstanError(f"rename= names {old!r}, which is not a column. {self.hint(old)}")
+            renaming.update(dict.fromkeys(matches, tidy(new)))
+        self.places = [
+            _Place(number, position, name, renaming.get(name, name))
+            for number, sheet in enumerate(sheets)
+            for position, name in enumerate(sheet.names)
+            if name
+        ]
+        self.by_fold: dict[str, list[_Place]] = {}
+        for place in self.places:
+            self.by_fold.setdefault(place.name.casefold(), []).append(place)
+
+    def find(self, name: str, sheet: int | None = None) -> list[_Place]:
+        places = [place for place in self.by_fold.get(_fold(name), []) if sheet in (None, place.sheet)]
+        return [place for place in places if place.name == tidy(name)] or places
+
+    def nearest(self, name: str, taken: Collection[str] = ()) -> str | None:
+        def bare(text: str) -> str:
+            return re.sub(r"[\W_]", "", text.casefold())
+
+        names = {bare(original): original for original in self.originals if original not in taken}
+        near = difflib.get_close_matches(bare(name), names, n=1)
+        near = near or [key for key in names if len(bare(name)) > 2 and bare(name) in key]
+        return names[near[0]] if near else None
+
+    def hint(self, name: str) -> str:
+        near = self.nearest(name)
+        return f"Did you mean {near!r}?" if near else f"The columns are {listing(self.originals, 12)}."
+
+    def absent(self, name: str, taken: Collection[str]) -> str:
+        """`taken` holds the folded names that the model uses for themselves."""
+        for place in self.places:
+            if _fold(place.original) == _fold(name):
+                return (
+                    f"The model needs the column {name!r}, which rename= has turned into {place.name!r}. A renaming "
+                    "goes from this site's name to the model's: reverse or remove it."
+                )
+        near = self.nearest(name, {place.original for place in self.places if _fold(place.name) in taken})
+        where = self.sheets[0].title if len(self.sheets) == 1 else "any of the joined tables"
+        if near:
+            return (
+                f"There is no column {name!r} in {where}. If {near!r} is the same thing, pass "
+                f"rename={{{near!r}: {name!r}}}."
+            )
+        return (
+            f"There is no column {name!r} in {where}, whose columns are {listing(self.originals, 12)}. "
+            f"Give the site's name for it with rename={{'its name': {name!r}}}.{self.sheets[0].advice}"
+        )
+
+    def options(self, option: str, given: Mapping[str, Any]) -> dict[_Place, Any]:
+        """Attach per-column options, which may use the model's name or the site's."""
+        attached = {}
+        for name, value in given.items():
+            places = self.find(name) or [p for p in self.places if _fold(p.original) == _fold(name)]
+            if not places:
+                raise FedstanError(f"{option}= names {name!r}, which is not a column. {self.hint(name)}")
+            attached.update(dict.fromkeys(places, value))
+        return attached
+
+    def resolve(self, name: str, flips: set[str], taken: Collection[str]) -> tuple[list[_Place], bool]:
+        """Find a model's column, and say whether its allele count is to be flipped."""
+        places, (variant, allele) = self.find(name), counted_allele(name)
+        if not places and allele:
+            same = [p for p in self.places if _fold(counted_allele(p.name)[0]) == _fold(variant)]
+            places = [place for place in same if counted_allele(place.name)[1] == allele]
+            others = [place for place in same if counted_allele(place.name)[1]]
+            if not places and others:
+                if flips & {_fold(name), _fold(variant), _fold(others[0].name)} and len(others) == 1:
+                    return others, True
+                raise FedstanError(
+                    f"The model counts allele {allele} of {variant} ({name!r}), but this site counts "
+                    f"{counted_allele(others[0].name)[1]} ({others[0].name!r}). If those are the variant's "
+                    f"two alleles on the same strand, pass flip=[{others[0].name!r}] to use 2 minus the "
+                    "count. If it is one allele read from the other strand, use rename=."
+                )
+        if not places:
+            raise FedstanError(self.absent(name, taken))
+        if len({place.sheet for place in places}) < len(places):
+            raise FedstanError(
+                f"More than one column could be {name!r}: {listing(p.original for p in places)}. Rename or "
+                "remove all but one."
+            )
+        flip = bool(flips & {_fold(name), _fold(places[0].original)})
+        if flip and allele and counted_allele(places[0].original) == (variant, allele):
+            raise FedstanError(f"Column {name!r} already counts the model's allele. Remove it from flip=.")
+        return places, flip
+
+
+def fetch(data: Data, wanted: Wanted) -> Extract:
+    """Read the columns that `wanted` chooses, given the table's names."""
+    table = data if isinstance(data, Table) else Table(data)
+    if isinstance(table.source, Extract):
+        return table.source
+    sheets = [open_sheet(source, table.reading) for source in (table.source, *table.join)]
+    directory = _Directory(sheets, table.rename)
+    missing, levels = directory.options("missing", table.missing), directory.options("levels", table.levels)
+    flips = _flips(directory, table.flip)
+    ids = _id_places(directory, table.id)
+    bookkeeping = {name for sheet in sheets for name in sheet.identifiers}
+    names = [p.name for p in directory.places if p not in ids and p.original not in bookkeeping]
+
+    columns: dict[str, Column | str] = {}
+    found: dict[str, tuple[list[_Place], bool]] = {}
+    asked = list(wanted(names))
+    taken = set(map(_fold, asked))
+    for name in asked:
+        try:
+            found[name] = directory.resolve(name, flips, taken)
+        except FedstanError as error:
+            columns[name] = str(error)
+    needed = {*ids, *(place for places, _ in found.values() for place in places)}
+    cells: dict[_Place, Column] = {}
+    indexes = []
+    for number, sheet in enumerate(sheets):
+        places = sorted(place for place in needed if place.sheet == number)
+        index, read = sheet.read([p.position for p in places], [p.position for p in places if p in ids])
+        indexes.append(index)
+        cells.update(zip(places, read, strict=True))
+    keys = [_keys(cells[place], place, sheets[place.sheet]) for place in ids]
+    matches = [_match(keys[0], other, sheet) for other, sheet in zip(keys[1:], sheets[1:], strict=True)]
+
+    def prepared(place: _Place, name: str) -> Column:
+        column = cells[place]
+        if column.fault:
+            return column
+        _check_spelling(
+            name, column, [*missing.get(place, ()), *levels.get(place, ())], levels.get(place, {})
+        )
+        if place in missing:
+            column = column.without(missing[place])
+        if column.plink:
+            column = apply_plink_codes(name, column, status=place not in levels)
+        if place in levels:
+            column = column.renamed(levels[place])
+        return column.take(matches[place.sheet - 1]) if place.sheet else column
+
+    unmatched = np.any([rows < 0 for rows in matches], axis=0) if matches else None
+    for name, (places, flip) in found.items():
+        try:
+            column = _one(name, [prepared(place, name) for place in places], unmatched)
+            columns[name] = flipped(name, column) if flip and not column.fault else column
+        except FedstanError as error:
+            columns[name] = str(error)
+    extract = Extract(names, columns, indexes[0], table.unseen)
+    if not matches:
+        return extract
+    only_joined = len(set().union(*keys[1:]) - set(keys[0]) - {None})
+    return replace(extract, unmatched=unmatched, only_joined=only_joined)
+
+
+def _check_spelling(name: str, column: Column, keys: Sequence[Any], renaming: Mapping[Any, Any]) -> None:
+    """An option may name a value that this site lacks, but one that nearly matches is more likely a slip."""
+    words = {loose(key): key for key in map(label, keys) if not any(map(str.isdigit, key))}
+    if not words:
+        return
+    cells = {loose(text): text for text in (*column.labels, *column.value_labels.values())}
+    spare = cells.keys() - words.keys() - {loose(label(value)) for value in renaming.values()}
+    for word in sorted(words.keys() - cells.keys()):
+        if near := difflib.get_close_matches(word, spare, n=1, cutoff=0.85):
+            warn(
+                f"Column {name!r} has no value {words[word]!r}, which levels= or missing= names, so "
+                f"{cells[near[0]]!r} was left as it is. Correct the option if you meant that.",
+                shared=f"A reading option for column {name!r} may be misspelt.",
+            )
+
+
+def _flips(directory: _Directory, flip: Sequence[str]) -> set[str]:
+    if flip:
+        known = {_fold(counted_allele(n)[0]) for p in directory.places for n in (p.name, p.original)}
+        for name in flip:
+            if _fold(counted_allele(name)[0]) not in known:
+                raise FedstanError(f"flip= names {name!r}, which is not a column. {directory.hint(name)}")
+    return set(map(_fold, flip))
+
+
+def _id_places(directory: _Directory, name: str | None) -> list[_Place]:
+    sheets = directory.sheets
+    if name is None:
+        if len(sheets) == 1:
+            return []
+        if not all(directory.find("IID", number) for number in range(len(sheets))):
+            raise FedstanError("Joining tables needs the column that identifies a person. Name it with id=.")
+        name = "IID"
+    places = []
+    for number, sheet in enumerate(sheets):
+        found = directory.find(name, number)
+        if len(found) != 1:
+            raise FedstanError(
+                f"There must be one ID column {name!r} in {sheet.title}, whose columns are "
+                f"{listing(sheet.names, 12)}. If it has another name there, use rename=."
+            )
+        places += found
+    return places
+
+
+def _keys(column: Column, place: _Place, sheet: Sheet) -> Array:
+    """Each row's ID as text, or None."""
+    where = f"The ID column {place.original!r} of {sheet.title}"
+    if column.fault:
+        raise FedstanError(f"{where} {column.fault}.")
+    values = column.values
+    if values is not None and values.dtype.kind == "f" and (np.spacing(np.abs(values[values > 0])) > 1).any():
+        raise FedstanError(f"{where} holds numbers too long to be exact. Store the IDs as text.")
+    text = replace(column, value_labels={}).text
+    repeated = np.flatnonzero(np.bincount(text.codes[text.codes >= 0]) > 1).tolist()
+    if len(repeated):
+        raise FedstanError(
+            f"{where} has duplicate IDs: {listing((text.labels[at] for at in repeated), 3)}. Keep one row "
+            "for each person."
+        )
+    return np.array([*text.labels, None], dtype=object)[text.codes]
+
+
+def _match(first: Array, other: Array, sheet: Sheet) -> Array:
+    positions = {key: row for row, key in enumerate(other) if key is not None}
+    rows = np.array([positions.get(key, -1) for key in first], dtype=np.intp)
+    # A spreadsheet drops leading zeros from only some IDs, which would lose those people quietly.
+    spare = {key.lstrip("0").casefold(): key for key in positions.keys() - set(first)}
+    for key in first[rows < 0]:
+        if key is not None and key.lstrip("0").casefold() in spare:
+            raise FedstanError(
+                f"The ID {key!r} is written {spare[key.lstrip('0').casefold()]!r} in {sheet.title}. IDs are "
+                "compared as text: write them the same way in every table."
+            )
+    if len(first) and (rows < 0).all():
+        raise FedstanError(
+            f"No ID in {sheet.title} ({listing(positions, 2)}) is in the first table ({listing(first, 2)}). "
+            "Check id=, and write the IDs the same way in every table."
+        )
+    return rows
+
+
+def _one(name: str, versions: list[Column], unmatched: Array | None) -> Column:
+    """Accept a column that several tables hold only if they agree."""
+    if len(versions) > 1 and unmatched is not None and not any(column.fault for column in versions):
+        texts = [column.take(np.flatnonzero(~unmatched)).levels(name) for column in versions]
+        cells = [np.array([*text.labels, ""], dtype=object)[text.codes] for text in texts]
+        if any((cells[0] != other).any() for other in cells[1:]):
+            raise FedstanError(
+                f"Column {name!r} is in more than one of the joined tables, with different values. Remove it "
+                "from all but one."
+            )
+    return versions[0]

@@ -1,0 +1,235 @@
+"""Open a frame or a local file of any supported format."""
+
+import importlib
+import os
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fedstan.errors import FedstanError
+from fedstan.tables.columns import Column, from_cells, from_series, label, listing, tidy
+from fedstan.tables.delimited import open_delimited
+from fedstan.tables.sheet import SAMPLE_ROWS, Reading, Sheet, filled, header_row, refuse_summary_row
+
+_READSTAT = {".dta": "dta", ".sas7bdat": "sas7bdat", ".xpt": "xport", ".sav": "sav", ".zsav": "sav"}
+_NOT_CALCULATED = object()
+_THOUSANDS_POINT = re.compile(r"\s*[-+]?[1-9][0-9]{0,2}\.[0-9]{3}\s*")
+_UNSUPPORTED = (".xls", ".ods", ".xlsb", ".rdata", ".rda", ".pkl", ".pickle", ".json", ".bed", ".pgen")
+
+
+def is_polars(source: object) -> bool:
+    return type(source).__module__.startswith("polars.") and hasattr(source, "collect_schema")
+
+
+def open_sheet(source: Any, reading: Reading) -> Sheet:
+    if isinstance(source, pd.DataFrame):
+        return _pandas(source, "the data", reading)
+    if is_polars(source):
+        return _polars(source, reading)
+    if re.match(r"[A-Za-z][A-Za-z0-9+.-]+://", os.fspath(source)):
+        raise FedstanError("Only local files are read, never URLs. Download the file and give its path.")
+    path = Path(os.path.expanduser(source))
+    title = repr(path.name)
+    with _reading(title):
+        if not path.is_file():
+            state = "is a folder or a stream, not a file" if path.exists() else "does not exist"
+            raise FedstanError(f"The data file {str(path)!r} {state}. Check the path.")
+        sheet = _open_file(path, title, reading)
+
+    def read(positions: list[int], verbatim: list[int]) -> tuple[pd.Index, list[Column]]:
+        with _reading(title):
+            return sheet.read(positions, verbatim)
+
+    return replace(sheet, read=read)
+
+
+def _open_file(path: Path, title: str, reading: Reading) -> Sheet:
+    suffix = Path(re.sub(r"\.(gz|bz2|xz)$", "", path.name.lower())).suffix
+    if suffix in (".parquet", ".pq"):
+        return _parquet(path, title, reading)
+    if suffix in (".xlsx", ".xlsm"):
+        return _excel(path, title, reading)
+    if suffix in _READSTAT:
+        return _readstat(path, title, _READSTAT[suffix], reading)
+    if suffix == ".rds":
+        return _rds(path, title, reading)
+    if suffix in _UNSUPPORTED:
+        raise FedstanError(f"{title} is in a format that is not read. Save it as CSV, xlsx, Parquet or RDS.")
+    return open_delimited(path, title, suffix, reading)
+
+
+@contextmanager
+def _reading(title: str) -> Iterator[None]:
+    try:
+        yield
+    except (FedstanError, MemoryError):
+        raise
+    except Exception as error:  # The libraries raise errors of every class on a damaged file.
+        raise FedstanError(
+            f"{title} cannot be read ({type(error).__name__}: {str(error)[:200]}). Check that it is "
+            "complete, readable and in the format that its extension says."
+        ) from error
+
+
+def _library(module: str, extra: str, title: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        package = module.split(".")[0]
+        raise FedstanError(
+            f"Reading {title} needs {package}, from fedstan's {extra!r} extra. Run: pip install {package}"
+        ) from None
+
+
+def _pandas(frame: pd.DataFrame, title: str, reading: Reading) -> Sheet:
+    keys = frame.columns.tolist()
+
+    def read(positions: list[int], verbatim: list[int]) -> tuple[pd.Index, list[Column]]:
+        unique = frame.columns.is_unique
+        series = (frame[keys[at]] if unique else frame.iloc[:, at] for at in positions)
+        return frame.index, [from_series(one, reading.decimal) for one in series]
+
+    return Sheet(title, [label(key) for key in keys], read)
+
+
+def _polars(frame: Any, reading: Reading) -> Sheet:
+    import polars as pl
+
+    keys = frame.collect_schema().names()
+
+    def convert(series: Any) -> Column:
+        if series.dtype.is_integer() or series.dtype.is_float():
+            return Column(values=series.to_numpy())
+        if series.dtype == pl.Enum:
+            cells = pd.Categorical(series.to_list(), series.dtype.categories.to_list(), ordered=True)
+            return from_series(pd.Series(cells))
+        return from_series(pd.Series(series.to_list()), reading.decimal)
+
+    def read(positions: list[int], verbatim: list[int]) -> tuple[pd.Index, list[Column]]:
+        chosen = frame.lazy().select(pl.nth(positions or [0])).collect()
+        return pd.RangeIndex(chosen.height), [convert(chosen[keys[at]]) for at in positions]
+
+    return Sheet("the data", [tidy(key) for key in keys], read)
+
+
+def _parquet(path: Path, title: str, reading: Reading) -> Sheet:
+    parquet = _library("pyarrow.parquet", "parquet", title)
+    with parquet.ParquetFile(path) as file:
+        keys, count = file.schema_arrow.names, file.metadata.num_rows
+
+    def read(positions: list[int], verbatim: list[int]) -> tuple[pd.Index, list[Column]]:
+        with parquet.ParquetFile(path) as file:
+            table = file.read(columns=[keys[at] for at in positions])
+        series = (table[keys[at]].to_pandas() for at in positions)
+        return pd.RangeIndex(count), [from_series(one, reading.decimal) for one in series]
+
+    return Sheet(title, [tidy(key) for key in keys], read, identifiers=("__index_level_0__",))
+
+
+def _excel(path: Path, title: str, reading: Reading) -> Sheet:
+    openpyxl = _library("openpyxl", "excel", title)
+
+    @contextmanager
+    def workbook(*, results: bool = True) -> Iterator[Any]:
+        with path.open("rb") as file, warnings.catch_warnings():
+            # openpyxl warns of styles and extensions that it skips; none of them is data.
+            warnings.filterwarnings("ignore", module="openpyxl")
+            book = openpyxl.load_workbook(file, read_only=True, data_only=results)
+            for sheet in book.worksheets:
+                sheet.reset_dimensions()  # Some programs record a size that is too small.
+            yield book
+
+    skip = reading.skip or 0
+    with workbook() as book:
+        samples = {
+            sheet.title: list(sheet.iter_rows(min_row=skip + 1, max_row=skip + SAMPLE_ROWS, values_only=True))
+            for sheet in book.worksheets
+            if reading.sheet is not None or sheet.sheet_state == "visible"
+        }
+    name = _choose_sheet(samples, title, reading.sheet)
+    sample = samples[name]
+    at = header_row(sample) if reading.skip is None else next(i for i, r in enumerate(sample) if filled(r))
+    names = ["" if cell is None else label(cell) for cell in sample[at]]
+
+    def rows(book: Any) -> Iterator[tuple[Any, ...]]:
+        return book[name].iter_rows(min_row=skip + at + 2, max_col=len(names), values_only=True)
+
+    def read(positions: list[int], verbatim: list[int]) -> tuple[pd.Index, list[Column]]:
+        cells, last = [], ()
+        with workbook() as book, workbook(results=False) as written:
+            for row, typed in zip(rows(book), rows(written), strict=True):
+                if filled(typed):
+                    last = row
+                    cells.append([_cell(row[at], typed[at]) for at in positions])
+        refuse_summary_row(last, sample, title)
+        grid = np.array(cells, dtype=object).reshape(len(cells), len(positions))
+        return pd.RangeIndex(len(cells)), [_sheet_column(column, reading) for column in grid.T]
+
+    return Sheet(title, names, read, advice=" If those are not its column names, set sheet= or skip=.")
+
+
+def _cell(result: Any, typed: Any) -> Any:
+    # A formula that can give empty text, such as IF(..., ""), rightly has no stored result.
+    if result is None and isinstance(typed, str) and typed.startswith("=") and '""' not in typed:
+        return _NOT_CALCULATED
+    return str(result) if isinstance(result, bool) else result
+
+
+def _sheet_column(cells: Any, reading: Reading) -> Column:
+    if any(cell is _NOT_CALCULATED for cell in cells):
+        return Column(fault="holds formulas with no stored result. Open the workbook and save it again")
+    # A workbook does not say which decimal mark its text cells use, so "2.624" alone settles nothing.
+    pointed = [cell for cell in cells if isinstance(cell, str) and re.search(r"\.[0-9]", cell)]
+    doubtful = pointed and all(map(_THOUSANDS_POINT.fullmatch, pointed))
+    return from_cells(cells, decimal=reading.decimal, usual="," if doubtful else ".")
+
+
+def _choose_sheet(samples: dict[str, list[Any]], title: str, chosen: str | None) -> str:
+    used = [name for name, rows in samples.items() if any(map(filled, rows))]
+    if not used:
+        raise FedstanError(f"{title} is empty. Check that the export finished.")
+    if chosen is not None:
+        if chosen not in used:
+            raise FedstanError(f"{title} has no sheet {chosen!r} with data. Choose from {listing(used)}.")
+        return chosen
+    tables = [name for name in used if sum(len(filled(row)) > 1 for row in samples[name]) > 1] or used
+    if len(tables) > 1:
+        raise FedstanError(f"{title} has several sheets: {listing(tables)}. Choose one with sheet=.")
+    return tables[0]
+
+
+def _readstat(path: Path, title: str, kind: str, reading: Reading) -> Sheet:
+    reader = getattr(_library("pyreadstat", "readstat", title), f"read_{kind}")
+    options = {"encoding": reading.encoding} if reading.encoding else {}
+    keys = reader(str(path), metadataonly=True, **options)[1].column_names
+
+    def read(positions: list[int], verbatim: list[int]) -> tuple[pd.Index, list[Column]]:
+        frame, meta = reader(str(path), usecols=[keys[at] for at in positions or [0]], **options)
+        columns = []
+        for at in positions:
+            column = from_series(frame[keys[at]], reading.decimal)
+            labels = meta.variable_value_labels.get(keys[at], {})
+            if column.values is not None:
+                numeric = {float(k): tidy(text) for k, text in labels.items() if not isinstance(k, str)}
+                column = replace(column, value_labels=numeric)
+            elif labels and not column.fault:
+                column = column.renamed(labels)
+            columns.append(column)
+        return frame.index, columns
+
+    return Sheet(title, [tidy(key) for key in keys], read)
+
+
+def _rds(path: Path, title: str, reading: Reading) -> Sheet:
+    rdata = _library("rdata", "rds", title)
+    from fedstan.tables.rds import r_frame
+
+    keys, count, column = r_frame(rdata.parser.parse_file(path, extension=".rds"), title, reading)
+    return Sheet(title, keys, lambda positions, _: (pd.RangeIndex(count), [column(at) for at in positions]))

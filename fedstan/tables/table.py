@@ -1,0 +1,140 @@
+"""One site's data, with that site's own reading options."""
+
+import codecs
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, Union
+
+import numpy as np
+import pandas as pd
+
+from fedstan.errors import FedstanError
+from fedstan.tables.readers import is_polars
+from fedstan.tables.sheet import Reading
+
+if TYPE_CHECKING:
+    import polars as pl
+
+Source: TypeAlias = Union[str, os.PathLike[str], pd.DataFrame, "pl.DataFrame", "Loaded"]
+
+
+class Loaded:
+    """Columns that have been read already."""
+
+
+class Table:
+    """One site's data, and how to read it. Nothing is read until a model needs it.
+
+    Parameters
+    ----------
+    source
+        A path to a local file, or a pandas or polars frame.
+    join
+        Further files or frames about the same people, matched on `id`.
+    id
+        The column that identifies a person. PLINK's ``IID`` is used when every table has one.
+    rename
+        ``{"the site's column name": "the model's"}``.
+    levels
+        ``{"column": {"the site's value": "the model's"}}``.
+    missing
+        ``{"column": [codes that mean missing]}``.
+    unseen
+        What to do with rows whose level the target never saw: "refuse", or "drop" and count them.
+    flip
+        Genotype columns that count the other allele, to be read as 2 minus the count.
+    sheet
+        The worksheet, when a workbook has several.
+    encoding, separator, decimal
+        For text files, when they cannot be told from the file.
+    skip
+        The number of lines above the header, when it is not found unaided.
+
+    Examples
+    --------
+    >>> leeds = Table("leeds.csv", rename={"gender": "sex"}, missing={"age": [-9, 999]})
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        *,
+        join: Sequence[Source] = (),
+        id: str | None = None,
+        rename: Mapping[str, str] | None = None,
+        levels: Mapping[str, Mapping[Any, Any]] | None = None,
+        missing: Mapping[str, Sequence[Any]] | None = None,
+        unseen: Literal["refuse", "drop"] = "refuse",
+        flip: Sequence[str] = (),
+        sheet: str | None = None,
+        encoding: str | None = None,
+        separator: str | None = None,
+        decimal: str | None = None,
+        skip: int | None = None,
+    ) -> None:
+        self.source = source
+        self.join = _several(join)
+        for item in (source, *self.join):
+            if not _is_source(item):
+                raise FedstanError(
+                    f"Data must be a path or a pandas or polars DataFrame, not {type(item).__name__}."
+                )
+        self.id = id
+        self.rename = _by_column("rename", rename, "{'gender': 'sex'}", str)
+        self.levels = _by_column("levels", levels, "{'sex': {'M': 'Male'}}", Mapping)
+        codes = _by_column("missing", missing, "{'age': [-9, 999]}", object)
+        self.missing = {name: _several(values) for name, values in codes.items()}
+        self.unseen = unseen
+        self.flip = _several(flip)
+        _require(unseen in ("refuse", "drop"), "unseen", "'refuse' or 'drop'", unseen)
+        _require(all(isinstance(name, str) for name in self.flip), "flip", "a list of column names", flip)
+        for option, value in (("id", id), ("sheet", sheet), ("encoding", encoding), ("separator", separator)):
+            _require(value is None or isinstance(value, str), option, "text", value)
+        self.reading = _reading(sheet, encoding, separator, decimal, skip)
+
+    def __repr__(self) -> str:
+        # Never the rows: a repr ends up in logs and tracebacks.
+        path = isinstance(self.source, str | os.PathLike)
+        return f"Table({str(self.source)!r})" if path else "Table(<in memory>)"
+
+
+Data: TypeAlias = Union[Table, str, os.PathLike[str], pd.DataFrame, "pl.DataFrame"]
+
+
+def _is_source(item: object) -> bool:
+    return isinstance(item, str | os.PathLike | pd.DataFrame | Loaded) or is_polars(item)
+
+
+def _several(given: Any) -> tuple[Any, ...]:
+    if given is None:
+        return ()
+    return tuple(given) if isinstance(given, Iterable) and not _is_source(given) else (given,)
+
+
+def _require(holds: object, option: str, rule: str, value: object) -> None:
+    if not holds:
+        raise FedstanError(f"{option}= must be {rule}, not {repr(value)[:80]}.")
+
+
+def _by_column(option: str, given: Any, example: str, kind: type) -> dict[str, Any]:
+    given = {} if given is None else given
+    fits = isinstance(given, Mapping) and all(isinstance(value, kind) for value in given.values())
+    _require(fits, option, f"a dictionary by column, such as {example}", given)
+    return {str(name): value for name, value in given.items()}
+
+
+def _reading(
+    sheet: str | None, encoding: str | None, separator: str | None, decimal: str | None, skip: Any
+) -> Reading:
+    if encoding is not None:
+        try:
+            codecs.lookup(encoding)
+        except (LookupError, ValueError):
+            _require(False, "encoding", "an encoding such as 'utf-8' or 'cp1252'", encoding)
+    separator = "\t" if separator in ("tab", r"\t") else separator
+    one_character = separator is None or (len(separator) == 1 and separator not in '"\r\n')
+    _require(one_character, "separator", "one character, or 'tab'", separator)
+    _require(decimal in (None, ".", ","), "decimal", "'.' or ','", decimal)
+    whole = isinstance(skip, int | float | np.integer) and 0 <= skip < 10**9 and skip == int(skip)
+    _require(skip is None or whole, "skip", "a whole number of lines", skip)
+    return Reading(sheet, encoding, separator, decimal, None if skip is None else int(skip))

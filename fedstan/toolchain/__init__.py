@@ -1,0 +1,1 @@
+"""Finding, fetching and building CmdStan, running its programs, and the doctor. Internal."""

@@ -1,0 +1,195 @@
+"""What is installed, what is missing and how to mend it. Nothing here downloads or builds."""
+
+import importlib
+import os
+import platform
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass
+from importlib import metadata
+from typing import Literal
+
+from packaging.requirements import Requirement
+
+from fedstan.errors import FedstanError
+from fedstan.runtime.cache import cache_dir
+from fedstan.runtime.progress import progress
+from fedstan.toolchain import locate, processes, programs
+from fedstan.toolchain.locate import CmdStan
+
+STAN_ONLY_PACKAGES = ("cmdstanpy", "psutil")
+
+
+@dataclass(frozen=True)
+class Check:
+    """One finding. The state "absent" marks an optional part, and "failed" one that some role needs."""
+
+    name: str
+    state: Literal["ok", "absent", "failed"]
+    detail: str
+    mend: str = ""
+
+
+def _verdict(name: str, passed: bool, detail: str, mend: str) -> Check:
+    return Check(name, "ok", detail) if passed else Check(name, "failed", detail, mend)
+
+
+def _version_fault(requirement: Requirement) -> str | None:
+    try:
+        version = metadata.version(requirement.name)
+    except metadata.PackageNotFoundError:
+        return f"{requirement.name} is not installed"
+    if requirement.specifier.contains(version, prereleases=True):
+        return None
+    return f"{requirement.name} is {version}, not {requirement.specifier}"
+
+
+def _import_fault(requirement: Requirement) -> str | None:
+    try:
+        importlib.import_module(requirement.name.lower().replace("-", "_"))
+    except Exception as error:  # noqa: BLE001 - a broken binary can raise anything, and it is reported.
+        return f"{requirement.name} does not load ({error})"
+    return None
+
+
+def _required(name: str, requirements: list[Requirement]) -> Check:
+    faults = {item: fault for item in requirements if (fault := _version_fault(item) or _import_fault(item))}
+    found = (f"{item.name} {metadata.version(item.name)}" for item in requirements)
+    wanted = " ".join(f'"{item.name}{item.specifier}"' for item in faults)
+    detail = "; ".join(faults.values()) or ", ".join(found)
+    return _verdict(name, not faults, detail, f"Run `pip install --force-reinstall {wanted}`.")
+
+
+def _extra(name: str, requirements: list[Requirement]) -> Check:
+    if faults := [fault for item in requirements if (fault := _version_fault(item))]:
+        wanted = " ".join(
+            f'"{item.name}{"[" + ",".join(item.extras) + "]" if item.extras else ""}{item.specifier}"'
+            for item in requirements
+        )
+        return Check(
+            f"extra: {name}", "absent", "; ".join(faults), f"If you need it, `pip install {wanted}`."
+        )
+    return Check(
+        f"extra: {name}", "ok", ", ".join(f"{i.name} {metadata.version(i.name)}" for i in requirements)
+    )
+
+
+def _packages() -> list[Check]:
+    try:
+        about = metadata.metadata("fedstan")
+    except metadata.PackageNotFoundError:
+        return [Check("packages", "failed", "fedstan runs uninstalled", "Run `make setup` in its folder.")]
+    listed = [Requirement(line) for line in about.get_all("Requires-Dist", [])]
+    core = [item for item in listed if item.marker is None or item.marker.evaluate({"extra": ""})]
+    checks = [
+        _required("packages", [item for item in core if item.name not in STAN_ONLY_PACKAGES]),
+        _required("Stan packages", [item for item in core if item.name in STAN_ONLY_PACKAGES]),
+    ]
+    optional = [item for item in listed if item not in core]
+    for extra in about.get_all("Provides-Extra", []):
+        if extra != "dev":
+            checks.append(
+                _extra(extra, [i for i in optional if i.marker and i.marker.evaluate({"extra": extra})])
+            )
+    return checks
+
+
+def _tool(name: str, path: str | None) -> Check:
+    if path is None:
+        return Check(name, "failed", "not found", processes.INSTALL_TOOLS)
+    succeeded, output = processes.run([path, "--version"])
+    return _verdict(name, succeeded, output.strip().partition("\n")[0] or path, processes.INSTALL_TOOLS)
+
+
+def _programs(cmdstan: CmdStan) -> Check:
+    faults = []
+    for name in programs.BUILT_IN:
+        executable = programs.executable_path(programs.program_source(name), cmdstan)
+        if not executable.is_file():
+            return Check("programs", "absent", f"{name} is not compiled yet", "Run `fedstan setup`.")
+        # On Windows a program finds its libraries only once cmdstanpy has extended PATH.
+        if sys.platform != "win32" and not processes.run([executable, "help"])[0]:
+            faults.append(str(executable))
+    detail = "a compiled program does not start" if faults else f"{', '.join(programs.BUILT_IN)} are compiled"
+    return _verdict(
+        "programs", not faults, detail, f"Delete {' and '.join(faults)}, then run `fedstan setup`."
+    )
+
+
+def _stan() -> list[Check]:
+    waiting = Check("programs", "absent", "they need CmdStan", "Run `fedstan setup`.")
+    try:
+        cmdstan = locate.search()
+    except FedstanError as error:
+        return [Check("CmdStan", "failed", "CMDSTAN names no usable CmdStan", str(error)), waiting]
+    if cmdstan is None:
+        return [Check("CmdStan", "failed", "no CmdStan 2.27 or newer", "Run `fedstan setup`."), waiting]
+    return [Check("CmdStan", "ok", str(cmdstan)), _programs(cmdstan)]
+
+
+def _cache() -> Check:
+    folder = cache_dir()
+    nearest = next(path for path in (folder, *folder.parents) if os.path.exists(path))
+    writable = nearest.is_dir() and os.access(nearest, os.W_OK)
+    detail = str(folder) if writable else f"{folder} cannot be written"
+    return _verdict("cache", writable, detail, "Set FEDSTAN_CACHE to a folder that you can write to.")
+
+
+def diagnose() -> list[Check]:
+    """Check Python, packages, extras, the compiler, make, CmdStan, the compiled programs and the cache.
+
+    Examples
+    --------
+    >>> diagnose()[0].name
+    'Python'
+    """
+    python = f"{platform.python_version()} at {sys.executable}"
+    with progress("Checking the installation"):
+        return [
+            _verdict("Python", sys.version_info >= (3, 11), python, "Install Python 3.11 or newer."),
+            *_packages(),
+            _tool("compiler", processes.find_compiler()),
+            _tool("make", processes.find_make()),
+            *_stan(),
+            _cache(),
+        ]
+
+
+def roles(checks: Sequence[Check]) -> dict[str, list[str]]:
+    """Map each role to the names of the checks that stand in its way. An empty list means that it is ready.
+
+    Examples
+    --------
+    >>> roles([Check("CmdStan", "failed", "not found")])["source site"]
+    []
+    """
+    states = {check.name: check.state for check in checks}
+    basics = ["Python", "packages"]
+    # Programs that are already compiled need no build tools.
+    building = [] if states.get("programs") == "ok" else ["compiler", "make", "cache"]
+    needs = {
+        "source site": basics,
+        "target with Metropolis": basics,
+        "target with Stan": [*basics, "Stan packages", "CmdStan", "programs", *building],
+    }
+    return {role: [name for name in names if states.get(name) == "failed"] for role, names in needs.items()}
+
+
+def render(checks: Sequence[Check]) -> str:
+    """Lay the checks out as text, followed by the roles that this machine can play.
+
+    Examples
+    --------
+    >>> render([Check("make", "ok", "GNU Make 4.3")]).splitlines()[0]
+    'ok      make  GNU Make 4.3'
+    """
+    width = max(len(check.name) for check in checks)
+    lines = []
+    for check in checks:
+        lines.append(f"{check.state:<6}  {check.name:<{width}}  {check.detail}")
+        if check.mend:
+            lines.append(f"{'':<{width + 10}}{check.mend}")
+    lines += ["", "This machine can be a"]
+    for role, obstacles in roles(checks).items():
+        lines.append(f"  {role + ':':<24} {'no, mend ' + ', '.join(obstacles) if obstacles else 'yes'}")
+    return "\n".join(lines)
