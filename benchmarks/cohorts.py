@@ -28,8 +28,11 @@ def read(folder, name):
     if name == "gusto":
         # The same classes with the rarest as the reference, and the same measurements in bands.
         stage = table["Killip"].map({"IV": "a", "III": "b", "II": "c", "I": "d"})
-        return table.assign(stage=stage, ages=table["age"] // 5, pressures=table["sysbp"] // 20)
-    return table.assign(diabetes=(table["diabetes"] == "Yes").astype(int)) if name == "nhanes" else table
+        table = table.assign(stage=stage, ages=table["age"] // 5, pressures=table["sysbp"] // 20)
+        return table.assign(failure=(table["Killip"] != "I").astype(int))
+    if name == "ist":
+        return table.assign(impaired=(table["RCONSC"] != "F").astype(int))
+    return table.assign(diabetes=(table["diabetes"] == "Yes").astype(int))
 
 
 def coded(table, columns):

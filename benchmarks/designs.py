@@ -13,6 +13,7 @@ from fedstan.simulation import Design
 
 SHIFTS = (0, 1, 2, 3, 5, 10)
 SHIFT_SIZE = 500
+SLOPE_ERROR = np.sqrt(np.pi / 2 / SHIFT_SIZE)  # the standard error of a median's slope, at that size
 THIRD = {
     "log-normal": lambda rng, n: rng.lognormal(sigma=2, size=n),
     "rare": lambda rng, n: rng.random(n) < 0.03,
@@ -156,8 +157,9 @@ HARD = [
 
 
 def _shifted(shift):
-    off = Q.moved(shift * np.sqrt(np.pi / 2 / SHIFT_SIZE))  # the target's standard error for a slope
+    off = Q.moved(shift * SLOPE_ERROR)
     yield Study(Q, others={"off1": (off, 1), "off2": (off, 1)}).design(f"two of four, {shift}")
+    yield Study(Q, sizes=(), others={f"off{k}": (off, 1) for k in range(4)}).design(f"all four, {shift}")
     yield Study(Q, sizes=(), others={"off": (off, 100)}).design(f"one 100 times the target, {shift}")
 
 

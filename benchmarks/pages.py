@@ -7,6 +7,7 @@ from pathlib import Path
 import psutil
 
 DOCS = Path(__file__).parents[1] / "docs"
+RECORDS = DOCS.with_name("build") / "validation"
 
 
 def markdown(header, rows):

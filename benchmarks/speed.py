@@ -20,9 +20,7 @@ from scipy.optimize import minimize
 from scipy.special import expit
 
 import fedstan as fs
-from fedstan.approximation.chart import Chart
 from fedstan.exchange.messages import chart_of
-from fedstan.models.quantile.objective import CheckLoss
 from fedstan.models.rank.objective import Discordance
 from fedstan.runtime.threads import thread_count
 from fedstan.toolchain.locate import find_cmdstan
@@ -135,44 +133,17 @@ def bootstrap_time(kind, n):
         return median_time(lambda _: run(200), 3, warm_up=False)
 
 
-def combination_time():
+def combination_times():
     sent = fs.fit_target(model("quantile", 19), simulate("quantile", 2000, 19), seed=0).broadcast
     replies = [
         fs.respond(sent, simulate("quantile", 2000, 19, seed=k + 1), site=f"site{k}") for k in range(50)
     ]
-    return median_time(lambda _: fs.combine(sent, replies))
 
+    def pool(repeat):
+        """The last posterior is remembered, so each repeat has a prior of its own."""
+        return fs.combine(sent, replies, borrow="partial", prior_scale=0.07 + repeat / 1000).summary()
 
-def kernel_rows():
-    """Each kernel's time beside the least that this machine's measured arithmetic and memory rates allow."""
-    rng = np.random.default_rng(0)
-    square, long = rng.random((2000, 2000)), rng.random(40_000_000)
-    flops = 2 * 2000**3 / median_time(lambda _: square @ square)
-    bandwidth = long.nbytes / median_time(lambda _: long @ long)
-    offsets, rows = rng.standard_normal((150, 8)), []
-    for label, kind in ("Check loss", "quantile"), ("Rank, binary", "rank"), ("Rank, counts", "counts"):
-        data = simulate(kind, BIOBANK)
-        x, y = np.asfortranarray(data.drop(columns="y")), data["y"].to_numpy()
-        chart = Chart(np.resize([0.6, -0.6, 0.3, 0], 8), 2.5 / np.sqrt(BIOBANK) * np.eye(8))
-        if kind == "quantile":
-            objective = CheckLoss(x, y, 0.5)
-            near = np.mean(np.abs(y - x @ chart.centre) < 5 * np.linalg.norm(x @ chart.basis, axis=1))
-            work, traffic = BIOBANK * (2 * (64 + 36 + 24) + near * 150 * 30), data.to_numpy().nbytes
-        else:
-            objective = Discordance(x, y)
-            work, traffic = BIOBANK * 150 * (16 + 2 * 8), 150 * x.nbytes
-        taken = median_time(lambda _, o=objective, c=chart: o.mirrored_moments(c, offsets))
-        floors = work / flops, traffic / bandwidth
-        rows.append([label, *(f"{1000 * t:.1f} ms" for t in (taken, *floors)), f"{taken / max(floors):.1f}"])
-    header = [
-        "Kernel, 150 mirrored pairs",
-        "Time",
-        "Arithmetic floor",
-        "Memory floor",
-        "Times the higher floor",
-    ]
-    rates = f"Measured limits: {flops / 1e9:.0f} GFLOP/s (matrix product), {bandwidth / 1e9:.0f} GB/s (dot product)."
-    return f"{markdown(header, rows)}\n\n{rates}"
+    return median_time(lambda _: fs.combine(sent, replies)), median_time(pool)
 
 
 def main():
@@ -185,7 +156,7 @@ def main():
     large = "Quantile target, 255,060 rows", target_time("quantile", BIOBANK)
     ranked = "Rank target, 20,000 rows, binary", target_time("rank", 20_000)
     counted = "Rank target, 20,000 rows, counts", target_time("counts", 20_000)
-    combination = "Combination, 50 sources, 20 terms", combination_time()
+    lasso, pooling = combination_times()
     ker, nid, conquer = 'quantreg `fn`, `se="ker"`', 'quantreg `fn`, `se="nid"`', "conquer, bootstrap"
     table = [
         ("Quantile source, 255,060 rows", small["quantile"], ker, r_peer("ker", BIOBANK), "4 / 20"),
@@ -198,7 +169,8 @@ def main():
         (*large, nid, r_peer("nid", BIOBANK), "none / 1"),
         (*ranked, "200 Nelder-Mead refits", bootstrap_time("rank", 20_000), "10 / 50"),
         (*counted, "200 Nelder-Mead refits", bootstrap_time("counts", 20_000), "10 / 50"),
-        (*combination, *little, "1 / 10"),
+        ("Lasso, 50 sources, 20 terms", lasso, *little, "1 / 10"),
+        ("Partial pooling, 50 sources, 20 terms", pooling, *little, "none"),
     ]
     rows = [
         [work, f"{ours:.3g} s", peer, f"{theirs:.3g} s", f"{theirs / ours:.1f}", goal]
@@ -230,7 +202,6 @@ def main():
         "Peak memory, in design matrices",
     ]
     publish("speed.md", "scaling", markdown(header, rows))
-    publish("speed.md", "kernels", kernel_rows())
 
 
 if __name__ == "__main__":

@@ -7,11 +7,10 @@ are recorded under build/validation, so a run resumes; delete that folder after 
 import sys
 from functools import cache
 from itertools import product
-from pathlib import Path
 
 import numpy as np
 from designs import HARD, SHIFT_SIZE, SHIFTED
-from pages import DOCS, markdown, publish
+from pages import DOCS, RECORDS, markdown, publish
 from scipy.stats import chi2, kstest
 
 import fedstan as fs
@@ -19,9 +18,8 @@ from fedstan.runtime.threads import thread_count
 from fedstan.simulation import paper_design, run_study
 
 SEED = 2505
-RECORDS = Path(__file__).parents[1] / "build" / "validation"
-MODELS = {"quantile": 500, "auc": 200}  # replications
-SIZES = (250, 500, 1000, 2000)
+MODELS = {"quantile": 300, "auc": 200}  # replications
+SIZES = (250, 500, 2000)
 
 
 def study(record, designs, sizes, replications, **options):
@@ -36,7 +34,8 @@ def settings_of(model):
 
 @cache
 def default_study(model):
-    return study(model, settings_of(model), SIZES, MODELS[model])
+    methods = ["target", "adaptive", "all", "oracle", "partial"]
+    return study(model, settings_of(model), SIZES, MODELS[model], methods=methods)
 
 
 def cell(result, design, n):
@@ -56,7 +55,7 @@ def both(row):
 
 
 def paper():
-    rows, laws = [], []
+    rows, pooled, laws = [], [], []
     for model in MODELS:
         result = default_study(model)
         result.plot(DOCS / "figures" / f"coverage-{model}.png")
@@ -75,6 +74,11 @@ def paper():
                     " / ".join(f"{chosen[design.name, n, eligible]:.2f}" for eligible in (True, False)),
                     int(adaptive["failed"]),
                 ])  # fmt: skip
+        means = result.summary().groupby(["design", "method", "n"])[["coverage", "width"]].mean()
+        for design in settings_of(model):
+            partial = means.loc[design.name, "partial"]
+            widths = partial["width"] / means.loc[design.name, "target"]["width"]
+            pooled.append([design.name, *(f"{coverage(partial.loc[n])}, {widths[n]:.2f}" for n in SIZES)])
         # One source from each replication, since sources share their target's error.
         first = result.statistics.query("site == 'site1'")
         d = 5 if model == "quantile" else 4
@@ -93,6 +97,7 @@ def paper():
     header = ["Setting", "n", "Target only", "Adaptive", "Adaptive, all terms", "Oracle", "Full borrowing"]
     header += ["Width / oracle's", "Width / target's", "Eligible / others chosen", "Failed"]
     publish("validation.md", "paper", markdown(header, rows))
+    publish("validation.md", "paper-partial", markdown(["Setting", *(f"n = {n:,}" for n in SIZES)], pooled))
     header = [
         "Model",
         "n",
@@ -109,9 +114,9 @@ def literal():
     rows = []
     for model, replications in MODELS.items():
         options = {"settings": fs.Settings.paper(), "methods": ["adaptive"]}
-        result = study(f"literal-{model}", settings_of(model), (250, 1000), replications, **options)
+        result = study(f"literal-{model}", settings_of(model), (250, 500), replications, **options)
         for design in settings_of(model):
-            for n in 250, 1000:
+            for n in 250, 500:
                 ours, theirs = (cell(s, design, n).loc["adaptive"] for s in (default_study(model), result))
                 rows.append([design.name, n, both(ours), both(theirs), int(theirs["failed"])])
     header = ["Setting", "n", "Defaults: coverage, width", "`Settings.paper()`: coverage, width", "Failed"]
@@ -119,7 +124,7 @@ def literal():
 
 
 def stan():
-    rows, sizes, methods = [], (500, 2000), ["target", "adaptive"]
+    rows, sizes, methods = [], (2000,), ["target", "adaptive"]
     for model, replications in MODELS.items():
         design = paper_design(f"{model}-1")
         result = study(f"stan-{model}", design, sizes, replications, sampler="stan", methods=methods)
@@ -161,23 +166,15 @@ def hard():
 
 
 def shifted():
-    result = study(
-        "shifted", SHIFTED, SHIFT_SIZE, MODELS["quantile"], methods=["target", "adaptive", "robust"]
-    )
-    rows = []
-    for design in sorted(SHIFTED, key=lambda design: design.name.startswith("one")):
-        sources, shift = design.name.split(", ")
+    methods = ["partial", "adaptive", "robust"]
+    result, rows = study("shifted", SHIFTED, SHIFT_SIZE, 200, methods=["target", *methods]), []
+    for design in sorted(SHIFTED, key=lambda design: design.name.split(",")[0]):
         by = cell(result, design, SHIFT_SIZE)
         widths = by["width"] / by.loc["target", "width"]
-        rows.append(
-            [
-                sources,
-                shift,
-                *(text for m in ("adaptive", "robust") for text in (coverage(by.loc[m]), f"{widths[m]:.2f}")),
-            ]
-        )
-    header = ["Shifted sources", "Shift", "Wald coverage", "Wald width", "Robust coverage", "Robust width"]
-    publish("validation.md", "shifted", markdown(header, rows))
+        rows.append([*design.name.split(", "), *(f"{coverage(by.loc[m])}, {widths[m]:.2f}" for m in methods)])
+    publish(
+        "validation.md", "shifted", markdown(["Shifted sources", "Shift", "Partial", "Wald", "Robust"], rows)
+    )
 
 
 PARTS = {part.__name__: part for part in (paper, hard, shifted, literal, stan)}

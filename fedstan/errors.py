@@ -2,11 +2,13 @@
 
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
+from typing import Any
 
 _records: ContextVar[tuple[list[str], ...]] = ContextVar("fedstan_warnings", default=())
 _held: ContextVar[list[str] | None] = ContextVar("fedstan_held_warnings", default=None)
+_postponed: ContextVar[list[tuple[str, str | None]] | None] = ContextVar("fedstan_postponed", default=None)
 
 
 class FedstanError(Exception):
@@ -34,6 +36,8 @@ def warn(message: str, *, shared: str | None = None) -> None:
     Files leave the site. A message that quotes a value from the data passes, as `shared`, a wording
     without it.
     """
+    if (postponed := _postponed.get()) is not None:
+        return postponed.append((message, shared))
     for record in _records.get():
         record.append(message if shared is None else shared)
     tell(message)
@@ -49,14 +53,22 @@ def tell(message: str) -> None:
 
 
 @contextmanager
-def held_warnings() -> Iterator[list[str]]:
-    """Collect the full text of each warning in the block instead of issuing it."""
-    held: list[str] = []
-    token = _held.set(held)
+def _collecting(variable: ContextVar[Any]) -> Iterator[list[Any]]:
+    token = variable.set(collected := list[Any]())
     try:
-        yield held
+        yield collected
     finally:
-        _held.reset(token)
+        variable.reset(token)
+
+
+def held_warnings() -> AbstractContextManager[list[str]]:
+    """Collect the full text of each warning in the block instead of issuing it. Files still note them."""
+    return _collecting(_held)
+
+
+def postponed_warnings() -> AbstractContextManager[list[tuple[str, str | None]]]:
+    """Collect the arguments of each `warn` in the block, which may prove to be a trial."""
+    return _collecting(_postponed)
 
 
 @contextmanager

@@ -23,6 +23,7 @@ TERMS = ["snp1_T", "snp2_T", "snp3_T", "snp4_T", "snp5_T", "pgs", "sex[T.Male]"]
 FREQUENCIES = {"A": [0.30, 0.40, 0.15, 0.45, 0.55], "B": [0.30, 0.15, 0.35, 0.20, 0.25]}
 LOG_ODDS_RATIOS = {"A": [0.3, 0.1, 0.5, 0.4, 0.3, 1.0, 0.2], "B": [0.8, 0.5, 0.0, 0.0, -0.4, 0.55, 0.7]}
 LOG_ODDS_AT_MEAN = {"older": -0.7, "younger": -1.7}
+STRUCTURE = {"north": 0.4, "south": -0.3}  # the log odds ratio of the first principal component
 SCORED = 40  # further variants, which make up the polygenic score
 VARIANTS = [f"snp{k}" for k in range(1, 6 + SCORED)]
 
@@ -58,11 +59,16 @@ def main() -> None:
         counts = np.array([(rng.random((2, n)) < p).sum(axis=0, dtype=np.uint8) for p in frequencies])
         male = rng.integers(0, 2, n)
         x = np.column_stack([*counts[:5], weights @ counts[5:], male])
-        risk = x @ LOG_ODDS_RATIOS[ancestry]
+        # Each site has principal components of its own. The first goes with both the score and the disease.
+        components = rng.normal(size=(n, 2))
+        components[:, 0] += 0.5 * (x[:, 5] - x[:, 5].mean())
+        risk = x @ LOG_ODDS_RATIOS[ancestry] + STRUCTURE[biobank] * components[:, 0]
         diabetes = risk - risk.mean() + LOG_ODDS_AT_MEAN[age] + rng.logistic(size=n) > 0
 
         ids = [f"P{k:06d}" for k in range(n)]
         write_plink(folder / site, ids, male, counts, swap=biobank == "south")
+        table = pd.DataFrame(components.round(3), pd.Index(ids, name="#IID"), ["PC1", "PC2"])
+        table.to_csv(folder / f"{site}.eigenvec", sep="\t")
         # Neither biobank sees the disease itself, only a noisy record of it.
         if biobank == "north":
             codes = rng.poisson(np.where(diabetes, 6.0, 0.2))

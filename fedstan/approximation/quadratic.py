@@ -21,6 +21,7 @@ class Quadratic:
     # The precision that the site's predictors lead one to expect. Unlike the sandwich, it does not move with
     # the site's own error, so weights built on it do not favour sites that erred one way.
     information: Array | None = None
+    unidentified: int = 0  # shared directions of which the site says nothing, but for a vast variance
 
     @property
     def convex(self) -> bool:
@@ -47,6 +48,11 @@ class Quadratic:
             curvature=curvature,
             score_variance=symmetric(inverse.T @ self.score_variance @ inverse),
         )
+
+    def restated(self, estimate: Array, covariance: Array) -> "Quadratic":
+        """The same site, with a quadratic that implies this estimate and covariance."""
+        precision = symmetric(np.linalg.inv(covariance)) / self.n
+        return Quadratic(self.n, -precision @ estimate, precision, precision, self.explained)
 
     def informed(self, shape: Array | None) -> "Quadratic":
         """With an `information` of this shape, and of the size of the sandwich's inverse."""

@@ -188,6 +188,10 @@ class Request:
         table = x.summary(level, interval) if combined else x.summary(level)
         return self.relabelled(table) if self.known else objects.scan_table(x, table, self.spellings)
 
+    def do_partial(self, x: fs.Fit, level: float) -> pd.DataFrame | None:
+        pooling = self.shown(x, level).pooling
+        return pooling and self.relabelled(pooling.table)
+
     def do_predict(self, x: Any, data: fs.Table, level: float) -> pd.DataFrame:
         return x.predict(data, level=number("level", level, above=0, below=1)).reset_index(drop=True)
 

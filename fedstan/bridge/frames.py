@@ -1,5 +1,6 @@
 """R data frames as pandas frames and tables. Columns are read as they are from an RDS file."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -17,6 +18,11 @@ def table(data: Vector) -> Table:
     fields = data.fields()
     sources = [fields.pop("data"), *fields.pop("join").values]
     options = {name: value for name, item in fields.items() if (value := plain(item)) not in (None, [])}
+    if terms := options.get("adjust_for"):
+        listed = [terms] if isinstance(terms, str) else terms
+        options["adjust_for"] = [
+            re.sub(r"\b(?:as\.)?factor\(", "C(", t) if isinstance(t, str) else t for t in listed
+        ]
     first, *others = (frame(item, options) if item.kind == "list" else plain(item) for item in sources)
     return Table(first, join=others, **options)
 

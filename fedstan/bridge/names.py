@@ -120,6 +120,7 @@ _PHRASES = {
     "`fedstan setup`": "install_fedstan()",
     "scale=": "scale = ",
     "borrow=": "borrow = ",
+    "small_cells='drop'": "fed_disclosure(small_cells = 'drop')",
     "event=": "event = ",
     "sampler=": "sampler = ",
     "(fs.Custom)": "(from Python)",
@@ -141,7 +142,7 @@ _LITERAL = re.compile(
 )
 _MARKS = {"{": "list(", "}": ")", "[": "c(", "]": ")", ":": " ="}
 _TABLE_OPTION = re.compile(
-    r"\b(rename|levels|missing|unseen|flip|sheet|encoding|separator|decimal|skip|id) ?="
+    r"\b(rename|levels|missing|unseen|flip|sheet|encoding|separator|decimal|skip|id|adjust_for) ?="
 )
 
 

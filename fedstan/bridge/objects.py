@@ -28,8 +28,8 @@ def names_of(result: Broadcast | TargetFit | Fit, spellings: dict[str, str] | No
     return Names((result if isinstance(result, Broadcast) else broadcast_of(result)).coding, spellings)
 
 
-def to_r(result: Any, spellings: dict[str, str] | None = None) -> Vector:
-    """The R object for any of `RESULTS`."""
+def to_r(result: Any, spellings: dict[str, str] | None = None, *, brief: bool = False) -> Vector:
+    """The R object for any of `RESULTS`. A `brief` one, as in a scan, leaves partial pooling to `summary`."""
     if isinstance(result, Study):
         return _study(result)
     if isinstance(result, ScanBroadcast | ScanReply | ScanTarget | ScanFit):
@@ -62,10 +62,20 @@ def to_r(result: Any, spellings: dict[str, str] | None = None) -> Vector:
         "coefficients": result.params.rename(terms),
         "vcov": matrix(result.cov.rename(index=terms, columns=terms)),
         "table": result.summary().rename(terms),
-        "warnings": strings(in_r_words(names.in_text(line)) for line in warning_lines(findings(result))),
+        "warnings": strings(
+            in_r_words(names.in_text(line))
+            for line in warning_lines(broadcast, record_of(result) if isinstance(result, Fit) else None)
+        ),
     }
     if isinstance(result, Fit):
-        sites = result.sites
+        sites, pooling = result.sites, None if brief else findings(result).pooling
+        borrow = record_of(result).borrow
+        common["borrow"] = borrow if isinstance(borrow, str) else strings(borrow)
+        if pooling is not None:
+            common |= {
+                "partial": pooling.table.rename(terms),
+                "heterogeneity": pooling.heterogeneity.rename(terms),
+            }
         return record(
             ["fedstan_fit", "fedstan_estimate"],
             **common,
@@ -105,7 +115,7 @@ def _scan(result: Any, spellings: dict[str, str] | None) -> Vector:
     return record(
         ["fedstan_scan_target" if own else "fedstan_scan_fit", "fedstan_scan"],
         site=message_of(result).site,
-        fits={name: to_r(result[name], spellings) for name in result},
+        fits={name: to_r(result[name], spellings, brief=True) for name in result},
         table=scan_table(result, result.summary(), spellings),
         failures=result.failures,
         **({"broadcast": _scan(result.broadcast, spellings)} if own else {}),

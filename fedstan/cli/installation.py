@@ -35,7 +35,7 @@ def demo() -> None:
     provide.setup()
     groups = {str(name): rows for name, rows in fs.datasets.nhanes().groupby("group")}
     model = fs.Rank("diabetes ~ age + waist + hdl + cholesterol + sex")
-    fit = fs.federate(model, groups.pop(_DEMO_TARGET), groups, site=_DEMO_TARGET, seed=1)
+    fit = fs.federate(model, groups.pop(_DEMO_TARGET), groups, site=_DEMO_TARGET, seed=1, borrow="partial")
     print("Diabetes among Mexican American adults, with the five other groups of NHANES as sources.\n")
     print(fit)
     fit.plot(path=_DEMO_PLOT)

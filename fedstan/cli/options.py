@@ -88,6 +88,7 @@ class TableOptions(Options):
     separator: Annotated[str | None, option("CHARACTER", "What parts the cells, or 'tab'.")] = None
     decimal: Annotated[str | None, option(".|,", "The decimal mark.")] = None
     skip: Annotated[int | None, option("N", "Lines above the header.")] = None
+    adjust_for: Annotated[Texts, option("TERM", "A term that only this site has. Repeatable.")] = None
 
     def files(self, data: Path | None) -> list[Path]:
         """Every file that `read` would read."""
@@ -196,24 +197,32 @@ class DisclosureOptions(Options):
     max_ratio: Annotated[float | None, option("R", "Disclosure: most terms a row. Default 0.33.")] = None
     min_cell: Annotated[int | None, option("N", "Disclosure: fewest rows in a cell. Default 3.")] = None
     max_levels: Annotated[int | None, option("N", "Disclosure: most levels of a factor. Default 40.")] = None
+    small_cells: Annotated[
+        str | None, option("refuse|drop", "Disclosure: what to do with a cell under --min-cell.")
+    ] = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class BorrowingOptions(Options):
     borrow: Annotated[
-        Texts, option("adaptive|all|SITE", "Whom to borrow from. Default adaptive. Repeat for several sites.")
+        Texts,
+        option("partial|adaptive|all|SITE", "How to borrow. Default adaptive. Repeat to name several sites."),
     ] = None
     penalty: Annotated[str | None, option("group|lasso", "Penalise whole sites (default) or weights.")] = None
     penalty_level: Annotated[
         str | None, option("LAMBDA", "The penalty's level, or one for each component with commas between.")
     ] = None
+    prior_scale: Annotated[
+        float | None, option("S", "Partial pooling's prior on the spread. Default 0.07.")
+    ] = None
 
     def keywords(self) -> dict[str, Any]:
         """For `combine`: only those that were given."""
-        rule = self.borrow in (["adaptive"], ["all"])
+        rule = self.borrow in (["adaptive"], ["all"], ["partial"])
         return given(
             borrow=self.borrow[0] if self.borrow and rule else self.borrow or None,
             penalty=self.penalty,
+            prior_scale=self.prior_scale,
             penalty_level=None
             if self.penalty_level is None
             else numbers("--penalty-level", self.penalty_level),

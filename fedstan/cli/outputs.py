@@ -18,9 +18,9 @@ from fedstan.common.validation import at_least_zero, choice, number
 from fedstan.errors import FedstanError, warn
 from fedstan.runtime.progress import announce
 
-PLOTS = ("forest", "sites", "trace", "quadratic")
+PLOTS = ("forest", "sites", "trace", "quadratic", "heterogeneity")
 TABLES = (
-    "summary", "target", "sites", "cov", "diagnostics", "draws",
+    "summary", "target", "sites", "cov", "diagnostics", "draws", "heterogeneity",
     "leave-one-out", "sensitivity", "transform", "predict",
 )  # fmt: skip
 _PICTURES = (".png", ".svg", ".pdf")
@@ -111,6 +111,7 @@ class OutputOptions(Options):
             "summary": lambda: fit.summary(self.level, self.interval),
             "target": lambda: fit.target.summary(self.level),
             "sites": lambda: fit.sites,
+            "heterogeneity": lambda: fit.heterogeneity,
             "cov": lambda: fit.cov,
             "diagnostics": lambda: fit.target.diagnostics,
             "draws": lambda: fit.target.draws,
@@ -143,17 +144,22 @@ class OutputOptions(Options):
         found = shown(fit, self.level)
         print(as_text(found))
         percent = f"{100 * self.level:g}%"
-        interval = "Wald" if self.interval == "wald" else self.interval
+        usual = "partial pooling" if found.record.borrow == "partial" else "Wald"
+        interval = usual if self.interval == "wald" else self.interval
         for kind, asked, title in (
             ("diagnostics", self.diagnostics, "The target's chains"),
             ("leave-one-out", self.leave_one_out, f"Without each site ({percent} {interval} intervals)"),
             ("sensitivity", self.sensitivity, f"Allowing for bias in the sources ({percent} intervals)"),
-            ("transform", self.transform, f"Transformed ({percent} Wald intervals)"),
-            ("predict", self.predict and "predict" not in dict(tables), f"Fitted ({percent} Wald intervals)"),
+            ("transform", self.transform, f"Transformed ({percent} {usual} intervals)"),
+            (
+                "predict",
+                self.predict and "predict" not in dict(tables),
+                f"Fitted ({percent} {usual} intervals)",
+            ),
         ):
             if asked:
                 show(title, table(kind))
-        kinds = dict.fromkeys(("target", "transform", "predict"), "Wald")
+        kinds = {"target": "Wald", "transform": usual, "predict": usual}
         kinds |= dict.fromkeys(("summary", "leave-one-out"), interval)
         for kind, path in tables:
             write_table(path, table(kind))

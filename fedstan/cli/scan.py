@@ -83,13 +83,17 @@ class ScanOutputs(Options):
         check_outputs([self.out, self.plot, *(path for _, path in tables)], inputs)
 
     def deliver(self, fit: Any) -> None:
-        from fedstan.results.scan import scan_text
+        from fedstan.results.scan import interval_name, scan_text
 
         if self.out is not None:
             fit.save(self.out)
             announce(f"Wrote {self.out}")
         summary = fit.summary(self.level, self.interval)
-        print(scan_text(fit, f"combined, {100 * self.level:g}% {self.interval} intervals", summary))
+        print(
+            scan_text(
+                fit, f"combined, {100 * self.level:g}% {interval_name(fit, self.interval)} intervals", summary
+            )
+        )
         for kind, path in paths_by_kind("--table", self.table, _TABLES):
             write_tidy(path, summary if kind == "summary" else fit.failures)
         if self.plot is not None:

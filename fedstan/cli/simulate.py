@@ -59,7 +59,8 @@ def simulate(
     replications: Annotated[int, option("N", "Data sets for each design and size.")],
     seed: Annotated[int, option("N", "The same seed gives the same numbers. Default 1.")] = 1,
     methods: Annotated[
-        Texts, option("NAME,NAME", "Default target,adaptive,all,oracle. There are also robust and meta.")
+        Texts,
+        option("NAME,NAME", "Default target,adaptive,all,oracle. There are also partial, robust and meta."),
     ] = None,
     level: Level = 0.95,
     sampler: Annotated[str, option("metropolis|stan", "Default metropolis.")] = "metropolis",

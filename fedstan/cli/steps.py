@@ -25,7 +25,8 @@ class _Site(DisclosureOptions, TableOptions):
     ]
 
     def keywords(self) -> dict[str, Any]:
-        return {"disclosure": fs.Disclosure(**chosen(self, DisclosureOptions))}
+        rules = chosen(self, DisclosureOptions)
+        return {"disclosure": fs.Disclosure(**rules) if rules else None}
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -7,14 +7,14 @@ import shlex
 _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 _OPTIONS = (
     "join|id|rename|levels|missing|unseen|flip|sheet|encoding|separator|decimal|skip|"
-    "event|scale|sampler|borrow|penalty|interval"
+    "event|scale|sampler|borrow|penalty|interval|adjust_for|small_cells"
 )
 _NESTED = rf"\{{(?:{_QUOTED}|[^{{}}'\"]|\{{(?:{_QUOTED}|[^{{}}'\"])*\}})*\}}"
 _MENTION = re.compile(
     rf"(?<!\w)(?:{_QUOTED})(?!\w)"  # a name or value from the data, which is left alone
     rf"|(?<![\w-])(?P<option>{_OPTIONS})=(?P<value>{_QUOTED}|{_NESTED}|\[[^\]]*\]|\d+)?"
     r"|(?:fs\.)?Settings(?P<paper>\.paper)?\((?P<setting>\w+)=\.\.\.\)"
-    r"|(?<![\w-])(?P<bare>max_ratio|min_cell|max_levels|site_specific|penalty_level)\b(?!=)"
+    r"|(?<![\w-])(?P<bare>max_ratio|min_cell|max_levels|site_specific|penalty_level|prior_scale)\b(?!=)"
 )
 
 
@@ -36,7 +36,7 @@ def _as_flags(match: re.Match[str]) -> str:
         return f"{'--paper ' if match['paper'] else ''}--set {match['setting']}=..."
     if not match["option"]:
         return match[0]
-    flag, text = f"--{match['option']}", match["value"]
+    flag, text = f"--{match['option'].replace('_', '-')}", match["value"]
     if text is None:
         return flag
     try:

@@ -6,15 +6,20 @@ import numpy as np
 import pandas as pd
 
 from fedstan.common.notices import by_kind
-from fedstan.display.findings import Findings, FitFindings, TargetFindings
+from fedstan.display.findings import Findings, FitFindings, Pooling, TargetFindings
 from fedstan.display.formatting import Precision, amount, counted, listed, p_value, percent, plain, share
 from fedstan.exchange import Summary
+from fedstan.exchange.messages import Broadcast, FitRecord
 
+WHICH_TO_REPORT = (
+    "Report this result unless you know that the sites share the target's coefficients: it allows for the small "
+    "differences that real sites have, and the Wald interval does not. It can fail when the target is the odd one "
+    "out among sources that resemble each other, and that is what the robust interval is for."
+)
 WHICH_INTERVAL = (
-    "Trust the Wald interval when you have reason, beyond the test, to believe that the borrowed sites share "
-    "the target's coefficients. If a site may be slightly off, report the robust interval: a small difference "
-    "can pass the test and pull the Wald interval off the truth, while the robust one keeps its level. It is "
-    "built around the target's own estimate, so the combined estimate can lie at its end."
+    "The combined estimate and its Wald interval are the paper's, and take the borrowed sites to share the target's "
+    "coefficients. The robust interval assumes nothing of them. It is built around the target's own estimate, so "
+    "the combined estimate can lie at its end."
 )
 DOUBTFUL_FIT = 0.95  # of the variation explained
 SAMPLERS = {"stan": "Stan's No-U-Turn sampler", "metropolis": "adaptive Metropolis"}
@@ -48,7 +53,8 @@ def page(result: Findings) -> Page:
     facts = [("Formula", plain(broadcast.coding.formula)), ("Target", _target_rows(result))]
     if isinstance(result, FitFindings):
         facts.append(("Sources", _source_rows(result)))
-        sections = {"estimates": _estimates(result), "intervals": _intervals(result)}
+        sections = {} if result.pooling is None else {"pooling": _pooling(result, result.pooling)}
+        sections |= {"estimates": _estimates(result), "intervals": _intervals(result)}
         if result.record.replies:
             sections["sites"] = _sites(result)
         sections |= {"sampler": _sampler(result.target), "warnings": _warnings(result)}
@@ -80,11 +86,11 @@ def precisions(result: Findings) -> list[Precision]:
 def summaries(fit: FitFindings) -> list[tuple[str, Summary | None]]:
     """The target and then each source, under their display names."""
     sources = [(plain(reply.site), reply.summary) for reply in fit.record.replies]
-    return [(target_name(fit), fit.broadcast.summary), *sources]
+    return [(target_name(fit.broadcast), fit.broadcast.summary), *sources]
 
 
-def target_name(result: Findings) -> str:
-    site = plain(result.broadcast.site)
+def target_name(broadcast: Broadcast) -> str:
+    site = plain(broadcast.site)
     return site if site.lower() == "target" else f"{site} (target)"
 
 
@@ -141,12 +147,12 @@ def open_ends(result: Findings) -> list[str]:
     return [" ".join([*notes, advice])] if notes else []
 
 
-def warning_lines(result: FitFindings | TargetFindings) -> list[str]:
-    said = [(target_name(result), message) for message in result.broadcast.warnings]
-    if not isinstance(result, FitFindings):
+def warning_lines(broadcast: Broadcast, record: FitRecord | None) -> list[str]:
+    said = [(target_name(broadcast), message) for message in broadcast.warnings]
+    if record is None:
         return by_kind(said, listed)
-    said += [(reply.site, message) for reply in result.record.replies for message in reply.warnings]
-    return [*by_kind(said, listed), *result.record.warnings]
+    said += [(reply.site, message) for reply in record.replies for message in reply.warnings]
+    return [*by_kind(said, listed), *record.warnings]
 
 
 def _term_notes(result: Findings) -> list[str]:
@@ -159,23 +165,53 @@ def _term_notes(result: Findings) -> list[str]:
             "A site-specific term is neither tested nor borrowed. Its estimate is for the target, and moves "
             "only through its correlation with the shared terms."
         )
-    return notes + open_ends(result)
+    return notes + _adjustments(result) + open_ends(result)
 
 
-def _alone(result: Findings, title: str) -> Section:
-    table, writers = result.table, precisions(result)
+def _one_table(result: Findings, table: pd.DataFrame) -> Grid:
+    writers = precisions(result)
     columns = term_names(result), point_cells(table, writers), interval_cells(table, writers)
     rows = [
         [name, *point, interval, p_value(p)]
         for name, point, interval, p in zip(*columns, table["p_value"], strict=True)
     ]
-    header = ["Term", "Estimate", "SE", f"{percent(result.level)} interval", "p"]
-    return Section(title, [Grid(header, rows), *_term_notes(result)])
+    return Grid(["Term", "Estimate", "SE", f"{percent(result.level)} interval", "p"], rows)
+
+
+def _alone(result: Findings, title: str) -> Section:
+    return Section(title, [_one_table(result, result.table), *_term_notes(result)])
+
+
+def _pooling(fit: FitFindings, pooling: Pooling) -> Section:
+    grid = _one_table(fit, pooling.table)
+    spreads = zip(grid.rows, precisions(fit), pooling.heterogeneity["estimate"], strict=True)
+    rows = [[*row, "-" if np.isnan(spread) else write(spread)] for row, write, spread in spreads]
+    return Section("Partial pooling", [Grid([*grid.header, "SD between sites"], rows), WHICH_TO_REPORT])
+
+
+def _adjustments(result: Findings) -> list[str]:
+    sites = (
+        summaries(result)
+        if isinstance(result, FitFindings)
+        else [(target_name(result.broadcast), result.broadcast.summary)]
+    )
+    by_terms: dict[tuple[str, ...], list[str]] = {}
+    for site, summary in sites:
+        if summary is not None and summary.adjusted_for:
+            by_terms.setdefault(summary.adjusted_for, []).append(site)
+    if not by_terms:
+        return []
+    said = "; ".join(f"{listed(names)} for {listed(list(terms))}" for terms, names in by_terms.items())
+    return [
+        f"Sites adjusted for terms of their own: {plain(said)}. There the shared coefficients compare people who are "
+        "alike in those terms, and fitted values are at the site's average of them. If such a term is related to a "
+        "shared one and to the outcome, a site that lacks it estimates something else."
+    ]
 
 
 def _estimates(fit: FitFindings) -> Section:
     own, writers = fit.target.table, precisions(fit)
-    columns = point_cells(own, writers), interval_cells(own, writers), point_cells(fit.table, writers)
+    columns = point_cells(own, writers), interval_cells(own, writers), point_cells(fit.wald, writers)
     rows = [
         [name, *alone, interval, *combined]
         for name, alone, interval, combined in zip(term_names(fit), *columns, strict=True)
@@ -187,11 +223,11 @@ def _estimates(fit: FitFindings) -> Section:
 
 def _intervals(fit: FitFindings) -> Section:
     rows, writers = [[name] for name in term_names(fit)], precisions(fit)
-    for table in (fit.table, fit.robust):
+    for table in (fit.wald, fit.robust):
         for row, cell, p in zip(rows, interval_cells(table, writers), table["p_value"], strict=True):
             row += [cell, p_value(p)]
     grid = Grid(["Term", *[f"{percent(fit.level)} interval", "p"] * 2], rows, [("Wald", 2), ("Robust", 2)])
-    if (fit.sites["status"] == "borrowed").any():
+    if fit.borrows:
         return Section("Combined intervals", [grid, WHICH_INTERVAL])
     note = "No source was borrowed from, so the estimates and the Wald intervals are the target's own."
     return Section("Combined intervals", [grid, note])
@@ -200,14 +236,15 @@ def _intervals(fit: FitFindings) -> Section:
 def _sites(fit: FitFindings) -> Section:
     sites = fit.sites
     own = [f"{fit.broadcast.summary.rows.used:,}", "-", "-", share(1 - sites["weight"].sum()), "", ""]
-    rows = [[target_name(fit), *own]]
+    rows = [[target_name(fit.broadcast), *own]]
     for site, n, statistic, p, weight, status, reason in sites.itertuples():
         used = "-" if status == "declined" else f"{n:,}"
         rows.append([plain(site), used, amount(statistic), p_value(p), share(weight), status, plain(reason)])
     grid = Grid(["Site", "Rows", "Dissimilarity", "p", "Weight", "Status", "Reason"], rows, prose=2)
     note = (
         "If a source shares the target's coefficients, its dissimilarity is chi-squared on "
-        f"{counted(degrees_of_freedom(fit), 'degree')} of freedom. Weight is a site's share of the estimate."
+        f"{counted(degrees_of_freedom(fit), 'degree')} of freedom. Weight is a site's share of the "
+        f"{'partial pooling' if fit.record.borrow == 'partial' else 'combined'} estimate."
     )
     return Section("Sites", [grid, note])
 
@@ -227,5 +264,6 @@ def _sampler(target: TargetFindings) -> Section:
 
 
 def _warnings(result: FitFindings | TargetFindings) -> Section:
-    items = [plain(result.wording.reword(line)) for line in warning_lines(result)]
+    record = result.record if isinstance(result, FitFindings) else None
+    items = [plain(result.wording.reword(line)) for line in warning_lines(result.broadcast, record)]
     return Section("Warnings", [items or "None."])

@@ -4,7 +4,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from fedstan.display.figures import new_figure, styled
-from fedstan.display.palette import BLUE, GREEN, GREY, ORANGE, PURPLE, VERMILION
+from fedstan.display.palette import BLUE, GREEN, GREY, ORANGE, PURPLE, SKY, VERMILION
 
 _STYLES = {
     "target": ("Target only", GREY, "s", "-"),
@@ -12,6 +12,7 @@ _STYLES = {
     "all": ("Full borrowing", VERMILION, "^", "-"),
     "oracle": ("Oracle", GREEN, "x", "--"),
     "robust": ("Adaptive, robust interval", PURPLE, "D", "-"),
+    "partial": ("Partial pooling", SKY, "P", "-"),
     "meta": ("Meta-analysis", ORANGE, "v", ":"),
 }
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import matplotlib as mpl
 import matplotlib.style
+from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import Formatter
@@ -104,3 +105,15 @@ def folded(name: str, width: int, most: int) -> str:
         tail = textwrap.wrap(name[::-1], width - 1, break_on_hyphens=False)[0][::-1]
         lines = [*lines[: most - 1], "\N{HORIZONTAL ELLIPSIS}" + tail]
     return "\n".join(lines)
+
+
+def most_lines(names: list[str]) -> int:
+    return 1 + max(name.count("\n") for name in names)
+
+
+def beside(axes: Axes, y: float, text: str) -> None:
+    axes.text(1.03, y, text, transform=axes.get_yaxis_transform(), va="center", size=8)
+
+
+def legend(figure: Figure, keys: list[Any]) -> None:
+    figure.legend(handles=keys, loc="outside upper center", ncols=len(keys))

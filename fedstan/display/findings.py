@@ -35,10 +35,26 @@ class TargetFindings(Findings):
 
 
 @dataclass(frozen=True, kw_only=True)
+class Pooling:
+    table: pd.DataFrame
+    heterogeneity: pd.DataFrame
+    prior_scale: float
+    under: Callable[[float], pd.DataFrame]  # the table with the prior's scale multiplied by a factor
+
+
+@dataclass(frozen=True, kw_only=True)
 class FitFindings(Findings):
+    """`table` and `sites` follow the fit's own way of borrowing. The paper's and partial pooling are both shown."""
+
     record: FitRecord
     target: TargetFindings
+    wald: pd.DataFrame
     robust: pd.DataFrame
+    borrows: bool  # whether those two use any source
+    pooling: Pooling | None
     sites: pd.DataFrame
+    own_estimates: tuple[
+        pd.DataFrame, pd.DataFrame
+    ]  # each source's, and their standard errors, by site and term
     sensitivity: Callable[[float], pd.DataFrame]
     leave_one_out: Callable[[], pd.DataFrame]

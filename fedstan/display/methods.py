@@ -13,7 +13,7 @@ REFERENCE = (
 
 
 def methods_paragraph(fit: FitFindings) -> str:
-    return plain(" ".join([*_target(fit), *_sources(fit), *_intervals(fit)]))
+    return plain(" ".join([*_target(fit), *_sources(fit), *_intervals(fit), *_pooling(fit)]))
 
 
 def _target(fit: FitFindings) -> list[str]:
@@ -21,11 +21,17 @@ def _target(fit: FitFindings) -> list[str]:
     sampling, settings, rows = broadcast.sampling, broadcast.settings, broadcast.summary.rows
     title = broadcast.model.title()
     named = "" if broadcast.site == "target" else f"{broadcast.site}, "
+    first_release = broadcast.software.startswith("0.1.")
+    departures = (
+        "mirrored evaluation points that each source re-centres, and small-sample corrections"
+        if first_release
+        else "each source summarised at its own optimum, weights from the precision that each site's predictors "
+        "promise, and a correction for leverage"
+    )
     version = (
         "following their algorithm as published"
         if settings.literal
-        else "with the software's departures from it: whitened coordinates, mirrored evaluation points that each "
-        "source re-centres, and small-sample corrections where the model has them"
+        else f"with the software's departures from it: whitened coordinates, {departures}"
     )
     sampler = SAMPLERS[sampling.sampler] + (f" (CmdStan {sampling.cmdstan})" if sampling.cmdstan else "")
     temperature = "calibrated" if settings.temperature is None else "fixed"
@@ -66,7 +72,9 @@ def _sources(fit: FitFindings) -> list[str]:
         "Each source was compared with the target by a chi-squared test on "
         f"{counted(degrees_of_freedom(fit), 'degree')} of freedom."
     )
-    if record.borrow == "adaptive":
+    if record.borrow == "partial":
+        sentences.append("The sources' weights came from partial pooling.")
+    elif record.borrow == "adaptive":
         penalty = "a group lasso" if record.penalty == "group" else "an element-wise lasso"
         tuning = "the default penalty level"
         if record.penalty_level is not None:
@@ -92,11 +100,21 @@ def _sources(fit: FitFindings) -> list[str]:
 
 
 def _intervals(fit: FitFindings) -> list[str]:
-    if not (fit.sites["status"] == "borrowed").any():
+    if not fit.borrows:
         return [f"We report {percent(fit.level)} Wald intervals."]
     return [
         f"We report {percent(fit.level)} Wald intervals, which assume that the borrowed sites share the target's "
         f"coefficients, and {percent(fit.level)} robust intervals, an addition of fedstan's that does not: they "
         "invert tests on the target's own estimate, and use the sources only to divide the error rate "
         "between the two tails."
+    ]
+
+
+def _pooling(fit: FitFindings) -> list[str]:
+    if fit.pooling is None:
+        return []
+    return [
+        f"Partial pooling, another addition, gave {percent(fit.level)} posterior intervals from a hierarchical model "
+        "in which the sites' coefficients are normal around a common mean, any site or term may lie far off, and the "
+        f"spread between sites is integrated out (prior scale {fit.pooling.prior_scale:g})."
     ]

@@ -11,7 +11,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from fedstan.display import content
 from fedstan.display.content import Grid, Section
-from fedstan.display.findings import Findings, FitFindings
+from fedstan.display.findings import Findings, FitFindings, Pooling
 from fedstan.display.formatting import amount, percent, plain
 from fedstan.display.methods import REFERENCE, methods_paragraph
 from fedstan.runtime.files import PathLike, check_writable, write_text
@@ -40,6 +40,7 @@ def write_report(fit: FitFindings, path: PathLike) -> None:
     shown = content.page(fit)
     kinds = ["forest", "quadratic"]
     kinds += ["sites"] * bool(fit.record.replies) + ["trace"] * (fit.record.draws is not None)
+    kinds += ["heterogeneity"] * (fit.pooling is not None)
     document = (
         _templates()
         .get_template("report.html")
@@ -48,6 +49,7 @@ def write_report(fit: FitFindings, path: PathLike) -> None:
             level=percent(fit.level),
             images={kind: _image(fit, kind) for kind in kinds},
             sensitivity=_sensitivity(fit),
+            spread=fit.pooling and _spread(fit, fit.pooling),
             leave_one_out=_leave_one_out(fit),
             rows=_rows(fit),
             diagnostics=_diagnostics(fit),
@@ -72,6 +74,31 @@ def _image(fit: FitFindings, kind: str) -> str:
         warnings.filterwarnings("ignore", r"Glyph \d+ .*missing from", UserWarning)
         plot(fit, kind, None).savefig(buffer, format="svg", dpi=150, metadata={"Date": None})
     return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
+
+
+def _spread(fit: FitFindings, pooling: Pooling) -> Section:
+    names, writers, factors = content.term_names(fit), content.precisions(fit), (0.5, 1, 2)
+    spreads = [
+        [name, "-", "-", "-"]
+        if pd.isna(estimate)
+        else [name, write(estimate), write.interval(low, high), f"{relative:.1f}"]
+        for name, write, (estimate, low, high, relative) in zip(
+            names, writers, pooling.heterogeneity.to_numpy(), strict=True
+        )
+    ]
+    intervals = [content.interval_cells(pooling.under(factor), writers) for factor in factors]
+    priors = Grid(
+        ["Term", *(f"{factor * pooling.prior_scale:g}" for factor in factors)],
+        list(map(list, zip(names, *intervals, strict=True))),
+        [(f"{percent(fit.level)} partial pooling interval if prior_scale is", len(factors))],
+    )
+    parts: list[str | Grid | list[str]] = [
+        "The standard deviation (SD) of each coefficient between sites, also in target-only standard errors (SE).",
+        Grid(["Term", "SD between sites", "95% interval", "In target SE"], spreads),
+        "Few sites say little of that spread, so the prior matters. Here its scale is halved and doubled.",
+        priors,
+    ]
+    return Section("How much the sites differ", parts)
 
 
 def _sensitivity(fit: FitFindings) -> Section:
@@ -152,7 +179,8 @@ def _settings(fit: FitFindings) -> list[tuple[str, str]]:
         **asdict(broadcast.settings),
         "penalty_level": record.penalty_level,
     }
-    if record.borrow != "adaptive":
+    chosen["prior_scale"] = record.prior_scale
+    if record.borrow not in ("adaptive", "partial"):
         chosen |= {"penalty": "not used", "penalty_level": "not used"}
 
     def written(value: object) -> str:

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from fedstan.common.validation import names
 from fedstan.display.figures import folded, new_figure, save, styled
-from fedstan.display.findings import FitFindings
+from fedstan.display.findings import Findings
 from fedstan.display.formatting import percent, plain
 from fedstan.display.palette import BLUE, GREY, INK
 from fedstan.errors import FedstanError
@@ -20,11 +20,12 @@ from fedstan.runtime.files import PathLike
 from fedstan.tables.columns import listing
 
 MOST_PANELS = 60
-Curve = dict[float, FitFindings]
+Tables = tuple[Findings, pd.DataFrame]  # the target's findings, and the combined summary
+Curve = dict[float, Tables]
 
 
 def against_tau(
-    fits: Mapping[str, FitFindings],
+    fits: Mapping[str, Tables],
     path: PathLike | None,
     outcomes: Any,
     terms: Any,
@@ -34,7 +35,7 @@ def against_tau(
     curves = _curves(fits)
     wanted = _chosen("outcomes", outcomes, [outcome_of(formula) for formula in curves])
     curves = {formula: curve for formula, curve in curves.items() if outcome_of(formula) in wanted}
-    panels = [(formula, term) for formula, curve in curves.items() for term in curve[min(curve)].table.index]
+    panels = [(formula, term) for formula, curve in curves.items() for term in curve[min(curve)][1].index]
     wanted = _chosen("terms", terms, [term for _, term in panels])
     panels = [(formula, term) for formula, term in panels if term in wanted]
     if len(panels) > MOST_PANELS:
@@ -43,10 +44,8 @@ def against_tau(
         )
     tables = {
         formula: (
-            pd.concat({tau: fit.target.table for tau, fit in sorted(curve.items())}),
-            pd.concat(
-                {tau: fit.robust if interval == "robust" else fit.table for tau, fit in sorted(curve.items())}
-            ),
+            pd.concat({tau: fit[0].table for tau, fit in sorted(curve.items())}),
+            pd.concat({tau: fit[1] for tau, fit in sorted(curve.items())}),
         )
         for formula, curve in curves.items()
     }
@@ -75,14 +74,14 @@ def against_tau(
     return figure
 
 
-def _curves(fits: Mapping[str, FitFindings]) -> dict[str, Curve]:
+def _curves(fits: Mapping[str, Tables]) -> dict[str, Curve]:
     """The quantile fits by formula and tau, for the formulas that have several taus."""
     curves: dict[str, Curve] = {}
     for name, fit in fits.items():
-        tau = getattr(fit.broadcast.model, "tau", None)
+        tau = getattr(fit[0].broadcast.model, "tau", None)
         if (
             tau is not None
-            and curves.setdefault(fit.broadcast.coding.formula, {}).setdefault(tau, fit) is not fit
+            and curves.setdefault(fit[0].broadcast.coding.formula, {}).setdefault(tau, fit) is not fit
         ):
             raise FedstanError(
                 f"{name!r} repeats another model's formula and tau. Scan them separately to plot."

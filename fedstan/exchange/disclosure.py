@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fedstan.common.arrays import Array
-from fedstan.common.validation import number, whole
+from fedstan.common.validation import choice, number, whole
 from fedstan.errors import UnsuitableDataError, tell
 from fedstan.formulas import Design, RowCount
 
@@ -25,6 +25,8 @@ class Disclosure:
         and the fewest in which a term or the outcome departs from its usual value.
     max_levels
         The most levels of a factor.
+    small_cells
+        ``"refuse"`` a model with a cell under `min_cell`, or ``"drop"`` that cell's rows and go on.
 
     Examples
     --------
@@ -35,11 +37,13 @@ class Disclosure:
     max_ratio: float = 0.33
     min_cell: int = 3
     max_levels: int = 40
+    small_cells: str = "refuse"
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "max_ratio", number("max_ratio", self.max_ratio, above=0))
         object.__setattr__(self, "min_cell", whole("min_cell", self.min_cell, least=1))
         object.__setattr__(self, "max_levels", whole("max_levels", self.max_levels, least=2))
+        choice("small_cells", self.small_cells, ("refuse", "drop"))
 
 
 def enforce(rules: Disclosure, design: Design) -> RowCount:
@@ -47,7 +51,7 @@ def enforce(rules: Disclosure, design: Design) -> RowCount:
 
     The shareable wording of a refusal does not say which rule, or which cell.
     """
-    n, p = design.x.shape
+    n, p = len(design.y), design.x.shape[1] + design.own.shape[1]
     shared = "The site's disclosure rules do not allow this model."
     if p > rules.max_ratio * n:
         raise UnsuitableDataError(
@@ -62,7 +66,7 @@ def enforce(rules: Disclosure, design: Design) -> RowCount:
                 "Merge levels, or remove it from the formula.",
                 shared,
             )
-    small = [f"{cell} ({count})" for cell, count in design.cells.items() if 0 < count < rules.min_cell]
+    small = [f"{cell} ({count})" for cell, count in small_cells(design, rules.min_cell).items()]
     if not small:
         columns = (*zip(design.terms, design.x.T, strict=True), ("the outcome", design.y))
         unusual = {name: _unusual(values, rules.min_cell) for name, values in columns}
@@ -70,11 +74,15 @@ def enforce(rules: Disclosure, design: Design) -> RowCount:
     if small:
         raise UnsuitableDataError(
             f"The disclosure rule min_cell needs {rules.min_cell} rows in each cell, and these have fewer: "
-            f"{'; '.join(small[:5])}. Merge rare values, leave those rows out, or remove the term. Only the data "
-            "holder may lower min_cell.",
+            f"{'; '.join(small[:5])}. Merge rare values, remove the term, or leave out a few such rows with "
+            "small_cells='drop'. Only the data holder may do that, or lower min_cell.",
             shared,
         )
     return _shareable(design.rows, rules.min_cell)
+
+
+def small_cells(design: Design, least: int) -> dict[str, int]:
+    return {cell: count for cell, count in design.cells.items() if count < least}
 
 
 def _unusual(values: Array, least: int) -> int:

@@ -37,6 +37,7 @@ from fedstan.exchange.soundness import (
     symmetric_matrix,
 )
 from fedstan.formulas import Coding, RowCount
+from fedstan.formulas.coding import Positive
 from fedstan.formulas.expression import MAX_TERMS
 from fedstan.inference.algorithm import Plan
 from fedstan.inference.combination import Evidence, weighted
@@ -45,6 +46,7 @@ from fedstan.inference.settings import MOST_POINTS, Settings, penalty_levels
 from fedstan.models.families import AnyFamily
 
 Rows = Annotated[tuple[Vector, ...], Field(fail_fast=True)]
+Terms = Annotated[tuple[Remark, ...], Field(max_length=MAX_TERMS, fail_fast=True)]
 
 
 class Summary(Part):
@@ -63,6 +65,19 @@ class Summary(Part):
         default=(),
         max_length=MOST_LIMITS,
         description="At each of the broadcast's limits, how much worse the fit is, and the standard error of that",
+    )
+
+    uninformed: Annotated[Terms, Since(2)] = Field(
+        default=(), description="Terms that the site's rows cannot tell apart"
+    )
+    unidentified: Annotated[int, Since(2)] = Field(
+        default=0,
+        strict=True,
+        ge=0,
+        description="How many shared coordinates the site therefore says nothing of",
+    )
+    adjusted_for: Annotated[Terms, Since(2)] = Field(
+        default=(), description="The names of terms that only this site has; nothing else about them is here"
     )
 
     def model_post_init(self, context: Any) -> None:
@@ -85,7 +100,9 @@ class Summary(Part):
                 require_moderate("the implied covariance", self.quadratic().covariance)
 
     @classmethod
-    def of(cls, quadratic: Quadratic, rows: RowCount, rises: Sequence[Rise | None] = ()) -> "Summary":
+    def of(
+        cls, quadratic: Quadratic, rows: RowCount, rises: Sequence[Rise | None] = (), **terms: tuple[str, ...]
+    ) -> "Summary":
         return cls(
             rows=rows,
             score=quadratic.score.tolist(),
@@ -95,13 +112,22 @@ class Summary(Part):
             repaired=quadratic.repaired,
             information=None if quadratic.information is None else quadratic.information.tolist(),
             rises=tuple(rises),
+            unidentified=quadratic.unidentified,
+            **terms,
         )
 
     def quadratic(self) -> Quadratic:
         score, curvature, variance = map(np.array, (self.score, self.curvature, self.score_variance))
         information = None if self.information is None else np.array(self.information)
         return Quadratic(
-            self.rows.used, score, curvature, variance, self.explained, self.repaired, information
+            self.rows.used,
+            score,
+            curvature,
+            variance,
+            self.explained,
+            self.repaired,
+            information,
+            self.unidentified,
         )
 
 
@@ -249,6 +275,8 @@ def check_replies(broadcast: Broadcast, replies: Sequence[Reply]) -> None:
             raise FedstanError(
                 f"The reply from {reply.site!r} tests other limits. Ask that site to answer again."
             )
+        if reply.summary is not None and reply.summary.unidentified >= d - len(broadcast.site_specific):
+            raise FedstanError(f"The reply from {reply.site!r} informs no shared term. Leave it out.")
         seen.add(site)
 
 
@@ -276,11 +304,14 @@ class FitRecord(Message):
     replies: tuple[Reply, ...] = Field(
         max_length=MOST_SOURCES, fail_fast=True, description="Each whole reply"
     )
-    borrow: Literal["adaptive", "all"] | Annotated[tuple[Name, ...], Field(max_length=MOST_SOURCES)] = Field(
-        description="Which sources could be borrowed from"
-    )
+    borrow: (
+        Literal["adaptive", "all", "partial"] | Annotated[tuple[Name, ...], Field(max_length=MOST_SOURCES)]
+    ) = Field(description="Which sources could be borrowed from")
     penalty: Literal["group", "lasso"] = Field(description="The penalty")
     penalty_level: Number | Vector | None = Field(description="The penalty's level")
+    prior_scale: Annotated[Positive | None, Since(2)] = Field(
+        default=None, description="The scale of partial pooling's prior on the spread between sites"
+    )
     warnings: Remarks = Field(description="Warnings given when combining")
     verdicts: tuple[Verdict, ...] = Field(
         max_length=MOST_SOURCES, fail_fast=True, description="What was made of each reply"
@@ -294,6 +325,7 @@ class FitRecord(Message):
     def model_post_init(self, context: Any) -> None:
         broadcast = self.broadcast
         p, d = len(broadcast.centre), len(broadcast.summary.score)
+        require(self.borrow != "partial" or self.prior_scale, "partial pooling needs its prior_scale")
         require(len(self.estimate) == d, f"estimate must have {d} numbers")
         covariance = symmetric_matrix("covariance", self.covariance, d)
         with np.errstate(all="ignore"):
@@ -339,6 +371,8 @@ class FitRecord(Message):
                 (np.abs(found.z - self.estimate) <= 1e-3 * (errors + np.abs(self.estimate))).all(),
                 "estimate does not follow from the replies and their weights",
             )
+            if self.borrow == "partial":  # whose covariance is a posterior's, not the weights'
+                return
             # A release may widen the covariance, so only one that claims too much precision is damage.
             allowance = (self.covariance - found.covariance) / np.outer(errors, errors)
             require(

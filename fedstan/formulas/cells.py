@@ -21,19 +21,30 @@ def few_values(values: Array) -> dict[float, int]:
 
 def count_cells(
     layout: Layout, evaluator: Evaluator, x: Array, y: Array
-) -> tuple[dict[str, int], dict[str, int]]:
-    """Give the size of every non-empty cell, and the number of levels of each factor."""
+) -> tuple[dict[str, int], dict[str, int], dict[str, Array]]:
+    """Give the size of every non-empty cell, the number of levels of each factor, and the rows of the rare cells."""
     rows, formula = evaluator.rows, layout.formula
     cells: dict[str, int] = {}
     levels: dict[str, int] = {}
+    members: dict[str, Array] = {}
+    of_outcome = f"{formula.outcome.value if formula.outcome.op == 'column' else formula.outcome.text} = "
+
+    def add(cell: str, count: int, values: Array, value: float) -> None:
+        if count:
+            cells[cell] = count
+        # Leaving rows out by their outcome would bias the fit.
+        if 0 < 10 * count <= len(values) and not cell.startswith(of_outcome):
+            members[cell] = np.flatnonzero(values == value)
 
     def add_values(name: str, values: Array) -> None:
-        cells.update({f"{name} = {label(value)}": n for value, n in few_values(values).items()})
+        for value, count in few_values(values).items():
+            add(f"{name} = {label(value)}", count, values, value)
 
     for name, column in layout.columns.items():
         if name in rows.codes:
-            counts = np.bincount(rows.kept(rows.codes[name]), minlength=len(column.levels)).tolist()
-            cells.update({f"{name} = {text}": n for text, n in zip(column.levels, counts, strict=True) if n})
+            codes = rows.kept(rows.codes[name])
+            for at, count in enumerate(np.bincount(codes).tolist()):
+                add(f"{name} = {column.levels[at]}", count, codes, at)
             levels[name] = len(column.levels)
         else:
             add_values(name, rows.number(name))
@@ -48,11 +59,18 @@ def count_cells(
         if 2 <= len(factors_of_term) <= 8:
             names = [levels_of(node, layout.columns) for node in factors_of_term]
             shape = [len(texts) for texts in names]
-            counted = np.bincount(np.ravel_multi_index([evaluator.codes(n) for n in factors_of_term], shape))
+            counted = np.bincount(
+                codes := np.ravel_multi_index([evaluator.codes(n) for n in factors_of_term], shape)
+            )
             for cell in np.flatnonzero(counted):
                 parts = zip(factors_of_term, names, np.unravel_index(cell, shape), strict=True)
-                cells[" and ".join(f"{n.text} = {texts[at]}" for n, texts, at in parts)] = int(counted[cell])
-    return cells, levels
+                add(
+                    " and ".join(f"{n.text} = {texts[at]}" for n, texts, at in parts),
+                    int(counted[cell]),
+                    codes,
+                    int(cell),
+                )
+    return cells, levels, members
 
 
 def _counted(node: Node) -> bool:

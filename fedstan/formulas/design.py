@@ -57,6 +57,10 @@ class Design:
     rows: RowCount
     cells: dict[str, int]
     levels: dict[str, int]
+    members: dict[str, Array]  # the rows of each cell that holds under a tenth of them
+    kept: Array | None  # which of the table's rows these are, unless all
+    own: Array  # the columns of the terms that only this site has, centred
+    adjusted_for: tuple[str, ...]
 
     @cached_property
     def gram(self) -> Array:

@@ -1,6 +1,7 @@
 """From a site's table to its design: the target fixes the coding, and everyone else follows it."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from difflib import get_close_matches
 from typing import Literal
 
@@ -10,7 +11,9 @@ from pydantic import ValidationError
 
 from fedstan.common.arrays import Array
 from fedstan.errors import FedstanError, warn
+from fedstan.formulas import adjusters
 from fedstan.formulas import outcome as ranks
+from fedstan.formulas.adjusters import fetch_adjusted
 from fedstan.formulas.bases import fit_constant
 from fedstan.formulas.cells import count_cells
 from fedstan.formulas.coding import (
@@ -32,7 +35,7 @@ from fedstan.formulas.plausibility import check_new_rows, check_units, check_val
 from fedstan.formulas.preload import formula_columns
 from fedstan.tables.columns import TRUTH_LEVELS, Column, lookup, match_labels
 from fedstan.tables.extract import Extract, fetch
-from fedstan.tables.table import Data
+from fedstan.tables.table import Data, Table
 
 _UNMATCHED = "unmatched ID"
 
@@ -56,7 +59,7 @@ def code_target(
     ranked = parsed.outcome.value if outcome == "ordered" and parsed.outcome.op == "column" else None
     if event is not None and ranked is None:
         raise FedstanError("event= applies only to a rank outcome that is a plain column. Remove it.")
-    extract = fetch(data, lambda names: formula_columns(formula, names, extra))
+    extract = fetch_adjusted(data, lambda names: formula_columns(formula, names, extra))
     dot = dot_columns(formula, extract.names, extra)
     parsed = parse(formula, dot)
     _check_removed(parsed, extract.names)
@@ -92,7 +95,7 @@ def code_target(
 def code_source(coding: Coding, data: Data) -> Design:
     """Build a source's design with the target's coding. Nothing is refitted."""
     plan = layout(coding)
-    extract = fetch(data, lambda _: plan.columns)
+    extract = fetch_adjusted(data, lambda _: plan.columns)
     rows = _follow(plan.columns.values(), extract)
     _require_rows(rows)
     for name in rows.numbers:
@@ -136,6 +139,8 @@ def _start(extract: Extract, joined_only: bool = True) -> Rows:
     rows = Rows(len(extract.index))
     if extract.unmatched is not None and joined_only:
         rows.drop(_UNMATCHED, extract.unmatched)
+    for name in adjusters.columns_of(extract.adjust_for) if joined_only else ():
+        _drop_missing(rows, extract, name, adjusters.values_of(extract, name), codes=False)
     return rows
 
 
@@ -263,9 +268,45 @@ def _design(coding: Coding, plan: Layout, rows: Rows, extract: Extract) -> Desig
     extra = np.empty((len(y), len(coding.extra)), order="F")
     for out, name in zip(extra.T, coding.extra, strict=True):
         out[:] = rows.number(name)
-    cells, levels = count_cells(plan, evaluator, x, y)
+    cells, levels, members = count_cells(plan, evaluator, x, y)
     dropped = dict(rows.dropped)
     if extract.only_joined:
         dropped[_UNMATCHED] = dropped.get(_UNMATCHED, 0) + extract.only_joined
     count = RowCount(read=rows.total + extract.only_joined, used=len(y), dropped=dropped)
-    return Design(x, y, extra, coding.terms, count, cells, levels)
+    return Design(
+        x,
+        y,
+        extra,
+        coding.terms,
+        count,
+        cells,
+        levels,
+        members,
+        rows.keep,
+        _own_columns(extract, rows, coding),
+        extract.adjust_for,
+    )
+
+
+def _own_columns(extract: Extract, rows: Rows, coding: Coding) -> Array:
+    """Centred, so that the intercept stands for the site's average of them. A constant one has no column."""
+    if not extract.adjust_for:
+        return np.empty((rows.used, 0))
+    for term in extract.adjust_for:
+        if term.strip() in (coding.outcome, *(node.text for node in layout(coding).formula.nodes)):
+            raise FedstanError(
+                f"adjust_for= names {term!r}, which is in the model. Remove it there; to let a term differ between "
+                "sites, the target names it in site_specific."
+            )
+    own = extract.take(rows.kept(np.arange(rows.total)))
+    varying = [
+        t
+        for t in own.adjust_for
+        if all(np.ptp(adjusters.values_of(own, c)) for c in adjusters.columns_of([t]))
+    ]
+    if not varying:
+        return np.empty((rows.used, 0))
+    columns = {**own.columns, adjusters.OUTCOME: Column(values=np.arange(rows.used, dtype=float))}
+    table = Table(replace(own, columns=columns, unmatched=None, adjust_for=()))
+    x = code_target(adjusters.formula_of(varying), table, outcome="numeric", intercept=False)[1].x
+    return x - x.mean(axis=0)

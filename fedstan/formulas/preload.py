@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from fedstan.errors import FedstanError, warn
+from fedstan.formulas.adjusters import fetch_adjusted
 from fedstan.formulas.coding import Coding
 from fedstan.formulas.formula import dot_columns, parse
 from fedstan.tables.columns import listing, tidy
-from fedstan.tables.extract import fetch
 from fedstan.tables.table import Data, Table
 
 _MAX_SITES = 1000
@@ -34,7 +34,7 @@ def preload(data: Data, models: Sequence[str | Coding], extra: Sequence[str] = (
                     columns += formula_columns(model, names)
         return dict.fromkeys(columns)
 
-    return Table(fetch(data, wanted))
+    return Table(fetch_adjusted(data, wanted))
 
 
 def split_sites(data: Data, column: str, formula: str) -> dict[str, Table]:
@@ -47,7 +47,7 @@ def split_sites(data: Data, column: str, formula: str) -> dict[str, Table]:
         raise FedstanError(
             f"The site column {column!r} is constant at each site. Remove it from the formula."
         )
-    extract = fetch(data, lambda names: [column, *formula_columns(formula, others(names))])
+    extract = fetch_adjusted(data, lambda names: [column, *formula_columns(formula, others(names))])
     sites = extract.column(column)
     sites = sites.levels(column) if sites.values is not None or sites.declared else sites.text
     extract = replace(extract, names=others(extract.names))

@@ -33,6 +33,7 @@ class Plan:
     sampler: str
     family: Report
     specific: Sequence[int]  # the positions of the site-specific terms
+    added: int = 0  # the objective's last coefficients, which are those of the site's own terms
 
     def perturbation(self, objective: Objective, *, at_source: bool = False) -> Perturbation | None:
         return Perturbation.of(self.settings, objective.degree, self.seed + at_source * (objective.n + 1))
@@ -58,6 +59,7 @@ class Request:
     offsets: Array
     limits: Sequence[Array | None]  # None for one that the site will not test
     informed: bool  # whether the target can use an information matrix
+    link: Array  # the coefficients of the shared terms that the site keeps, from all of them
 
 
 Candidates = Callable[[Array], Iterable[Array]]  # the limits worth testing around given coefficients

@@ -1,20 +1,32 @@
 """Which sources are borrowed from, with what weights, and why."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import chdtrc
 
 from fedstan.approximation import Quadratic
 from fedstan.common.arrays import Array
 from fedstan.inference.algorithm import Algorithm, Plan
 from fedstan.inference.calibrated import DEFAULT
-from fedstan.inference.combination import Combination, Evidence, Penalty, dissimilarity, unpenalised
+from fedstan.inference.combination import (
+    Combination,
+    Evidence,
+    Penalty,
+    differences,
+    dissimilarity,
+    unpenalised,
+)
 from fedstan.inference.literal import PAPER
+from fedstan.inference.partial import Pooled
 from fedstan.inference.settings import Settings
 
 _SUSPECT, _UNCANNY = 0.001, 0.995
+_DIFFERING = 0.005
+_TOO_NARROW = (
+    "The sites differ by more than chance, so the Wald interval is too narrow. Report the partial pooling result, "
+    "which borrow='partial' gives."
+)
 _NO_MINIMUM = "{} cannot be borrowed from: [its score points|their scores point] away from the target's."
 _DIFFERENT = (
     "{} [was|were] borrowed from on request but [differs|differ] from the target, so the estimate is probably biased. "
@@ -39,38 +51,59 @@ def algorithm(settings: Settings) -> Algorithm:
     return PAPER if settings.literal else DEFAULT
 
 
+def usable_evidence(
+    sources: Mapping[str, Quadratic], named: tuple[str, ...] | None, specific: int
+) -> tuple[dict[str, Evidence], dict[str, str]]:
+    """The sources that may be borrowed from, and those that only repeat one of them."""
+    # Sorted, so that the order in which files are listed cannot change a digit.
+    allowed = {
+        site: Evidence.of(sources[site], specific)
+        for site in sorted(sources)
+        if named is None or site in named
+    }
+    usable = {site: evidence for site, evidence in allowed.items() if evidence is not None}
+    repeats = _repeats({site: sources[site] for site in usable})
+    return {site: evidence for site, evidence in usable.items() if site not in repeats}, repeats
+
+
 def borrow_from(
     target: Quadratic,
     sources: Mapping[str, Quadratic],
     named: tuple[str, ...] | None,
-    penalty: Penalty,
+    rule: Penalty | Callable[[Sequence[Evidence]], Pooled],
     plan: Plan,
-) -> tuple[Combination, dict[str, Decision]]:
-    """Combine adaptively, or without a penalty from the `named` sites."""
+) -> tuple[Combination, dict[str, Decision], list[str]]:
+    """Combine without a penalty from the `named` sites; or from any, by the lasso or by partial pooling.
+
+    Also gives the warnings that concern no one site.
+    """
     d, specific, steps = len(target.score), len(plan.specific), algorithm(plan.settings)
     q = d - specific
-    evidence = {site: Evidence.of(source, specific) for site, source in sources.items()}
-    # Sorted, so that the order in which files are listed cannot change a digit.
-    usable = {
-        site: e for site, e in sorted(evidence.items()) if e is not None and (named is None or site in named)
-    }
-    repeats = _repeats({site: sources[site] for site in usable})
-    usable = {site: e for site, e in usable.items() if site not in repeats}
+    usable, repeats = usable_evidence(sources, named, specific)
+    related: dict[str, float] = {}
     tested: dict[str, float] = {}
-    if named is None and usable:
-        combined, p_values = steps.adaptive(target, [*usable.values()], penalty, plan)
-        tested = dict(zip(usable, p_values, strict=True))
+    if not isinstance(rule, Penalty) and usable:
+        pooled = rule([*usable.values()])
+        combined, related = pooled.combination, dict(zip(usable, pooled.related, strict=True))
     else:
         combined = unpenalised(target, [*usable.values()], q)
-    combined = steps.finish(combined, [target, *(sources[site] for site in usable)], plan)
+        if isinstance(rule, Penalty) and named is None and usable:
+            combined, p_values = steps.adaptive(target, [*usable.values()], rule, plan)
+            tested = dict(zip(usable, p_values, strict=True))
+        combined = steps.finish(combined, [target, *(sources[site] for site in usable)], plan)
     weights = dict(zip(usable, combined.weights, strict=True))
 
     # Sites of one size are a design, not a coincidence, when there are several.
     same_size = [site for site in usable if sources[site].n == target.n]
     decisions = {}
-    for site, own in evidence.items():
+    for site, source in sources.items():
+        own = usable.get(site) or Evidence.of(source, specific)
         statistic = dissimilarity(target, own)
-        p_value, weight, doubt = float(chdtrc(q, statistic)), weights.get(site, np.zeros((d, q))), None
+        p_value, weight, doubt = (
+            own.p_value(statistic) if own else 0.0,
+            weights.get(site, np.zeros((d, q))),
+            None,
+        )
         asked = named is not None and site in named
         if own is None:
             reason = "its objective has no minimum near the target's estimate"
@@ -78,6 +111,11 @@ def borrow_from(
         elif site in repeats:
             reason = f"its summary is the same as that of {repeats[site]!r}"
             doubt = f"{{}} and {repeats[site]!r} answered from the same rows, which were counted once. Remove one."
+        elif site in related:
+            reason = (
+                f"partly pooled; its chance of being like the other sites is {min(related[site], 0.99):.0%}"
+            )
+            reason = reason if weight.any() else "too far from the other sites to be pooled with them"
         elif named is None:
             reason = _adaptive_reason(bool(weight.any()), p_value, tested[site])
         else:
@@ -87,7 +125,17 @@ def borrow_from(
         if weight.any() and same_size == [site] and p_value > _UNCANNY:
             doubt = _OWN_ROWS
         decisions[site] = Decision(statistic, p_value, weight, reason, doubt)
-    return combined, decisions
+    # A source that is clearly off was left out. It is the others that the Wald interval takes to be equal.
+    alike = [site for site in usable if decisions[site].p_value > _SUSPECT or weights[site].any()]
+    calm = all(decision.doubt != _DIFFERENT for decision in decisions.values())
+    if (
+        combined.weights.any()
+        and calm
+        and not related
+        and differences(target, [usable[site] for site in alike]) < _DIFFERING
+    ):
+        return combined, decisions, [_TOO_NARROW]
+    return combined, decisions, []
 
 
 def _repeats(sources: Mapping[str, Quadratic]) -> dict[str, str]:

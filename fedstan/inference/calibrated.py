@@ -4,12 +4,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import chdtrc
+from scipy.linalg import block_diag
 
 from fedstan.approximation import Chart, Points, Quadratic, symmetric
 from fedstan.common.arrays import Array
 from fedstan.errors import UnsuitableDataError
 from fedstan.inference.algorithm import Algorithm, Candidates, Plan, Request, TargetSummary
+from fedstan.inference.carrying import profiled, seen_from
 from fedstan.inference.combination import (
     Combination,
     Evidence,
@@ -23,8 +24,6 @@ from fedstan.inference.pilot import pilot, quasi_posterior
 from fedstan.inference.rounds import check_points, converged, start_chains
 from fedstan.models.objective import Objective
 
-# Squared cosines of the angle between two directions: 55 and 85 degrees.
-_STRETCHED, _OPPOSED = 0.33, 0.008
 _PLAUSIBLE = 0.01
 _WEIGHT_NOISE = 0.9
 
@@ -35,7 +34,9 @@ def summarise_target(objective: Objective, plan: Plan, candidates: Candidates) -
     d = objective.chart(objective.start[0]).dimension
     check_points(settings, 2 * Points.least_pairs(d), d)
     points = Points.draw(d, rng, settings.points and -(-settings.points // 2))
-    found = pilot(objective, points, plan.specific, plan.perturbation(objective))
+    p = len(objective.start[0]) - plan.added
+    specific = [*range(p, p + plan.added), *plan.specific]
+    found = pilot(objective, points, specific, plan.perturbation(objective))
     chart, temperature, pull = quasi_posterior(objective, found)
     chains = start_chains(objective, chart, temperature, pull, plan, rng)
 
@@ -44,59 +45,77 @@ def summarise_target(objective: Objective, plan: Plan, candidates: Candidates) -
 
     if np.sum(found.chart.find(estimate())[0] ** 2) > (d + 4) * max(chains.temperature / temperature, 1):
         # The chains have found a lower point than the pilot did.
-        found = pilot(objective, points, plan.specific, plan.perturbation(objective), start=estimate())
-    own = _informed(found.quadratic, objective, found.chart, found.chart.centre)
+        found = pilot(objective, points, specific, plan.perturbation(objective), start=estimate())
+    own = found.quadratic.informed(_information(objective, found.chart.centre, found.chart.basis))
 
     def summarise() -> tuple[Chart, Array, Quadratic, Array]:
+        chart, quadratic = profiled(Chart(estimate(), found.chart.basis), own, plan.added)
         return (
-            Chart(estimate(), found.chart.basis),
-            points.offsets,
-            own,
-            chains.chart.coefficients(chains.draws),
+            chart,
+            points.offsets[:, plan.added :],
+            quadratic,
+            chains.chart.coefficients(chains.draws)[..., :p],
         )
 
     summary = converged(chains, plan, summarise, strict=True)
     # The draws themselves lose about d / 2 of log density, and their mean less.
-    lost = objective.value(summary.chart.centre) - objective.value(objective.start[0])
+    lost = objective.value(estimate()) - objective.value(objective.start[0])
     if lost * objective.n / chains.temperature > d + 4:
         raise UnsuitableDataError(
             "The estimate fits the rows clearly worse than the simple fit that it started from, so it cannot be "
             "trusted. The objective may have several low points: use fewer terms, or merge rare levels."
         )
     # Judged from the pilot, so that no seed opens or closes an interval.
-    return replace(
-        summary, limits=standing_limits(objective, found.chart.centre, candidates(found.chart.centre))
-    )
+    directions = (np.pad(direction, (0, plan.added)) for direction in candidates(found.chart.centre[:p]))
+    limits = standing_limits(objective, found.chart.centre, directions)
+    return replace(summary, limits=[(direction[:p], rise) for direction, rise in limits])
 
 
 def summarise_source(
     objective: Objective, plan: Plan, request: Request
 ) -> tuple[Quadratic, list[Rise | None]]:
     """The site's own optimum, as a quadratic on the target's chart."""
-    own = pilot(
-        objective, Points(request.offsets), plan.specific, plan.perturbation(objective, at_source=True)
+    chart, link, k = request.chart, request.link, len(plan.specific)
+    kept, d = len(link), objective.chart(objective.start[0]).dimension
+    points = (
+        Points(request.offsets) if d == chart.dimension else Points.draw(d, np.random.default_rng(plan.seed))
     )
-    chart, centre = request.chart, own.chart.centre
-    quadratic = seen_from(chart, own.chart, own.quadratic)
-    if request.informed and quadratic.sound:
-        z = chart.find(centre)[0] * (np.arange(chart.dimension) < len(plan.specific))
-        quadratic = _informed(quadratic, objective, chart, chart.coefficients(z))
-    return quadratic, [None if limit is None else objective.rise(centre, limit) for limit in request.limits]
+    specific = np.flatnonzero(link[:, list(plan.specific)].any(axis=1)).tolist()
+    if len(specific) >= d - plan.added:
+        raise UnsuitableDataError(
+            "Every shared term is constant or collinear at this site, so it can inform none."
+        )
+    own = pilot(
+        objective,
+        points,
+        [*range(kept, kept + plan.added), *specific],
+        plan.perturbation(objective, at_source=True),
+    )
+    centre = own.chart.centre
+    shared, quadratic = profiled(own.chart, own.quadratic, plan.added)
+
+    def information(z: Array) -> Array | None:
+        """At the target's shared coefficients, and this site's others."""
+        at = link @ chart.coefficients(z * (np.arange(chart.dimension) < k))
+        steps = block_diag(link @ chart.basis, np.eye(plan.added))
+        whole = _information(objective, np.append(at, centre[kept:] * shared.length(at)), steps)
+        if whole is None or not request.informed:
+            return None
+        top, rest = np.s_[: chart.dimension], np.s_[chart.dimension :]
+        return whole[top, top] - whole[top, rest] @ np.linalg.solve(whole[rest, rest], whole[rest, top])
+
+    def rise(limit: Array | None) -> Rise | None:
+        unseen = limit is None or not (np.abs(link @ limit) > 1e-9 * (np.abs(link) @ np.abs(limit))).any()
+        return None if unseen else objective.rise(centre, np.pad(link @ limit, (0, plan.added)))
+
+    quadratic, blind = seen_from(chart, shared, quadratic, link, information)
+    unidentified = int(np.linalg.matrix_rank(blind[:, k:], tol=1e-7)) if len(blind) else 0
+    return replace(quadratic, unidentified=unidentified), list(map(rise, request.limits))
 
 
-def seen_from(chart: Chart, own: Chart, quadratic: Quadratic) -> Quadratic:
-    """A quadratic at the centre of `own`. All zeros for a score that points away, and so has no place on `chart`."""
-    lengths, d = (chart.length(own.centre), own.length(chart.centre)), chart.dimension
-    if min(lengths) <= 0 or (closeness := lengths[0] * lengths[1]) < _OPPOSED:
-        return Quadratic(quadratic.n, np.zeros(d), np.zeros((d, d)), np.zeros((d, d)), explained=0.0)
-    z, derivative = chart.find(own.centre)
-    # A chart of directions stretches errors faster than distances, which far out would hide a large difference.
-    return quadratic.carried(z, derivative @ own.basis * min(1.0, closeness / _STRETCHED))
-
-
-def _informed(quadratic: Quadratic, objective: Objective, chart: Chart, coefficients: Array) -> Quadratic:
+def _information(objective: Objective, coefficients: Array, steps: Array) -> Array | None:
     shape = objective.information(coefficients)
-    return quadratic if shape is None else quadratic.informed(chart.basis.T @ shape @ chart.basis)
+    return None if shape is None else steps.T @ shape @ steps
 
 
 def adaptive(
@@ -108,9 +127,9 @@ def adaptive(
     again against the first combination without it.
     """
     q = len(sources[0].estimate)
-    p_values = chdtrc(q, [dissimilarity(target, source) for source in sources])
+    p_values = np.array([source.p_value(dissimilarity(target, source)) for source in sources])
     # The loss flattens as sources join; scaled so, a source drops out at the same p-value among 2 or 50.
-    default = np.sqrt(q) / (1 + max(1, np.sum(p_values > _PLAUSIBLE))) / np.sqrt(target.n)
+    default = np.sqrt(q) / (1 + max(1, int(np.sum(p_values > _PLAUSIBLE)))) / np.sqrt(target.n)
 
     def solved(p_values: Array, *, screening: bool) -> Combination:
         costs = penalty.costs(default, p_values, len(target.score))
@@ -120,7 +139,7 @@ def adaptive(
 
     if len(sources) > 1:
         first = solved(p_values, screening=True)
-        p_values = chdtrc(q, [_against_the_rest(first, k, source) for k, source in enumerate(sources)])
+        p_values = np.array([one.p_value(_against_the_rest(first, k, one)) for k, one in enumerate(sources)])
     combined = solved(p_values, screening=False)
     # The penalty gives the target more weight just when the target is far off, so its pull counts as error.
     borrowed = [source for source, weight in zip(sources, combined.weights, strict=True) if weight.any()]

@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import chdtrc
 
 from fedstan.approximation import Quadratic, symmetric, upper_root
 from fedstan.common.arrays import Array
@@ -25,6 +26,7 @@ class Evidence:
     covariance: Array
     curvature: Array
     expected: Array | None = None  # the covariance that its predictors promise
+    unidentified: int = 0
 
     @property
     def planned(self) -> Array:
@@ -39,7 +41,10 @@ class Evidence:
         shared = np.s_[specific:, specific:]
         expected = None if source.information is None else np.linalg.inv(source.information)[shared]
         estimate = -np.linalg.solve(source.curvature, source.score)[specific:]
-        return cls(estimate, source.covariance[shared], source.curvature, expected)
+        return cls(estimate, source.covariance[shared], source.curvature, expected, source.unidentified)
+
+    def p_value(self, distance: float) -> float:
+        return float(chdtrc(len(self.estimate) - self.unidentified, distance))
 
     def distance(self, estimate: Array, covariance: Array) -> float:
         """The chi-squared distance from an independent estimate; from the target's, the paper's T."""
@@ -68,6 +73,18 @@ def dissimilarity(target: Quadratic, source: Evidence | None) -> float:
         return np.inf
     q = len(source.estimate)
     return source.distance(np.zeros(q), target.covariance[-q:, -q:])
+
+
+def differences(target: Quadratic, sources: Sequence[Evidence]) -> float:
+    """The p-value of Cochran's Q: whether the sites, the target among them, differ by more than chance."""
+    q = len(sources[0].estimate)
+    precisions = np.linalg.inv([target.covariance[-q:, -q:], *(source.covariance for source in sources)])
+    estimates = np.array([np.zeros(q), *(source.estimate for source in sources)])
+    pulls = (precisions @ estimates[..., None])[..., 0]
+    statistic = np.sum(pulls * estimates) - pulls.sum(axis=0) @ np.linalg.solve(
+        precisions.sum(axis=0), pulls.sum(axis=0)
+    )
+    return float(chdtrc(sum(q - source.unidentified for source in sources), max(statistic, 0.0)))
 
 
 def weighted(target: Quadratic, sources: Sequence[Evidence], weights: Array) -> Combination:

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -19,6 +19,11 @@ from fedstan.tables.table import Data
 
 class Family(Record, ABC):
     """All that a source needs to know of the model besides its coding, and the model's behaviour."""
+
+    linear: ClassVar[bool] = (
+        True  # it sees the predictors only through a linear score, so a site may add or drop terms
+    )
+    centred: ClassVar[bool] = False  # it cannot see a constant added to that score
 
     @classmethod
     @abstractmethod

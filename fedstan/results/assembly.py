@@ -1,17 +1,39 @@
 """From a broadcast and its replies to the record of a fit."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
+from fedstan.approximation.quadratic import Quadratic
 from fedstan.common.arrays import Array
 from fedstan.common.notices import about, absences
 from fedstan.exchange.base import MOST_REMARKED
 from fedstan.exchange.messages import Broadcast, FitRecord, Reply, Verdict, plan_of
-from fedstan.inference.borrowing import borrow_from
-from fedstan.inference.combination import Penalty
+from fedstan.inference.borrowing import borrow_from, usable_evidence
+from fedstan.inference.combination import Evidence, Penalty
+from fedstan.inference.partial import PRIOR_SCALE, Pooled, partially
 from fedstan.version import VERSION
+
+
+def _quadratics(replies: Sequence[Reply]) -> dict[str, Quadratic]:
+    return {reply.site: reply.summary.quadratic() for reply in replies if reply.summary is not None}
+
+
+def _pooling(broadcast: Broadcast, scale: float | None) -> Callable[[Sequence[Evidence]], Pooled]:
+    steps = np.array(broadcast.basis)[:, len(broadcast.site_specific) :]
+    return lambda sources: partially(broadcast.summary.quadratic(), sources, steps, scale)
+
+
+def pooled(record: FitRecord) -> Pooled | None:
+    """The posterior behind a partial fit. None if it has no source to pool with."""
+    usable, _ = usable_evidence(_quadratics(record.replies), None, len(record.broadcast.site_specific))
+    return _pooling(record.broadcast, record.prior_scale)([*usable.values()]) if usable else None
+
+
+def reassemble(record: FitRecord, replies: Sequence[Reply], **changes: Any) -> FitRecord:
+    options = record.model_dump(include={"borrow", "penalty", "penalty_level", "prior_scale"})
+    return assemble(record.broadcast, replies, **options | changes)
 
 
 def assemble(
@@ -21,15 +43,18 @@ def assemble(
     borrow: Any,
     penalty: Any,
     penalty_level: float | tuple[float, ...] | None,
+    prior_scale: float | None = None,
     draws: Array | None = None,
 ) -> FitRecord:
     """Combine checked messages under checked options. Its warnings are recorded, and not yet issued."""
-    sources = {reply.site: reply.summary.quadratic() for reply in replies if reply.summary is not None}
-    named = None if borrow == "adaptive" else tuple(sources) if borrow == "all" else borrow
-    chosen = Penalty(penalty == "group", penalty_level)
-    combined, decisions = borrow_from(
-        broadcast.summary.quadratic(), sources, named, chosen, plan_of(broadcast)
+    own, sources = broadcast.summary.quadratic(), _quadratics(replies)
+    named = None if borrow in ("adaptive", "partial") else tuple(sources) if borrow == "all" else borrow
+    rule = (
+        _pooling(broadcast, prior_scale)
+        if borrow == "partial"
+        else Penalty(penalty == "group", penalty_level)
     )
+    combined, decisions, general = borrow_from(own, sources, named, rule, plan_of(broadcast))
     verdicts = []
     doubts: dict[str, list[str]] = {}
     for reply in replies:
@@ -45,14 +70,14 @@ def assemble(
                 statistic=decision.statistic if decision.statistic < 1e150 else None,
                 p_value=decision.p_value,
                 status="borrowed" if decision.weights.any() else "excluded",
-                reason=decision.reason,
+                reason=decision.reason + _lacks(reply),
                 weights=decision.weights.tolist(),
             )
         )
         if decision.doubt:
             doubts.setdefault(decision.doubt, []).append(reply.site)
     warnings = absences({reply.site: reply.declined for reply in replies if reply.declined})
-    warnings += [about(sites, doubt) for doubt, sites in doubts.items()]
+    warnings += [about(sites, doubt) for doubt, sites in doubts.items()] + general
     return FitRecord(
         software=VERSION,
         broadcast=broadcast,
@@ -60,9 +85,15 @@ def assemble(
         borrow=borrow,
         penalty=penalty,
         penalty_level=penalty_level,
+        prior_scale=prior_scale or (PRIOR_SCALE if borrow == "partial" else None),
         warnings=tuple(line[:MOST_REMARKED] for line in warnings),
         verdicts=tuple(verdicts),
         estimate=combined.z.tolist(),
         covariance=combined.covariance.tolist(),
         draws=None if draws is None else draws.tolist(),
     )
+
+
+def _lacks(reply: Reply) -> str:
+    terms = () if reply.summary is None else reply.summary.uninformed
+    return f"; it could not inform {', '.join(terms)}" if terms else ""

@@ -73,6 +73,10 @@ class Estimate:
             escapes.append(Escape(far, further, limit_p_value(rises, [1 - sum(shares), *shares])))
         return escapes
 
+    def _table(self, estimate: Array, loadings: Array, index: pd.Index, level: float) -> pd.DataFrame:
+        """For quantities whose errors are `loadings` times independent ones of variance 1."""
+        return wald_table(estimate, np.sum(loadings**2, axis=1), index, level)
+
     @property
     def params(self) -> pd.Series:
         """The estimates, by term."""
@@ -95,7 +99,7 @@ class Estimate:
         ['Intercept', 'age', 'bmi']
         """
         values, root = self._linearised
-        table = wald_table(values, np.sum(root**2, axis=1), self._terms, level)
+        table = self._table(values, root, self._terms, level)
         if self._broadcast.limits:
             table = self._unbent(table, level)
         return opened(table, np.asarray, self._escapes, level)
@@ -103,12 +107,18 @@ class Estimate:
     def _unbent(self, table: pd.DataFrame, level: float) -> pd.DataFrame:
         """Where a coefficient is barely bounded, the reported scale may bend within an interval's width."""
         chart, root = chart_of(self._broadcast), np.linalg.cholesky(self._covariance)
-        found = self._broadcast.model.ranges(
-            chart.coefficients(self._z), chart.basis @ root, ndtri((1 + level) / 2)
-        )
+        radius = ndtri((1 + level) / 2)
+        found = self._broadcast.model.ranges(chart.coefficients(self._z), chart.basis @ root, radius)
         if found is None:
             return table
-        return table.assign(conf_low=found[0], conf_high=found[1], p_value=2 * ndtr(-np.abs(found[2])))
+        estimate, error = table["estimate"], table["std_error"]
+        # Each arm keeps its length relative to a normal's.
+        low, high = (
+            estimate + (end - estimate) * (table[name] - estimate).abs() / (radius * error)
+            for name, end in (("conf_low", found[0]), ("conf_high", found[1]))
+        )
+        p_value = self._table(found[2] * error.to_numpy(), self._linearised[1], self._terms, level)["p_value"]
+        return table.assign(conf_low=low, conf_high=high, p_value=p_value)
 
     def predict(self, data: Data, *, level: float | None = None) -> pd.Series | pd.DataFrame:
         """The fitted quantile or score of each row; NaN where a predictor is missing.
@@ -125,7 +135,7 @@ class Estimate:
         values, root = self._linearised
         if level is None:
             return pd.Series(x @ values, index=coded.index, name="prediction")
-        table = wald_table(x @ values, np.sum((x @ root) ** 2, axis=1), coded.index, level)
+        table = self._table(x @ values, x @ root, coded.index, level)
         return opened(table, x.dot, self._escapes, level)
 
     def transform(self, function: Callable[[pd.Series], Any], *, level: float = 0.95) -> pd.DataFrame:
@@ -161,9 +171,7 @@ class Estimate:
         slopes = [
             (evaluate(values + step * axis) - evaluate(values - step * axis)) / (2 * step) for axis in root.T
         ]
-        table = wald_table(
-            centre.to_numpy(), np.sum(np.square(slopes), axis=0), centre.index.rename("term"), level
-        )
+        table = self._table(centre.to_numpy(), np.transpose(slopes), centre.index.rename("term"), level)
 
         def far_out(point: Array) -> Array:
             try:

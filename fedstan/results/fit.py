@@ -11,14 +11,17 @@ from scipy.special import ndtri
 from fedstan.common.arrays import Array
 from fedstan.common.pickling import ByName
 from fedstan.common.validation import at_least_zero, choice
-from fedstan.display.findings import FitFindings, Wording
+from fedstan.display.findings import FitFindings, Pooling, Wording
 from fedstan.errors import FedstanError
 from fedstan.exchange import FitRecord, Summary
+from fedstan.inference.carrying import identified
 from fedstan.inference.combination import Evidence
 from fedstan.inference.intervals import biased_quantile, robust_interval, tipping_bias
+from fedstan.inference.partial import PRIOR_SCALE, Pooled
 from fedstan.models.model import unknown_term
-from fedstan.results.assembly import assemble
+from fedstan.results.assembly import pooled, reassemble
 from fedstan.results.estimate import Estimate, escapes_of, findings
+from fedstan.results.mixture import Mixture
 from fedstan.results.open_ends import opened
 from fedstan.results.target_fit import TargetFit
 from fedstan.runtime.files import PathLike
@@ -72,6 +75,54 @@ class Fit(Estimate):
         index = pd.Index([verdict.site for verdict in self._record.verdicts], name="site", dtype=str)
         return pd.DataFrame(rows, index=index, columns=list(kinds)).astype(kinds)
 
+    @cached_property
+    def _pooled(self) -> Pooled | None:
+        return pooled(self._record) if self._record.borrow == "partial" else None
+
+    def _as(self, borrow: str, **changes: Any) -> "Fit":
+        """The same study under another way of borrowing, among the sites that this one may borrow from."""
+        record = self._record
+        allowed = [
+            one for one in record.replies if isinstance(record.borrow, str) or one.site in record.borrow
+        ]
+        return Fit(reassemble(record, allowed, borrow=borrow, **changes))
+
+    @cached_property
+    def _partial(self) -> "Fit":
+        return self if self._record.borrow == "partial" else self._as("partial")
+
+    @property
+    def heterogeneity(self) -> pd.DataFrame:
+        """By term, the standard deviation between sites under partial pooling, on the reported scale.
+
+        `estimate` is its posterior median, `conf_low` and `conf_high` its 95% interval, and `relative` the estimate
+        in target-only standard errors. A site-specific or fixed term has NaN.
+
+        Examples
+        --------
+        >>> fit.heterogeneity.columns.tolist()
+        ['estimate', 'conf_low', 'conf_high', 'relative']
+        """
+        found = self._partial._pooled
+        if found is None:
+            raise FedstanError(
+                "This fit has no source that can be compared with the target. Combine it with a reply."
+            )
+        loadings = self._reported(self._partial._z)[1] @ found.axes
+        spreads = np.quantile(np.sqrt(found.spreads**2 @ loadings.T**2), [0.5, 0.025, 0.975], axis=0)
+        table = pd.DataFrame(spreads.T, self._terms, ["estimate", "conf_low", "conf_high"])
+        errors = self.target.summary()["std_error"]
+        table[(errors == 0) | self._terms.isin(self._broadcast.site_specific)] = np.nan
+        return table.assign(relative=table["estimate"] / errors)
+
+    def _table(self, estimate: Array, loadings: Array, index: pd.Index, level: float) -> pd.DataFrame:
+        table = super()._table(estimate, loadings, index, level)
+        if self._pooled is None:
+            return table
+        mixture = Mixture.standardised(self._pooled.means, self._pooled.covariances)
+        low, high, p_value = mixture.ends(estimate, loadings, level)
+        return table.assign(conf_low=low, conf_high=high, p_value=p_value)
+
     def _lenders(self) -> list[tuple[Summary, float]]:
         shares = zip(self._record.replies, self.sites["weight"], strict=True)
         return [(reply.summary, share) for reply, share in shares if reply.summary is not None and share > 0]
@@ -81,7 +132,7 @@ class Fit(Estimate):
 
         The ``"wald"`` interval assumes that the borrowed sites share the target's coefficients. The ``"robust"``
         one keeps its level whatever they hold, and gains little width; it changes the interval and the p-value,
-        not the estimate or its standard error.
+        not the estimate or its standard error. After ``borrow="partial"``, the first is the posterior interval.
 
         Examples
         --------
@@ -92,7 +143,7 @@ class Fit(Estimate):
         if choice("interval", interval, ("wald", "robust")) == "wald":
             return table
         own = self.target.summary(level)
-        estimates, errors = self._source_estimates()
+        estimates, errors = (part.to_numpy() for part in self._source_estimates())
         results = table[["conf_low", "conf_high", "p_value"]].to_numpy(copy=True)
         for j, (term, centre, spread) in enumerate(
             zip(self._terms, own["estimate"], own["std_error"], strict=True)
@@ -104,23 +155,28 @@ class Fit(Estimate):
                     centre, spread, estimates[used, j], errors[used, j], combined, level
                 )
         table[["conf_low", "conf_high", "p_value"]] = results
-        return opened(table, np.asarray, escapes_of(self.target), level)
+        around_own = opened(
+            table.assign(estimate=own["estimate"]), np.asarray, escapes_of(self.target), level
+        )
+        return around_own.assign(estimate=table["estimate"])
 
-    def _source_estimates(self) -> tuple[Array, Array]:
-        """Each source's own reported coefficients and standard errors, borrowed from or not.
+    def _source_estimates(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """By site and term, each source's own coefficients and standard errors, borrowed from or not.
 
         Leaving out those that failed the test would make them depend on the target's estimate.
         """
-        estimates, errors = [], []
-        allowed = self._record.borrow
+        estimates, errors, allowed = {}, {}, self._record.borrow
         for reply in self._record.replies:
             own = None if reply.summary is None else Evidence.of(reply.summary.quadratic(), 0)
-            if own is not None and (isinstance(allowed, str) or reply.site in allowed):
-                values, jacobian = self._reported(own.estimate)
-                estimates.append(values)
-                errors.append(np.sqrt(np.sum(jacobian * (jacobian @ own.covariance), axis=1)))
-        shape = (len(estimates), len(self._terms))
-        return np.reshape(estimates, shape), np.reshape(errors, shape)
+            if reply.summary and own and (isinstance(allowed, str) or reply.site in allowed):
+                estimates[reply.site], jacobian = self._reported(own.estimate)
+                # What a source could not inform would otherwise reach every term through the scale.
+                lacking = self._terms.isin(reply.summary.uninformed)
+                known = identified(own.covariance) if lacking.any() else own.covariance
+                whole, part = (np.sum(jacobian * (jacobian @ one), axis=1) for one in (own.covariance, known))
+                errors[reply.site] = np.sqrt(np.where(lacking, whole, part))
+        first, second = (pd.DataFrame(by_site, self._terms, dtype=float).T for by_site in (estimates, errors))
+        return first, second
 
     def sensitivity(
         self, bound: float | Mapping[str, float] = 1.0, *, units: str = "std_error", level: float = 0.95
@@ -200,9 +256,7 @@ class Fit(Estimate):
             if reply.summary is None:
                 continue
             others = [other for other in record.replies if other.site != reply.site]
-            options = record.model_dump(include={"borrow", "penalty", "penalty_level"})
-            refit = assemble(record.broadcast, others, **options)
-            tables[reply.site] = Fit(refit).summary(level, interval)
+            tables[reply.site] = Fit(reassemble(record, others)).summary(level, interval)
         if not tables:
             raise FedstanError("This fit has no sources to leave out. Combine it with at least one reply.")
         return pd.concat(tables, names=["site"])
@@ -224,6 +278,7 @@ class Fit(Estimate):
         kind
             ``"forest"``: target-only against combined estimates. ``"sites"``: each source's dissimilarity and
             weight. ``"trace"``: the target's chains. ``"quadratic"``: how well each site's summary fitted.
+            ``"heterogeneity"``: every site's own estimate beside the target's.
         path
             Also save it here, in the format that the extension names, such as ``.png``, ``.pdf`` or ``.svg``.
         level
@@ -249,12 +304,26 @@ class Fit(Estimate):
         write_report(findings(self, level), path)
 
     def _findings(self, level: float, wording: Wording) -> FitFindings:
+        paper = self._as("adaptive") if self._record.borrow == "partial" else self
+        pooling = None
+        if self._partial._pooled is not None:
+            scale = self._partial._record.prior_scale or PRIOR_SCALE
+            pooling = Pooling(
+                table=self._partial.summary(level),
+                heterogeneity=self.heterogeneity,
+                prior_scale=scale,
+                under=lambda times: self._as("partial", prior_scale=times * scale).summary(level),
+            )
         return FitFindings(
             **vars(super()._findings(level, wording)),
             record=self._record,
             target=findings(self.target, level, wording),
-            robust=self.summary(level, "robust"),
+            wald=paper.summary(level),
+            robust=paper.summary(level, "robust"),
+            borrows=bool(paper._lenders()),
+            pooling=pooling,
             sites=self.sites,
+            own_estimates=self._source_estimates(),
             sensitivity=partial(self.sensitivity, level=level),
             leave_one_out=self.leave_one_out,
         )

@@ -9,7 +9,6 @@ import pandas as pd
 
 from fedstan.common.arrays import Array
 from fedstan.common.pickling import ByName
-from fedstan.common.validation import choice
 from fedstan.display.formatting import counted
 from fedstan.display.text import as_scan_text
 from fedstan.errors import FedstanError
@@ -86,6 +85,14 @@ def scan_text(scan: _Scan, title: str, table: pd.DataFrame) -> str:
     return as_scan_text(heading, table, sites.count(True), sites.count(False))
 
 
+def interval_name(scan: "ScanFit", interval: str) -> str:
+    return (
+        "partial pooling"
+        if interval == "wald" and scan._record.models[0].fit.borrow == "partial"
+        else interval
+    )
+
+
 def message_of(scan: Any) -> Any:
     """The file that stands for a scan's result, or for itself."""
     return scan.broadcast if isinstance(scan, ScanTarget) else getattr(scan, "_record", scan)
@@ -137,7 +144,7 @@ class ScanFit(_Scan[Fit]):
         self._record = record
 
     def __repr__(self) -> str:
-        return scan_text(self, "combined, 95% wald intervals", self.summary())
+        return scan_text(self, f"combined, 95% {interval_name(self, 'wald')} intervals", self.summary())
 
     def __reduce__(self) -> tuple[Any, ...]:
         return ByName("fedstan.scan:ScanFit"), (self._record, list(map(dict, self._failures)))
@@ -165,9 +172,11 @@ class ScanFit(_Scan[Fit]):
         """
         from fedstan.display.scan_plot import against_tau
 
-        choice("interval", interval, ("wald", "robust"))
-        fits = {name: findings(fit, level) for name, fit in self._fits.items()}
-        return against_tau(fits, path, outcomes, terms, level, interval)
+        tables = {
+            name: (findings(fit.target, level), fit.summary(level, interval))
+            for name, fit in self._fits.items()
+        }
+        return against_tau(tables, path, outcomes, terms, level, interval_name(self, interval))
 
     def save(self, path: PathLike) -> None:
         """Write every fit as one JSON file, for `fedstan.load`. Failures keep only their shareable wording."""

@@ -21,6 +21,7 @@ STEPS = {
     "target": ("target",),
     "adaptive": ("target", "sources", "adaptive"),
     "robust": ("target", "sources", "adaptive", "robust"),
+    "partial": ("target", "sources", "partial"),
     "all": ("target", "sources", "all"),
     "oracle": ("target", "sources", "oracle"),
     "meta": ("target", "meta"),
@@ -104,7 +105,7 @@ def _apply_methods(plan: Plan, key: Key, outcome: Outcome) -> None:
     if "robust" in needed:
         with step("robust"):
             keep("robust", fit.summary(level, "robust"))
-    for method, borrow in (("all", "all"), ("oracle", design.eligible)):
+    for method, borrow in (("partial", "partial"), ("all", "all"), ("oracle", design.eligible)):
         if method in needed:
             with step(method):
                 keep(method, combine(broadcast, replies, borrow=borrow).summary(level))

@@ -45,7 +45,8 @@ def run_study(
         With the design's name, n and its own number, this fixes all of a replication's randomness.
     methods
         Among ``"target"`` (no borrowing), ``"adaptive"``, ``"all"`` (every source), ``"oracle"`` (the eligible
-        ones), ``"robust"`` (the adaptive fit's robust interval) and ``"meta"`` (`meta_analyse`).
+        ones), ``"robust"`` (the adaptive fit's robust interval), ``"partial"`` (partial pooling) and
+        ``"meta"`` (`meta_analyse`).
     sampler, settings
         As in `fit_target`.
     level

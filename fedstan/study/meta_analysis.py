@@ -12,13 +12,15 @@ from fedstan.common.validation import instance, number
 from fedstan.errors import FedstanError, UnsuitableDataError
 from fedstan.exchange import Broadcast, chart_of, plan_of
 from fedstan.formulas import code_source
-from fedstan.inference.calibrated import DEFAULT, seen_from
+from fedstan.inference.calibrated import DEFAULT
+from fedstan.inference.carrying import seen_from
 from fedstan.inference.combination import Evidence, dissimilarity, unpenalised
 from fedstan.models.model import Model
 from fedstan.results.estimate import Estimate
 from fedstan.results.target_fit import TargetFit
 from fedstan.runtime.progress import progress
 from fedstan.runtime.threads import serial_blas
+from fedstan.study.steps import bind
 from fedstan.tables.table import Data
 
 
@@ -84,7 +86,13 @@ def meta_analyse(
 def _own_fit(broadcast: Broadcast, data: Data, model: Model | None) -> Evidence | None:
     """A source's estimate, in the broadcast's coordinates."""
     plan = plan_of(broadcast)
-    objective = broadcast.model.objective(code_source(broadcast.coding, data), model, sampled=True)
-    found = DEFAULT.target(objective, replace(plan, seed=plan.seed + objective.n), lambda _: ())
-    seen = seen_from(chart_of(broadcast), found.chart, replace(found.quadratic, information=None))
+    objective, own = bind(
+        broadcast.model, plan.settings, code_source(broadcast.coding, data), model, sampled=True
+    )
+    found = DEFAULT.target(
+        objective, replace(plan, seed=plan.seed + objective.n, added=own.added), lambda _: ()
+    )
+    seen, _ = seen_from(
+        chart_of(broadcast), found.chart, replace(found.quadratic, information=None), own.link
+    )
     return Evidence.of(seen, len(plan.specific))

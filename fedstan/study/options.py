@@ -2,11 +2,11 @@
 
 import secrets
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 from fedstan.common.signatures import Options
-from fedstan.common.validation import choice, instance, names, whole
+from fedstan.common.validation import choice, instance, names, number, whole
 from fedstan.errors import FedstanError
 from fedstan.exchange import Disclosure
 from fedstan.exchange.sites import check_distinct, site_name
@@ -65,9 +65,9 @@ class TargetOptions(SourceOptions):
         )
         choice("sampler", self.sampler, ("stan", "metropolis"))
 
-    def at(self, source: str) -> SourceOptions:
-        """For an analyst who answers for the sources too."""
-        return SourceOptions(site=source, disclosure=self.disclosure)
+    def holding_all(self) -> "TargetOptions":
+        """For an analyst who holds every table. With no rules given, a few rows do not cost a whole site."""
+        return replace(self, disclosure=self.disclosure or Disclosure(small_cells="drop"))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,23 +75,33 @@ class BorrowingOptions(Options):
     """Parameters
     ----------
     borrow
-        ``"adaptive"`` lets the lasso choose. ``"all"``, or a list of site names, borrows without a penalty.
+        ``"partial"`` pools the sites partly, allowing for differences between them. ``"adaptive"``, the paper's
+        way, lets a lasso choose those that seem the same as the target. ``"all"``, or a list of site names,
+        borrows without a penalty.
     penalty
         ``"group"``, the default, takes a site in or out whole. ``"lasso"`` penalises each weight, and is the
         default under `Settings.paper`.
     penalty_level
         Lambda, in place of the broadcast's setting.
+    prior_scale
+        For partial pooling, the likeliest spread between sites before the data are seen, as a share of the
+        standard error that one row would give. The default is 0.07.
     """
 
     borrow: str | Sequence[str] = "adaptive"
     penalty: str | None = None
     penalty_level: float | Sequence[float] | None = None
+    prior_scale: float | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.borrow, str):
             vars(self)["borrow"] = names("borrow", self.borrow)
-        elif self.borrow not in ("adaptive", "all"):
-            raise FedstanError(f"borrow is {self.borrow!r}. Give 'adaptive', 'all' or a list of site names.")
+        elif self.borrow not in ("adaptive", "all", "partial"):
+            raise FedstanError(
+                f"borrow is {self.borrow!r}. Give 'partial', 'adaptive', 'all' or a list of site names."
+            )
+        if self.prior_scale is not None:
+            vars(self)["prior_scale"] = number("prior_scale", self.prior_scale, above=1e-6, below=100)
         if self.penalty is not None:
             choice("penalty", self.penalty, ("group", "lasso"))
         if self.penalty_level is not None:
@@ -137,7 +147,10 @@ def listed_replies(replies: Iterable[R], kind: type[R], mend: str) -> list[R]:
 def source_options(sources: Any, target: TargetOptions, borrowing: BorrowingOptions) -> list[SourceOptions]:
     """Checked before the target's fit is paid for."""
     mend = "Give a dictionary from each site's name to its data."
-    options = list(map(target.at, instance("sources", sources, Mapping, mend)))
+    options = [
+        SourceOptions(site=site, disclosure=target.disclosure)
+        for site in instance("sources", sources, Mapping, mend)
+    ]
     check_distinct(target.site, [one.site for one in options])
     borrowing.check([one.site for one in options])
     return options

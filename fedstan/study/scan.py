@@ -32,7 +32,8 @@ from fedstan.study.options import (
     listed_replies,
     source_options,
 )
-from fedstan.tables.table import Data, Table
+from fedstan.study.own_rows import left_a_cell_out
+from fedstan.tables.table import Data, Table, dropping_unseen
 from fedstan.toolchain.locate import find_cmdstan
 from fedstan.version import VERSION
 
@@ -56,7 +57,7 @@ def fit_target(
     >>> list(fs.scan.fit_target(models, groups["Mexican American"], seed=1))
     ['sbp, tau=0.25', 'sbp, tau=0.75']
     """
-    return _fit_all(named(models), data, options, executor)
+    return _fit_all(named(models), data, options, executor)[0]
 
 
 @flattened
@@ -172,14 +173,15 @@ def federate(
     >>> scan.summary().query("term == 'age'")["outcome"].tolist()
     ['sbp', 'waist']
     """
+    options = options.holding_all()
     sites, by_name, tables = source_options(sources, options, borrowing), named(models), []
-    own = _fit_all(by_name, target, options, executor)
+    own, narrowed = _fit_all(by_name, target, options, executor)
     for site, data in zip(sites, sources.values(), strict=True):
         try:
             tables.append((site, _read(own.broadcast, site.site, data)))
         except FedstanError as error:
             raise FedstanError(f"At {site.site!r}: {error}") from error
-    items = [(entry, by_name[entry.name]) for entry in own.broadcast.models]
+    items = [(entry, by_name[entry.name], entry.name in narrowed) for entry in own.broadcast.models]
     rows = for_each(
         "Answering and combining the models", _answer_and_combine, (tables, borrowing), items, executor
     )
@@ -193,7 +195,8 @@ def federate(
 
 def _fit_all(
     models: dict[str, Model], data: Data, options: TargetOptions, executor: ExecutorOptions
-) -> ScanTarget:
+) -> tuple[ScanTarget, set[str]]:
+    """Also names the models for which the target left out a small cell."""
     if options.sampler == "stan" and executor.cluster is None:
         find_cmdstan()
     extra = [column for model in models.values() for column in getattr(model, "extra", ())]
@@ -207,7 +210,8 @@ def _fit_all(
     entries = tuple(Fitted(name=name, broadcast=fit.broadcast) for name, fit in fits.items())
     failures = _failures(attempts, local=False)
     broadcast = sealed(ScanBroadcast, software=VERSION, site=options.site, models=entries, failures=failures)
-    return ScanTarget(broadcast, fits, _failures(attempts, local=True))
+    narrowed = {one.model for one in attempts if left_a_cell_out(one.warnings)}
+    return ScanTarget(broadcast, fits, _failures(attempts, local=True)), narrowed
 
 
 def _fit(shared: tuple[Table, TargetOptions], item: tuple[str, Model]) -> Attempt:
@@ -260,8 +264,12 @@ def _combine(options: BorrowingOptions, item: tuple[Fitted, Sequence[Reply]]) ->
     return attempt(entry.name, entry.broadcast.site, steps.combine, entry.broadcast, replies, options)
 
 
-def _answer_and_combine(shared: tuple[Any, BorrowingOptions], item: tuple[Fitted, Model]) -> list[Attempt]:
-    entry, answers = item[0], _answer(shared[0], item)
+def _answer_and_combine(
+    shared: tuple[Any, BorrowingOptions], item: tuple[Fitted, Model, bool]
+) -> list[Attempt]:
+    entry, model, narrowed = item
+    sources = [(site, dropping_unseen(table) if narrowed else table) for site, table in shared[0]]
+    answers = _answer(sources, (entry, model))
     return [*answers, _combine(shared[1], (entry, [_reply(entry.broadcast, one) for one in answers]))]
 
 

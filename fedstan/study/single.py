@@ -18,7 +18,8 @@ from fedstan.study.options import (
     listed_replies,
     source_options,
 )
-from fedstan.tables.table import Data
+from fedstan.study.own_rows import left_a_cell_out
+from fedstan.tables.table import Data, dropping_unseen
 
 
 @flattened
@@ -134,14 +135,18 @@ def federate(
     >>> bool((fit.summary()["std_error"] < fit.target.summary()["std_error"]).all())
     True
     """
+    options = options.holding_all()
     sites, replies = source_options(sources, options, borrowing), []
     with gathered() as heard:
         with heard.at(options.site):
             own = steps.fit(model, target, options)
+        narrowed = left_a_cell_out(message for _, message in heard.said)
         for site, data in zip(sites, sources.values(), strict=True):
             try:
                 with heard.at(site.site):
-                    replies.append(steps.answer(own.broadcast, data, site, model))
+                    replies.append(
+                        steps.answer(own.broadcast, dropping_unseen(data) if narrowed else data, site, model)
+                    )
             except UnsuitableDataError as error:
                 heard.absent[site.site] = str(error)
                 replies.append(steps.declined(own.broadcast, site.site, error.shared))

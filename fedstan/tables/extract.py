@@ -15,7 +15,7 @@ from fedstan.tables.columns import Column, label, listing, loose, tidy
 from fedstan.tables.plink import apply_plink_codes, counted_allele, flipped
 from fedstan.tables.readers import open_sheet
 from fedstan.tables.sheet import Sheet
-from fedstan.tables.table import Data, Loaded, Table
+from fedstan.tables.table import Data, Loaded, Table, as_table, rows_left_out
 
 Wanted = Callable[[Sequence[str]], Iterable[str]]
 
@@ -30,6 +30,7 @@ class Extract(Loaded):
     unseen: str
     unmatched: Array | None = None  # Rows of the first table that a joined one lacks.
     only_joined: int = 0  # IDs that only joined tables hold.
+    adjust_for: tuple[str, ...] = ()
 
     def column(self, name: str) -> Column:
         column = self.columns.get(name, f"Column {name!r} was not loaded. Load the table with this model.")
@@ -42,7 +43,9 @@ class Extract(Loaded):
     def take(self, rows: Array) -> "Extract":
         columns = {name: c if isinstance(c, str) else c.take(rows) for name, c in self.columns.items()}
         unmatched = None if self.unmatched is None else self.unmatched[rows]
-        return Extract(self.names, columns, self.index[rows], self.unseen, unmatched)
+        return Extract(
+            self.names, columns, self.index[rows], self.unseen, unmatched, adjust_for=self.adjust_for
+        )
 
 
 class _Place(NamedTuple):
@@ -157,9 +160,15 @@ class _Directory:
 
 def fetch(data: Data, wanted: Wanted) -> Extract:
     """Read the columns that `wanted` chooses, given the table's names."""
-    table = data if isinstance(data, Table) else Table(data)
-    if isinstance(table.source, Extract):
-        return table.source
+    table = as_table(data)
+    extract = table.source if isinstance(table.source, Extract) else _read(table, wanted)
+    for positions in rows_left_out(table):
+        kept = extract.take(np.delete(np.arange(len(extract.index)), positions))
+        extract = replace(kept, only_joined=extract.only_joined)
+    return replace(extract, unseen="drop") if table.unseen == "drop" else extract
+
+
+def _read(table: Table, wanted: Wanted) -> Extract:
     sheets = [open_sheet(source, table.reading) for source in (table.source, *table.join)]
     directory = _Directory(sheets, table.rename)
     missing, levels = directory.options("missing", table.missing), directory.options("levels", table.levels)
@@ -210,7 +219,7 @@ def fetch(data: Data, wanted: Wanted) -> Extract:
             columns[name] = flipped(name, column) if flip and not column.fault else column
         except FedstanError as error:
             columns[name] = str(error)
-    extract = Extract(names, columns, indexes[0], table.unseen)
+    extract = Extract(names, columns, indexes[0], table.unseen, adjust_for=table.adjust_for)
     if not matches:
         return extract
     only_joined = len(set().union(*keys[1:]) - set(keys[0]) - {None})

@@ -1,6 +1,7 @@
 """One site's data, with that site's own reading options."""
 
 import codecs
+import copy
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias, Union
@@ -49,11 +50,17 @@ class Table:
         For text files, when they cannot be told from the file.
     skip
         The number of lines above the header, when it is not found unaided.
+    adjust_for
+        Terms that only this site has, such as ``["PC1", "C(centre)"]``. They are fitted here, and neither their
+        values nor their coefficients leave.
 
     Examples
     --------
     >>> leeds = Table("leeds.csv", rename={"gender": "sex"}, missing={"age": [-9, 999]})
     """
+
+    adjust_for: tuple[str, ...] = ()
+    _left_out: tuple[Any, ...] = ()
 
     def __init__(
         self,
@@ -71,6 +78,7 @@ class Table:
         separator: str | None = None,
         decimal: str | None = None,
         skip: int | None = None,
+        adjust_for: Sequence[str] = (),
     ) -> None:
         self.source = source
         self.join = _several(join)
@@ -85,7 +93,9 @@ class Table:
         codes = _by_column("missing", missing, "{'age': [-9, 999]}", object)
         self.missing = {name: _several(values) for name, values in codes.items()}
         self.unseen = unseen
-        self.flip = _several(flip)
+        self.flip, self.adjust_for = _several(flip), _several(adjust_for)
+        usable = all(isinstance(term, str) and term.strip() for term in self.adjust_for)
+        _require(usable, "adjust_for", "a list of terms, such as ['PC1', 'C(centre)']", adjust_for)
         _require(unseen in ("refuse", "drop"), "unseen", "'refuse' or 'drop'", unseen)
         _require(all(isinstance(name, str) for name in self.flip), "flip", "a list of column names", flip)
         for option, value in (("id", id), ("sheet", sheet), ("encoding", encoding), ("separator", separator)):
@@ -99,6 +109,27 @@ class Table:
 
 
 Data: TypeAlias = Union[Table, str, os.PathLike[str], pd.DataFrame, "pl.DataFrame"]
+
+
+def as_table(data: Data) -> Table:
+    return data if isinstance(data, Table) else Table(data)
+
+
+def without_rows(data: Data, positions: Any) -> Table:
+    """The table as though it had never held the rows at these positions."""
+    table = copy.copy(as_table(data))
+    table._left_out = (*table._left_out, positions)
+    return table
+
+
+def rows_left_out(table: Table) -> tuple[Any, ...]:
+    return table._left_out
+
+
+def dropping_unseen(data: Data) -> Table:
+    table = copy.copy(as_table(data))
+    table.unseen = "drop"
+    return table
 
 
 def _is_source(item: object) -> bool:

@@ -18,13 +18,15 @@
 #' @param sheet The worksheet, when several hold a table.
 #' @param encoding,separator,decimal For text files, when the file leaves them open.
 #' @param skip The number of lines above the header, when it is not found unaided.
+#' @param adjust_for Terms that only this site has, as text: `c("PC1", "factor(centre)")`. They are fitted here,
+#'   and neither their values nor their coefficients leave.
 #' @return Data for any step. Nothing is read until a model needs it.
 #' @examples
 #' site_data("phenotypes.csv", join = "genotypes.raw", rename = c(eid = "IID"), missing = list(age = -9))
 #' @export
 site_data <- function(data, join = list(), id = NULL, rename = NULL, levels = NULL, missing = NULL,
                       unseen = "refuse", flip = NULL, sheet = NULL, encoding = NULL, separator = NULL,
-                      decimal = NULL, skip = NULL) {
+                      decimal = NULL, skip = NULL, adjust_for = NULL) {
   join <- if (is.data.frame(join)) list(join) else unname(as.list(join))
   for (source in c(list(data), join)) {
     if (!is.data.frame(source) && !is_string(source)) {
@@ -38,7 +40,7 @@ site_data <- function(data, join = list(), id = NULL, rename = NULL, levels = NU
     list(
       data = data, join = join, id = id, rename = rename, levels = levels, missing = missing, unseen = unseen,
       flip = unname(flip), sheet = sheet, encoding = encoding, separator = separator, decimal = decimal,
-      skip = skip
+      skip = skip, adjust_for = unname(adjust_for)
     ),
     class = "fedstan_data"
   )

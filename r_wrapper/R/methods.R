@@ -7,7 +7,7 @@
 #' @param level,conf.level The confidence level.
 #' @param interval The `"wald"` interval assumes that the borrowed sites share the target's coefficients. The
 #'   `"robust"` one, for combined fits, keeps its level whatever they hold; it changes the interval and the
-#'   p-value, not the estimate or its standard error.
+#'   p-value, not the estimate or its standard error. After `borrow = "partial"`, the first is the posterior interval.
 #' @param parm Terms, by name or position. By default, all.
 #' @param conf.int Whether to include the interval.
 #' @param ... Must be empty.
@@ -25,13 +25,24 @@
 #' @export
 summary.fedstan_estimate <- function(object, level = 0.95, interval = "wald", ...) {
   check_dots(...)
-  new_summary(object, call_python("summary", x = object, level = level, interval = interval), level, interval)
+  table <- call_python("summary", x = object, level = level, interval = interval)
+  beside <- inherits(object, "fedstan_fit") && !is_partial(object)
+  new_summary(object, table, level, interval, if (beside) call_python("partial", x = object, level = level))
 }
 
-new_summary <- function(object, table, level, interval) {
+is_partial <- function(x) {
+  identical(x[["borrow"]], "partial")
+}
+
+by_term <- function(table) {
+  if (!is.null(table)) data.frame(table[-1], row.names = table$term)
+}
+
+new_summary <- function(object, table, level, interval, partial) {
   structure(
     list(
-      coefficients = data.frame(table[-1], row.names = table$term), level = level, interval = interval,
+      coefficients = by_term(table), partial = by_term(partial), level = level,
+      interval = if (is_partial(object) && interval == "wald") "partial pooling" else interval,
       title = object$title, site = object$site, nobs = stats::nobs(own_fit(object)),
       sites = object[["sites"]], warnings = object$warnings
     ),
@@ -63,6 +74,11 @@ print_table <- function(table, digits, ...) {
 #' @export
 print.fedstan_summary <- function(x, digits = max(3, getOption("digits") - 3), ...) {
   cat(x$title, "\nTarget: ", x$site, " (", counted(x$nobs), " rows)\n\n", sep = "")
+  if (!is.null(x$partial)) {
+    cat("Partial pooling, with ", 100 * x$level, "% intervals:\n", sep = "")
+    print_table(x$partial, digits)
+    cat("\n")
+  }
   cat("Coefficients, with ", 100 * x$level, "% ", sub("wald", "Wald", x$interval), " intervals:\n", sep = "")
   print_table(x$coefficients, digits)
   open <- is.infinite(x$coefficients$conf_low) | is.infinite(x$coefficients$conf_high)
@@ -78,7 +94,13 @@ print.fedstan_summary <- function(x, digits = max(3, getOption("digits") - 3), .
   }
   if (x$interval == "wald" && any(x$sites$status == "borrowed")) {
     cat("\nWald intervals assume that the borrowed sites share the target's coefficients.\n")
-    cat("summary(fit, interval = \"robust\") does not.\n")
+  }
+  if (!is.null(x$partial) || x$interval == "partial pooling") {
+    writeLines(c("", strwrap(paste(
+      "Report partial pooling (borrow = \"partial\") unless you know that the sites share the target's",
+      "coefficients. It can fail when the target is the odd one out, and that is what",
+      "summary(fit, interval = \"robust\") is for."
+    ))))
   }
   print_warnings(x$warnings)
   invisible(x)
@@ -86,7 +108,7 @@ print.fedstan_summary <- function(x, digits = max(3, getOption("digits") - 3), .
 
 #' @export
 print.fedstan_estimate <- function(x, ...) {
-  print(new_summary(x, x$table, 0.95, "wald"), ...)
+  print(new_summary(x, x$table, 0.95, "wald", if (!is_partial(x)) x[["partial"]]), ...)
   invisible(x)
 }
 
@@ -119,7 +141,8 @@ nobs.fedstan_estimate <- function(object, ...) {
 #' @export
 confint.fedstan_estimate <- function(object, parm, level = 0.95, interval = "wald", ...) {
   check_dots(...)
-  limits <- as.matrix(summary(object, level, interval)$coefficients[c("conf_low", "conf_high")])
+  table <- by_term(call_python("summary", x = object, level = level, interval = interval))
+  limits <- as.matrix(table[c("conf_low", "conf_high")])
   colnames(limits) <- paste(format(50 * c(1 - level, 1 + level), trim = TRUE, digits = 3), "%")
   if (missing(parm)) {
     return(limits)

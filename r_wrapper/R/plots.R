@@ -27,7 +27,8 @@ draw_figure <- function(.name, path, ...) {
 #' @param x From [fit_target()], [combine_sites()] or [federate()].
 #' @param fit From [combine_sites()] or [federate()].
 #' @param kind `"forest"` for the estimates or `"trace"` for the target's chains. For a combined fit, also
-#'   `"sites"` for each source's dissimilarity and weight, or `"quadratic"` for how well each summary fitted.
+#'   `"sites"` for each source's dissimilarity and weight, `"heterogeneity"` for every site's own estimate, or
+#'   `"quadratic"` for how well each summary fitted.
 #' @param path The file to write. A plot takes its format from the extension: `.png`, `.pdf` or `.svg`.
 #' @param level The confidence level.
 #' @param ... Must be empty.

@@ -18,8 +18,10 @@
 #' @param broadcast From [read_fedstan()], or the result of `fit_target()`. With the latter, the combined fit
 #'   keeps the draws.
 #' @param replies A list of replies, one from each source.
-#' @param borrow `"adaptive"` lets the lasso choose. `"all"`, or the names of sites, borrows without a
-#'   penalty.
+#' @param borrow `"partial"` pools the sites partly, allowing for differences between them, and is the one to
+#'   report for real sites. `"adaptive"`, the paper's way, lets a lasso choose those that seem the same as the
+#'   target. `"all"`, or the names of sites, borrows without a penalty.
+#' @param prior_scale For `borrow = "partial"`: how much the sites are expected to differ, 0.07 by default.
 #' @param penalty `"group"`, the default, takes a site in or out whole. `"lasso"` penalises each weight, and
 #'   is the default under [paper_settings()].
 #' @param penalty_level Lambda, in place of the broadcast's setting.
@@ -32,6 +34,8 @@
 #'   * `respond()`: a reply, for [write_fedstan()].
 #'   * `combine_sites()` and `federate()`: the combined fit, with `$target` (the target's own fit) and
 #'     `$sites` (each source's `n`, dissimilarity `statistic`, `p_value`, `weight`, `status` and `reason`).
+#'     With sources it also has `$partial` (the table under partial pooling) and `$heterogeneity` (each
+#'     term's standard deviation between sites).
 #' @examplesIf fedstan:::python_ready()
 #' people <- fed_nhanes()
 #' groups <- split(people, people$group)
@@ -72,7 +76,7 @@ respond <- function(broadcast, data, site, disclosure = NULL, workers = NULL, cl
 #' @rdname fit_target
 #' @export
 combine_sites <- function(broadcast, replies, borrow = "adaptive", penalty = NULL, penalty_level = NULL,
-                          workers = NULL, cluster = NULL) {
+                          workers = NULL, cluster = NULL, prior_scale = NULL) {
   mend <- "read_fedstan(\"broadcast.json\"), the result of fit_target(), or a fit's $target"
   check_class(broadcast, c("fedstan_broadcast", "fedstan_target", "fedstan_scan_target"), "broadcast", mend)
   if (inherits(replies, "fedstan_reply")) {
@@ -83,19 +87,21 @@ combine_sites <- function(broadcast, replies, borrow = "adaptive", penalty = NUL
   }
   call_python("combine",
     broadcast = broadcast, replies = each(unname(replies)), borrow = borrow_request(borrow),
-    penalty = penalty, penalty_level = unname(penalty_level), workers = workers, cluster = cluster
+    penalty = penalty, penalty_level = unname(penalty_level), workers = workers, cluster = cluster,
+    prior_scale = prior_scale
   )
 }
 
 #' @rdname fit_target
 #' @export
 federate <- function(model, target, sources, site = "target", seed = NULL, sampler = "stan", settings = NULL,
-                     disclosure = NULL, borrow = "adaptive", penalty = NULL, workers = NULL, cluster = NULL) {
+                     disclosure = NULL, borrow = "adaptive", penalty = NULL, workers = NULL, cluster = NULL,
+                     penalty_level = NULL, prior_scale = NULL) {
   call_python("federate",
     model = model_request(model), target = data_request(target, "target", model),
     sources = sources_request(sources), site = unname(site), seed = chosen_seed(seed), sampler = sampler,
     settings = settings, disclosure = disclosure, borrow = borrow_request(borrow), penalty = penalty,
-    workers = workers, cluster = cluster
+    workers = workers, cluster = cluster, penalty_level = unname(penalty_level), prior_scale = prior_scale
   )
 }
 
@@ -104,7 +110,7 @@ chosen_seed <- function(seed) {
 }
 
 borrow_request <- function(borrow) {
-  if (is_string(borrow) && borrow %in% c("adaptive", "all")) unname(borrow) else as.list(unname(borrow))
+  if (is_string(borrow) && borrow %in% c("adaptive", "all", "partial")) unname(borrow) else as.list(unname(borrow))
 }
 
 has_own_names <- function(x) {

@@ -36,7 +36,8 @@ combine_sites(
   penalty = NULL,
   penalty_level = NULL,
   workers = NULL,
-  cluster = NULL
+  cluster = NULL,
+  prior_scale = NULL
 )
 
 federate(
@@ -51,7 +52,9 @@ federate(
   borrow = "adaptive",
   penalty = NULL,
   workers = NULL,
-  cluster = NULL
+  cluster = NULL,
+  penalty_level = NULL,
+  prior_scale = NULL
 )
 }
 \arguments{
@@ -80,13 +83,16 @@ keeps the draws.}
 
 \item{replies}{A list of replies, one from each source.}
 
-\item{borrow}{\code{"adaptive"} lets the lasso choose. \code{"all"}, or the names of sites, borrows without a
-penalty.}
+\item{borrow}{\code{"partial"} pools the sites partly, allowing for differences between them, and is the one to
+report for real sites. \code{"adaptive"}, the paper's way, lets a lasso choose those that seem the same as the
+target. \code{"all"}, or the names of sites, borrows without a penalty.}
 
 \item{penalty}{\code{"group"}, the default, takes a site in or out whole. \code{"lasso"} penalises each weight, and
 is the default under \code{\link[=paper_settings]{paper_settings()}}.}
 
 \item{penalty_level}{Lambda, in place of the broadcast's setting.}
+
+\item{prior_scale}{For \code{borrow = "partial"}: how much the sites are expected to differ, 0.07 by default.}
 
 \item{sources}{A named list of the sources' data, such as \code{\link[=split]{split()}} gives.}
 }
@@ -98,6 +104,8 @@ and Monte Carlo error) and \verb{$draws}.
 \item \code{respond()}: a reply, for \code{\link[=write_fedstan]{write_fedstan()}}.
 \item \code{combine_sites()} and \code{federate()}: the combined fit, with \verb{$target} (the target's own fit) and
 \verb{$sites} (each source's \code{n}, dissimilarity \code{statistic}, \code{p_value}, \code{weight}, \code{status} and \code{reason}).
+With sources it also has \verb{$partial} (the table under partial pooling) and \verb{$heterogeneity} (each
+term's standard deviation between sites).
 }
 }
 \description{

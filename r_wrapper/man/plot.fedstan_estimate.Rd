@@ -13,7 +13,8 @@ write_report(fit, path, level = 0.95)
 \item{x}{From \code{\link[=fit_target]{fit_target()}}, \code{\link[=combine_sites]{combine_sites()}} or \code{\link[=federate]{federate()}}.}
 
 \item{kind}{\code{"forest"} for the estimates or \code{"trace"} for the target's chains. For a combined fit, also
-\code{"sites"} for each source's dissimilarity and weight, or \code{"quadratic"} for how well each summary fitted.}
+\code{"sites"} for each source's dissimilarity and weight, \code{"heterogeneity"} for every site's own estimate, or
+\code{"quadratic"} for how well each summary fitted.}
 
 \item{path}{The file to write. A plot takes its format from the extension: \code{.png}, \code{.pdf} or \code{.svg}.}
 

@@ -17,7 +17,8 @@ site_data(
   encoding = NULL,
   separator = NULL,
   decimal = NULL,
-  skip = NULL
+  skip = NULL,
+  adjust_for = NULL
 )
 }
 \arguments{
@@ -42,6 +43,9 @@ site_data(
 \item{encoding, separator, decimal}{For text files, when the file leaves them open.}
 
 \item{skip}{The number of lines above the header, when it is not found unaided.}
+
+\item{adjust_for}{Terms that only this site has, as text: \code{c("PC1", "factor(centre)")}. They are fitted here,
+and neither their values nor their coefficients leave.}
 }
 \value{
 Data for any step. Nothing is read until a model needs it.

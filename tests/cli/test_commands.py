@@ -63,6 +63,17 @@ def test_the_steps_give_pythons_files():
     assert "Wrote fit2.json" in result.stderr
 
 
+def test_a_site_names_its_own_terms_and_leaves_out_a_small_cell():
+    rows = people(2).assign(batch=["first", "second"] * 150, sex=["Female"] * 298 + ["Male"] * 2)
+    rows.to_csv("own.csv", index=False)
+    line = "respond b.json own.csv --site Leeds --out reply.json --adjust-for batch"
+    assert "--small-cells drop" in fedstan(line, 1).stderr
+    fedstan(f"{line} --small-cells drop")
+    assert fs.load("reply.json") == fs.respond(
+        fs.load("b.json"), fs.Table(rows[:-2], adjust_for=["batch"]), site="Leeds"
+    )
+
+
 def test_run_gives_federate():
     printed = fedstan(f"{RUN} --target boston --table t.csv --meta-analyse 0.05").stdout
     assert_frame_equal(read("t.csv"), study("quantile").summary())
@@ -75,6 +86,7 @@ def test_every_output_comes_from_a_saved_fit(folder):
         "summary": fit.summary(0.9, "robust"),
         "target": fit.target.summary(0.9),
         "sites": fit.sites,
+        "heterogeneity": fit.heterogeneity,
         "cov": fit.cov.rename_axis(columns=None),
         "diagnostics": fit.target.diagnostics,
         "draws": fit.target.draws.rename_axis(columns=None),
@@ -103,6 +115,7 @@ def test_every_output_comes_from_a_saved_fit(folder):
     ("flags", "options"),
     [
         ("--borrow all", {"borrow": "all"}),
+        ("--borrow partial --prior-scale 0.2", {"borrow": "partial", "prior_scale": 0.2}),
         ("--borrow Oslo", {"borrow": ["Oslo"]}),
         (
             "--penalty lasso --penalty-level 0,0.1,0.01,0",

@@ -24,12 +24,17 @@ def points(axes):
     return {line.get_ydata()[0]: line.get_xdata()[0] for line in marked}
 
 
-def test_forest_draws_the_three_summaries_each_term_on_its_own_scale():
+def test_forest_draws_the_four_summaries_each_term_on_its_own_scale():
     fit = awkward()
-    tables = [fit.target.summary(0.9), fit.summary(0.9), fit.summary(0.9, "robust")]
+    tables = [
+        fit.target.summary(0.9),
+        fit.summary(0.9),
+        fit.summary(0.9, "robust"),
+        fit._partial.summary(0.9),
+    ]
     figure = fit.plot(level=0.9)
     labels = [text.get_text() for text in figure.legends[0].get_texts()]
-    assert labels == ["Target only", "Combined, Wald", "Combined, robust"]
+    assert labels == ["Target only", "Combined, Wald", "Combined, robust", "Partial pooling"]
     for term, axes in zip(fit.params.index, figure.axes, strict=True):
         left, right = axes.get_xlim()
         for label, table, bar, dot in zip(labels, tables, axes.lines[::2], axes.lines[1::2], strict=False):
@@ -37,7 +42,7 @@ def test_forest_draws_the_three_summaries_each_term_on_its_own_scale():
             assert (dot.get_label(), *dot.get_xdata(), *bar.get_xdata()) == (label, estimate, low, high)
             assert left < low < high < right
             assert high - low > 0.1 * (right - left)
-        assert len(points(axes)) == 3
+        assert len(points(axes)) == 4
 
 
 def test_tick_labels_state_their_positions_in_any_units():

@@ -124,7 +124,7 @@ def test_names_stay_text_in_the_report_and_the_notebook(report):
 
 def test_the_report_is_self_contained(report):
     assert not re.search(r"https?:|url\(|@import|href=", report.html)
-    assert set(report.images) == {"forest", "sites", "quadratic", "trace"}
+    assert set(report.images) == {"forest", "sites", "heterogeneity", "quadratic", "trace"}
     for kind, address in report.images.items():
         header, content = address.split(",")
         assert header == "data:image/svg+xml;base64"

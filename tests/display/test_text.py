@@ -45,7 +45,7 @@ def test_printed_numbers_are_the_summaries_in_any_units(level):
             assert shown[:2] == pytest.approx(list(table.loc[term].iloc[2:4]), **close)
             assert shown[2] == pytest.approx(max(table.at[term, "p_value"], 0.001), abs=5e-4)
     assert f"{level:.0%} interval" in text
-    assert "report the robust interval" in flowing(text)
+    assert "that is what the robust interval is for" in flowing(text)
 
 
 @pytest.mark.parametrize("make", [awkward, anchored, alone])

@@ -29,12 +29,14 @@ def test_a_released_file_opens_whole(path, tmp_path):
     assert json.loads((tmp_path / "again.json").read_text()) == json.loads(path.read_text())
 
 
-@pytest.mark.parametrize("name", [*SINGLE, "scan"])
-def test_a_released_fit_gives_the_numbers_that_it_gave(name):
-    expected = pd.read_csv(SAMPLES / "v1" / "summaries.csv", index_col=[0, 1]).loc[name]
-    np.testing.assert_allclose(
-        fs.load(SAMPLES / "v1" / f"{name}-fit.json").summary()[expected.columns], expected
-    )
+@pytest.mark.parametrize(
+    "path", sorted(SAMPLES.glob("v*/*-fit.json")), ids=lambda path: f"{path.parent.name}/{path.name}"
+)
+def test_a_released_fit_gives_the_numbers_that_it_gave(path):
+    expected = pd.read_csv(path.with_name("summaries.csv"), index_col=[0, 1]).loc[
+        path.name.removesuffix("-fit.json")
+    ]
+    np.testing.assert_allclose(fs.load(path).summary()[expected.columns], expected)
 
 
 @pytest.mark.parametrize("name", SINGLE)

@@ -17,12 +17,27 @@ def data_for(model, n=400):
 
 @pytest.mark.parametrize(**both_models)
 @pytest.mark.parametrize(
+    ("damage", "message", "uninformed"),
+    [
+        (lambda f: f.assign(c=f["a"] - 2 * f["b"]), "'c' is collinear with 'a', 'b'.*Remove", "abc"),
+        (lambda f: f.assign(c=3 - f["a"]), "'c' is collinear with .*'a'", "ac"),
+        (lambda f: f.assign(b=0.1), "'b' is constant.*Remove", "b"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::fedstan.FedstanWarning")
+def test_a_term_that_repeats_others_stops_a_target_but_not_a_source(model, damage, message, uninformed):
+    data = data_for(model)
+    with pytest.raises(fs.FedstanError, match=message):
+        fs.fit_target(model, damage(data), **FAST)
+    reply = fs.respond(fs.fit_target(model, data, **FAST).broadcast, damage(data), site="source")
+    assert set(reply.summary.uninformed) - {"Intercept"} == set(uninformed)
+
+
+@pytest.mark.parametrize(**both_models)
+@pytest.mark.parametrize(
     ("damage", "message"),
     [
         (lambda f: f.drop(columns="b"), "'b'"),
-        (lambda f: f.assign(c=f["a"] - 2 * f["b"]), "'c' is collinear with 'a', 'b'.*Remove"),
-        (lambda f: f.assign(c=3 - f["a"]), "'c' is collinear with .*'a'"),
-        (lambda f: f.assign(b=0.1), "'b' is constant.*Remove"),
         (lambda f: f.head(12), "Too few rows: 12.*fewer terms"),
         (lambda f: f.assign(y=1), "one class"),
     ],

@@ -146,11 +146,11 @@ def test_the_targets_own_rows_as_a_source(model):
 
 def test_a_source_is_told_how_to_decline_and_can():
     data = rows(QUANTILE)
-    target, constant = fs.fit_target(QUANTILE, data, **FAST), data.assign(a=0.0)
-    with pytest.raises(fs.FedstanError, match=r"'a' is constant.*decline=True"):
+    target, constant = fs.fit_target(QUANTILE, data, **FAST), data.assign(y=0.0)
+    with pytest.raises(fs.FedstanError, match=r"outcome is constant.*decline=True"):
         fs.respond(target.broadcast, constant, site="Leeds")
     reply = fs.respond(target.broadcast, constant, site="Leeds", decline=True)
-    assert "'a' is constant" in reply.declined
+    assert "outcome is constant" in reply.declined
     assert "decline=True" not in reply.declined
     with pytest.raises(fs.FedstanError, match="no column 'b'"):
         fs.respond(target.broadcast, data.drop(columns="b"), site="Leeds", decline=True)

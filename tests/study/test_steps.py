@@ -91,8 +91,8 @@ def test_a_source_with_the_opposite_score_has_an_infinite_statistic():
 
 def test_federate_goes_on_without_a_source_that_lacks_variation():
     data, sources = study(QUANTILE)
-    sources["like"]["c"] = 0.0
-    with pytest.warns(fs.FedstanWarning, match="'like' takes no part.*'c' is constant"):
+    sources["like"]["y"] = 0.0
+    with pytest.warns(fs.FedstanWarning, match="'like' takes no part.*outcome is constant"):
         fit = fs.federate(QUANTILE, data, sources, **FAST)
     assert fit.sites["status"].tolist() == ["declined", "borrowed", "excluded"]
 

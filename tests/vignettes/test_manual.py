@@ -11,7 +11,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 def test_the_readme_runs_in_each_language(tmp_path):
     printed = re.findall(r"(?ms)^```output\n(.*?)^```$", run_page(ROOT / "README.md", tmp_path))
     assert len(printed) == 3
-    assert all("borrowed" in output for output in printed)
+    assert all("borrowed" in output and "artial pooling" in output for output in printed)
     assert (tmp_path / "report.html").is_file()
     assert (tmp_path / "forest.png").is_file()
 

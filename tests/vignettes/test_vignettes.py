@@ -1,6 +1,7 @@
 """Each vignette runs cleanly, and its results bear out what its prose says."""
 
 import re
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -30,8 +31,14 @@ def signs(table):
     return (np.sign(table["estimate"]) * ~holds(table, 0)).tolist()
 
 
+def by_the_paper(fit):
+    with warnings.catch_warnings(action="ignore", category=fs.FedstanWarning):
+        return fs.combine(fit.target, fit._record.replies)
+
+
 def intervals(fit):
-    return fit.target.summary(), fit.summary(), fit.summary(interval="robust")
+    """Target-only, partial, Wald and robust."""
+    return fit.target.summary(), fit.summary(), by_the_paper(fit).summary(), fit.summary(interval="robust")
 
 
 def test_every_vignette_is_tested_and_indexed_and_its_links_lead_somewhere():
@@ -46,55 +53,63 @@ def test_every_vignette_is_tested_and_indexed_and_its_links_lead_somewhere():
 def test_getting_started(tmp_path):
     run("getting-started", tmp_path, python="pressure.save('pressure.json')")
     pressure = fs.load(tmp_path / "pressure.json")
-    own, wald, robust = intervals(pressure)
-    assert "Non-Hispanic White" in with_status(pressure, "excluded")
-    assert (wald["std_error"] < own["std_error"]).all()
-    assert signs(own) == signs(wald) == signs(robust) == [1, 1, 1, 1]
+    own, partial, wald, robust = intervals(pressure)
+    assert pressure.heterogeneity["relative"].min() > 0.8
+    assert pressure.sites["weight"].sum() < 0.5
+    assert (partial["std_error"] / own["std_error"]).between(0.7, 1).all()
+    assert signs(own) == signs(partial) == signs(wald) == signs(robust) == [1, 1, 1, 1]
 
     diabetes = fs.load(tmp_path / "diabetes.json")
-    own, wald, robust = intervals(diabetes)
-    assert len(with_status(diabetes, "borrowed")) == 5
-    for table in (own, wald, robust):
+    tables = intervals(diabetes)
+    assert len(with_status(by_the_paper(diabetes), "borrowed")) == 5
+    for table in tables:
         assert table["estimate"].abs().idxmax() == "age"
         assert signs(table.drop("waist")) == [1, -1, 0]
-    error = own.loc["waist", "std_error"]
-    assert round((wald - own).loc["waist", "estimate"] / error) == 2
-    assert wald.loc["waist", "conf_low"] > 2 * error
-    assert abs(robust.loc["waist", "conf_low"]) < 0.25 * error
-    assert diabetes.sensitivity(1).loc["waist", "conf_low"] > 0
+    own, partial, wald, robust = (table.loc["waist"] for table in tables)
+    moves = [(one["estimate"] - own["estimate"]) / own["std_error"] for one in (partial, wald)]
+    assert np.round(moves).tolist() == [1, 2]
+    assert (
+        0 < partial["conf_low"] < own["estimate"] < wald["conf_low"] < wald["estimate"] < partial["conf_high"]
+    )
+    assert abs(robust["conf_low"]) < 0.35 * own["std_error"]
+    assert by_the_paper(diabetes).sensitivity(1).loc["waist", "conf_low"] > 0
 
 
 def test_the_biobank_study_and_that_r_gives_the_same_numbers(tmp_path):
     python, r = tmp_path / "python", tmp_path / "r"
     python.mkdir()
     r.mkdir()
-    run("biobank-python", python, python="fit.save('fit.json')")
-    fit = fs.load(python / "fit.json")
-    own, wald, robust = intervals(fit)
+    run("biobank-python", python, python="fit.save('fit.json'); alike.save('alike.json')")
+    fit, alike = (fs.load(python / f"{name}.json") for name in ("fit", "alike"))
+    paper, (own, partial, wald, robust) = by_the_paper(fit), intervals(fit)
     assert sorted(fit.sites["n"]) == [595, 1_585, 5_926, 6_057, 9_584, 204_186, 255_060]
-    assert with_status(fit, "borrowed") == {"north_younger_B", "south_older_B", "south_younger_B"}
-    unlike = fit.sites[fit.sites.index.str.endswith("_A")]
-    assert (unlike["weight"] == 0).all()
-    assert unlike["statistic"].max() < 1.5 * unlike["statistic"].min()
-    assert signs(own) == signs(robust) == [1, 1, 0, 0, 0, 1, 1]
-    assert signs(wald) == [1, 1, 0, -1, -1, 1, 1]
-    assert 1 / 5 < (wald["std_error"] / own["std_error"]).mean() < 1 / 3
-    sensitivity = fit.sensitivity(1)
+    assert with_status(paper, "borrowed") == {"north_younger_B", "south_older_B", "south_younger_B"}
+    assert signs(own) == [1, 1, 0, 0, 0, 1, 0]
+    assert signs(wald) == [1, 1, 0, 1, -1, 1, 1]
+    gains = [(table["std_error"] / own["std_error"]).mean() for table in (partial, alike.summary(), wald)]
+    assert gains[0] > 0.85 > 0.75 > gains[1] > 0.5 > gains[2]
+    assert signs(alike.summary().loc[["snp1_T", "snp5_T"]]) == [1, -1]
+    assert holds(alike.summary(interval="robust"), 0)["snp5_T"]
+    sensitivity = paper.sensitivity(1)
     tipping = sensitivity["tipping_point"]
-    assert tipping[["snp1_T", "pgs", "sex[T.Male]"]].min() > 1
-    assert tipping["snp2_T"] == pytest.approx(1, abs=0.3)
-    assert tipping["snp4_T"] < 0.3 < tipping["snp5_T"] < 1
+    assert tipping[["snp1_T", "snp2_T", "pgs", "sex[T.Male]"]].min() > 1
+    assert tipping["snp4_T"] < 0.5
     truth = pd.read_csv(python / "biobanks" / "truth.csv", index_col="term")["truth"]
     assert truth["snp4_T"] == 0 > truth["snp5_T"]
-    assert holds(wald, truth)["snp5_T"]
 
     export = """
-    tables <- list(own = tidy(target), wald = tidy(fit), robust = tidy(fit, interval = "robust"),
+    tables <- list(own = tidy(target), partial = tidy(fit), robust = tidy(fit, interval = "robust"),
                    sensitivity = allowing, sites = fit$sites)
     for (name in names(tables)) write.csv(tables[[name]], paste0(name, ".csv"), row.names = FALSE)
     """
     run("biobank-r", r, r=export)
-    tables = {"own": own, "wald": wald, "robust": robust, "sensitivity": sensitivity, "sites": fit.sites}
+    tables = {
+        "own": own,
+        "partial": partial,
+        "robust": robust,
+        "sensitivity": sensitivity,
+        "sites": fit.sites,
+    }
     for name, table in tables.items():
         theirs = pd.read_csv(r / f"{name}.csv").rename(columns=lambda column: column.replace(".", "_"))
         numbers = table.select_dtypes("number")
@@ -104,15 +119,20 @@ def test_the_biobank_study_and_that_r_gives_the_same_numbers(tmp_path):
 def test_the_study_between_institutions_and_the_guide_for_a_source(tmp_path):
     run("study", tmp_path)
     fit = fs.load(tmp_path / "hospital-a" / "fit.json")
-    own, wald, robust = intervals(fit)
-    assert with_status(fit, "borrowed") == {"Hospital B", "Hospital C"}
-    assert with_status(fit, "excluded") == {"Hospital D"}
+    own, partial, wald, robust = intervals(fit)
+    assert with_status(by_the_paper(fit), "excluded") == {"Hospital D"}
+    assert 0 < fit.sites.loc["Hospital D", "weight"] < fit.sites.loc["Hospital C", "weight"]
     table = pd.read_csv(tmp_path / "hospital-a" / "table.csv", index_col="term")
-    np.testing.assert_allclose(table, robust)
+    np.testing.assert_allclose(table, partial)
     assert signs(table) == [1, 1, 1, 1]
     emergency = "admission[T.emergency]"
     assert own.loc[emergency, "estimate"] + 2 * own.loc[emergency, "std_error"] < 20
-    assert [holds(table, 20)[emergency] for table in (own, wald, robust)] == [False, True, False]
+    assert [holds(table, 20)[emergency] for table in (own, partial, wald, robust)] == [
+        False,
+        True,
+        True,
+        False,
+    ]
     by_guide, by_study = (
         fs.load(tmp_path / "hospital-b" / name) for name in ("our-reply.json", "reply.json")
     )

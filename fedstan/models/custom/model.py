@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
@@ -24,6 +24,8 @@ _PROBES = 16
 
 class CustomFamily(Family):
     """The function stays at each site. `probe` holds its values on fixed made-up rows, to compare copies."""
+
+    linear: ClassVar[bool] = False
 
     kind: Literal["custom"] = Field(default="custom", description="Its kind")
     name: str = Field(

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
@@ -25,6 +25,8 @@ _EVENTS_PER_TERM, _SAFE_EVENTS_PER_TERM = 2, 8
 
 class RankFamily(Family):
     """Reported coefficients are the direction times `spread`, divided by its length or by that of `anchor`."""
+
+    centred: ClassVar[bool] = True
 
     kind: Literal["rank"] = Field(default="rank", description="Its kind")
     scale: str = Field(max_length=2000, description="The scale on which coefficients are reported")

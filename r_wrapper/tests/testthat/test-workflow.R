@@ -171,3 +171,27 @@ test_that("a simulation's summary follows from its replications", {
   expect_identical(images_drawn(plot(study)), 1L)
   expect_refusal(fed_simulate("quantile-9", 250, 1), "quantile-1")
 })
+
+test_that("partial pooling is a way to borrow, and is shown beside the paper's result", {
+  partial <- combine_sites(target, replies, borrow = "partial")
+  expect_equal(unname(confint(partial)[, 1]), fit$partial$conf_low)
+  expect_equal(partial$heterogeneity, fit$heterogeneity)
+  expect_true(all(diag(vcov(partial)) > diag(vcov(fit))))
+  expect_output(print(fit), "Partial pooling, with 95% intervals")
+  expect_output(print(summary(partial)), "partial pooling intervals")
+  wider <- combine_sites(target, replies, borrow = "partial", prior_scale = 1)
+  expect_true(all(diag(vcov(wider)) > diag(vcov(partial))))
+  expect_identical(images_drawn(plot(partial, "heterogeneity")), 1L)
+})
+
+test_that("a site adjusts for terms of its own, and may leave out a small cell", {
+  adjusted <- quick(fed_quantile(sbp ~ age + bmi), site_data(boston, adjust_for = c("sex", "factor(dose)")))
+  whole <- quick(fed_quantile(sbp ~ age + bmi + sex + factor(dose)), boston)
+  gaps <- (coef(adjusted) - coef(whole)[1:3]) / sqrt(diag(vcov(whole)))[1:3]
+  expect_lt(max(abs(gaps[-1])), 0.2)
+  rare <- transform(boston, clinic = replace(clinic, 1:2, "east"))
+  by_clinic <- fed_quantile(sbp ~ age + clinic)
+  expect_refusal(quick(by_clinic, rare), "fed_disclosure(small_cells = 'drop')")
+  expect_warning(kept <- quick(by_clinic, rare, disclosure = fed_disclosure(small_cells = "drop")), "left out")
+  expect_equal(coef(kept), coef(quick(by_clinic, boston[-(1:2), ])))
+})

@@ -1,0 +1,45 @@
+"""The terms that only one site has, which its table names in `adjust_for`."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from fedstan.common.arrays import Array
+from fedstan.errors import FedstanError
+from fedstan.formulas.formula import parse
+from fedstan.tables.extract import Extract, Wanted, fetch
+from fedstan.tables.table import Data, Table
+
+OUTCOME = "(no outcome)"  # the terms are coded as a formula, which needs one
+
+
+def formula_of(terms: Sequence[str]) -> str:
+    return f"`{OUTCOME}` ~ {' + '.join(terms)}"
+
+
+def columns_of(terms: Sequence[str]) -> list[str]:
+    try:
+        return list(parse(formula_of(terms)).predictors) if terms else []
+    except FedstanError as error:
+        raise FedstanError(f"adjust_for= cannot be read as terms. {error}") from error
+
+
+def fetch_adjusted(data: Data, wanted: Wanted) -> Extract:
+    """`fetch`, with the columns of the table's own terms, which a dot in a formula leaves out."""
+    own = columns_of(data.adjust_for) if isinstance(data, Table) else []
+
+    def others(names: Sequence[str]) -> list[str]:
+        return [name for name in names if name.casefold() not in map(str.casefold, own)]
+
+    extract = fetch(data, lambda names: dict.fromkeys([*wanted(others(names)), *own]))
+    return replace(extract, names=others(extract.names))
+
+
+def values_of(extract: Extract, name: str) -> Array:
+    """A column's numbers, or its levels' codes, with NaN where it is missing."""
+    column = extract.column(name)
+    if column.kind != "text":
+        return column.numbers(name).astype(float)
+    codes = column.levels(name).codes
+    return np.where(codes < 0, np.nan, codes)

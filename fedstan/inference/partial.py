@@ -1,0 +1,97 @@
+"""Partial pooling in the broadcast's coordinates: the sites as the hierarchical model takes them, and its result."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+
+from fedstan.approximation.quadratic import Quadratic, symmetric, upper_root
+from fedstan.common.arrays import Array
+from fedstan.inference.combination import Combination, Evidence
+from fedstan.inference.pooling import Posterior, Sites, pool
+
+# Both in standard deviations of one row's influence, which is sqrt(n) of the target's standard errors.
+PRIOR_SCALE, _FAR = 0.07, 0.3
+
+
+@dataclass(frozen=True)
+class Pooled:
+    combination: Combination
+    means: Array  # (draws, d) and
+    covariances: Array  # (draws, d, d): the target's coordinates are an equal mixture of these normals
+    axes: Array  # (d, m) and
+    spreads: Array  # (draws, m): sites differ along each axis with this standard deviation
+    related: Array  # each source's chance of being related to the other sites
+
+
+def partially(target: Quadratic, sources: Sequence[Evidence], steps: Array, scale: float | None) -> Pooled:
+    """`steps` holds each coefficient's change for a step in each shared coordinate, shape (terms, q)."""
+    d, q = len(target.score), steps.shape[1]
+    # Upper triangular: the last q columns carry the shared coordinates, with the others by regression on them.
+    root = upper_root(target.covariance)
+    sites = hierarchy(target, sources, steps, scale)
+    # In an order of their own, so that no name can change a digit.
+    order = np.append(0, 1 + np.argsort(np.linalg.norm(sites.estimates[1:], axis=1), kind="stable"))
+    found = _pool_once(
+        _Key(replace(sites, estimates=sites.estimates[order], covariances=sites.covariances[order]))
+    )
+    back, shared, own = np.argsort(order)[1:], root[:, -q:], root[:, : d - q] @ root[:, : d - q].T
+    weights = shared @ found.weights[back] @ np.linalg.inv(root[-q:, -q:])
+    means = found.means @ shared.T
+    combination = Combination(
+        means.mean(axis=0), symmetric(shared @ found.covariance @ shared.T + own), weights
+    )
+    covariances = shared @ found.covariances @ shared.T + own
+    return Pooled(combination, means, covariances, shared @ sites.axes, found.spreads, found.related[back])
+
+
+def hierarchy(target: Quadratic, sources: Sequence[Evidence], steps: Array, scale: float | None) -> Sites:
+    """Whitened by the target's covariance, with the target first."""
+    q = steps.shape[1]
+    root = upper_root(target.covariance)[-q:, -q:]
+    white = np.linalg.inv(root)
+    estimates = np.array([np.zeros(q), *(white @ source.estimate for source in sources)])
+    own = Evidence.of(target, len(target.score) - q)
+    covariances = _steadied(
+        [(white @ s.covariance @ white.T, s.expected) for s in (own, *sources) if s], white
+    )
+    # The whitened axes nearest to the terms' own, whatever their units and order.
+    moves = steps @ root
+    moves = moves[moves.any(axis=1)]
+    left, _, right = np.linalg.svd(moves / np.linalg.norm(moves, axis=1, keepdims=True), full_matrices=False)
+    root_n = np.sqrt(target.n)
+    return Sites(estimates, covariances, (left @ right).T, (scale or PRIOR_SCALE) * root_n, _FAR * root_n)
+
+
+def _steadied(sites: Sequence[tuple[Array, Array | None]], white: Array) -> Array:
+    """Each source's expected covariance, times what the sandwich is of it on average over the sites.
+
+    A source's own sandwich moves with its error, so pooling by it would favour those that erred one way.
+    """
+    roots, ratios = {}, []
+    for at, (actual, expected) in enumerate(sites):
+        if expected is not None:
+            values, axes = np.linalg.eigh(white @ expected @ white.T)
+            roots[at], inverse = axes * np.sqrt(values) @ axes.T, axes / np.sqrt(values) @ axes.T
+            ratios.append(inverse @ actual @ inverse)
+    steady = {at: root @ np.mean(ratios, axis=0) @ root for at, root in roots.items() if at}
+    return np.array([symmetric(steady.get(at, actual)) for at, (actual, _) in enumerate(sites)])
+
+
+class _Key:
+    """Sites that compare by value: a fit is pooled when it is made, and again when it is shown."""
+
+    def __init__(self, sites: Sites) -> None:
+        self.sites, self.raw = sites, b"".join(np.asarray(part).tobytes() for part in vars(sites).values())
+
+    def __hash__(self) -> int:
+        return hash(self.raw)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Key) and self.raw == other.raw
+
+
+@lru_cache(maxsize=2)
+def _pool_once(key: _Key) -> Posterior:
+    return pool(key.sites)
