@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fedstan.common.arrays import Array
+from fedstan.errors import UnsuitableDataError
 from fedstan.formulas.design import Design
 from fedstan.models.linear import triangular_factor, well_conditioned
 
@@ -55,6 +56,12 @@ def own_model(design: Design, *, centred: bool, whole: bool) -> OwnModel:
             chosen.append(j)
     own = [j - 1 for j in chosen if 0 < j < first]
     kept, link = [j - first for j in chosen if j >= first], np.eye(p)
+    if whole and own and len(kept) < p and len(chosen) < n:
+        lost = ", ".join(repr(term) for j, term in enumerate(design.terms) if j not in kept)
+        raise UnsuitableDataError(
+            f"The target's rows cannot tell {lost} from the other terms and those in adjust_for=. Remove it from the "
+            "formula, or the term that repeats it from adjust_for=."
+        )
     if whole or len(kept) < 1 + centred:  # the model's own checks then name the term at fault
         kept = list(range(p))
     else:

@@ -67,7 +67,7 @@ def test_a_site_names_its_own_terms_and_leaves_out_a_small_cell():
     rows = people(2).assign(batch=["first", "second"] * 150, sex=["Female"] * 298 + ["Male"] * 2)
     rows.to_csv("own.csv", index=False)
     line = "respond b.json own.csv --site Leeds --out reply.json --adjust-for batch"
-    assert "--small-cells drop" in fedstan(line, 1).stderr
+    assert "--small-cells drop" in fedstan(line, 2).stderr
     fedstan(f"{line} --small-cells drop")
     assert fs.load("reply.json") == fs.respond(
         fs.load("b.json"), fs.Table(rows[:-2], adjust_for=["batch"]), site="Leeds"

@@ -132,7 +132,13 @@ def test_adjusting_gives_the_shared_part_of_the_larger_regression():
 
 @pytest.mark.parametrize(
     ("terms", "cause"),
-    [(["absent"], "absent"), (["x"], "'x'"), (["y"], "'y'"), (["a +"], "adjust_for"), ([3], "list of terms")],
+    [
+        (["absent"], "absent"),
+        (["x"], "cannot tell 'x'"),
+        (["y"], "'y'"),
+        (["a +"], "adjust_for"),
+        ([3], "list of terms"),
+    ],
 )
 def test_own_terms_that_cannot_be_used_are_named(terms, cause):
     with pytest.raises(fs.FedstanError, match=cause):

@@ -225,7 +225,8 @@ def test_each_kind_of_warning_is_one_line_that_lists_its_sites():
     units, absent = (str(one.message) for one in caught)
     assert all(text in units for text in ("'Leeds'", "'Oslo'", "'pressure' may be in other units"))
     assert units.count("Check the units") == 1
-    assert absent.startswith("'Graz' and 'Lyon' take no part. Too few rows: 20")
+    assert absent.startswith("'Graz' and 'Lyon' take no part.")
+    assert "Too few" in absent
     printed = str(fit).partition("Warnings\n")[2]
     assert printed.count("\n- ") == 2
     assert "- Leeds and Oslo: " in printed

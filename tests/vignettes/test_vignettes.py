@@ -5,7 +5,6 @@ import warnings
 
 import numpy as np
 import pandas as pd
-import pytest
 from render_vignettes import FIGURE, VIGNETTES, run_vignette, vignette_names
 
 import fedstan as fs
