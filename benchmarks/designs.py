@@ -11,7 +11,7 @@ from scipy.stats import norm
 import fedstan as fs
 from fedstan.simulation import Design
 
-SHIFTS = (0, 1, 2, 3, 5, 10)
+SHIFTS = (0, 1, 2, 3, 5)
 SHIFT_SIZE = 500
 SLOPE_ERROR = np.sqrt(np.pi / 2 / SHIFT_SIZE)  # the standard error of a median's slope, at that size
 THIRD = {

@@ -1,6 +1,6 @@
 """Check the method on real cohorts, and write those tables of docs/validation.md.
 
-Run `.venv/bin/python benchmarks/real.py FOLDER`, or name parts after it: `seeds twins resampled`.
+Run `.venv/bin/python benchmarks/real.py FOLDER`, or name parts after it: `seeds twins resampled countries`.
 """
 
 import sys
@@ -151,7 +151,21 @@ def resampled(folder):
     twins(folder, "resampled", RESAMPLED)
 
 
-PARTS = {part.__name__: part for part in (seeds, twins, resampled)}
+def countries(folder):
+    """Which of the stroke trial's countries can answer Switzerland."""
+    sites = dict(iter(read(folder, "ist").groupby("COUNTRY")))
+    model = fs.Rank("DIED ~ AGE + RSBP + SEX + RCONSC + STYPE")
+    with warnings.catch_warnings(action="ignore", category=fs.FedstanWarning):
+        found = fs.federate(model, sites.pop("SWIT"), sites, seed=SEED, sampler="metropolis").sites
+    reasons = found["reason"].str.extract("(Too few rows|Too few events|could not inform)")[0]
+    kinds = reasons.replace("could not inform", "Answers for some terms").fillna(found["reason"])
+    kinds[(found["status"] != "declined") & reasons.isna()] = "Answers for every term"
+    sizes = pd.Series({site: len(rows) for site, rows in sites.items()}).groupby(kinds)
+    rows = [[kind, len(part), f"{part.min():,} to {part.max():,}"] for kind, part in sizes]
+    publish("validation.md", "countries", markdown(["Outcome", "Countries", "Patients in each"], rows))
+
+
+PARTS = {part.__name__: part for part in (seeds, twins, resampled, countries)}
 
 if __name__ == "__main__":
     if len(sys.argv) < 2 or not set(sys.argv[2:]) <= set(PARTS):

@@ -13,6 +13,8 @@ from fedstan.inference.pooling import Posterior, Sites, pool
 
 # Both in standard deviations of one row's influence, which is sqrt(n) of the target's standard errors.
 PRIOR_SCALE, _FAR = 0.07, 0.3
+# A small site's sandwich errs wide, on purpose. Among many sites the excess would hide a real spread of that size.
+_OF_THE_SANDWICH = 0.85
 
 
 @dataclass(frozen=True)
@@ -56,6 +58,7 @@ def hierarchy(target: Quadratic, sources: Sequence[Evidence], steps: Array, scal
     covariances = _steadied(
         [(white @ s.covariance @ white.T, s.expected) for s in (own, *sources) if s], white
     )
+    covariances[1:] *= _OF_THE_SANDWICH
     # The whitened axes nearest to the terms' own, whatever their units and order.
     moves = steps @ root
     moves = moves[moves.any(axis=1)]

@@ -134,7 +134,8 @@ def test_adjusting_gives_the_shared_part_of_the_larger_regression():
     ("terms", "cause"),
     [
         (["absent"], "absent"),
-        (["x"], "cannot tell 'x'"),
+        (["x"], "'x', which is in the model"),
+        (["twice"], "cannot tell 'x'"),
         (["y"], "'y'"),
         (["a +"], "adjust_for"),
         ([3], "list of terms"),
@@ -142,7 +143,11 @@ def test_adjusting_gives_the_shared_part_of_the_larger_regression():
 )
 def test_own_terms_that_cannot_be_used_are_named(terms, cause):
     with pytest.raises(fs.FedstanError, match=cause):
-        fs.fit_target(MODELS["quantile"], fs.Table(site("quantile", 0, 200), adjust_for=terms), **QUICK)
+        fs.fit_target(
+            MODELS["quantile"],
+            fs.Table(site("quantile", 0, 200).eval("twice = 2 * x"), adjust_for=terms),
+            **QUICK,
+        )
 
 
 def test_rows_are_never_left_out_by_their_outcome():
