@@ -105,9 +105,7 @@ def lending():
     rows = []
     for draw in absent_levels, own_confounders:
         for rank in False, True:
-            found = pd.concat(
-                in_parallel(replicate_lending, [(draw, rank, r) for r in range(2 * REPLICATIONS)])
-            )
+            found = pd.concat(in_parallel(replicate_lending, [(draw, rank, r) for r in range(200)]))
             by = found.groupby(level=[0, 1]).agg({"covers": "mean", "width": "median"})
             cells = [
                 f"{part['covers'].mean():.3f} ({part['covers'].min():.3f}), {part['width'].mean():.2f}"

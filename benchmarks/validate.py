@@ -1,12 +1,11 @@
 """Simulate coverage and width, and write the tables and figures of docs/validation.md.
 
-Run `.venv/bin/python benchmarks/validate.py`, or name parts: `paper hard shifted literal stan`. Replications
+Run `.venv/bin/python benchmarks/validate.py`, or name parts: `paper hard shifted literal`. Replications
 are recorded under build/validation, so a run resumes; delete that folder after changing the method.
 """
 
 import sys
 from functools import cache
-from itertools import product
 
 import numpy as np
 from designs import HARD, SHIFT_SIZE, SHIFTED
@@ -18,14 +17,14 @@ from fedstan.runtime.threads import thread_count
 from fedstan.simulation import paper_design, run_study
 
 SEED = 2505
-MODELS = {"quantile": 300, "auc": 200}  # replications
-SIZES = (250, 500, 2000)
+MODELS, REPLICATIONS = ("quantile", "auc"), 200
+SIZES = (250, 1000)
 
 
-def study(record, designs, sizes, replications, **options):
+def study(record, designs, sizes, **options):
     RECORDS.mkdir(parents=True, exist_ok=True)
     options = {"seed": SEED, "workers": thread_count(), "checkpoint": RECORDS / f"{record}.jsonl", **options}
-    return run_study(designs, sizes=sizes, replications=replications, **options)
+    return run_study(designs, sizes=sizes, replications=REPLICATIONS, **options)
 
 
 def settings_of(model):
@@ -35,7 +34,7 @@ def settings_of(model):
 @cache
 def default_study(model):
     methods = ["target", "adaptive", "all", "oracle", "partial"]
-    return study(model, settings_of(model), SIZES, MODELS[model], methods=methods)
+    return study(model, settings_of(model), SIZES, methods=methods)
 
 
 def cell(result, design, n):
@@ -112,34 +111,21 @@ def paper():
 
 def literal():
     rows = []
-    for model, replications in MODELS.items():
+    for model in MODELS:
         options = {"settings": fs.Settings.paper(), "methods": ["adaptive"]}
-        result = study(f"literal-{model}", settings_of(model), (250, 500), replications, **options)
+        result = study(f"literal-{model}", settings_of(model), SIZES, **options)
         for design in settings_of(model):
-            for n in 250, 500:
+            for n in SIZES:
                 ours, theirs = (cell(s, design, n).loc["adaptive"] for s in (default_study(model), result))
                 rows.append([design.name, n, both(ours), both(theirs), int(theirs["failed"])])
     header = ["Setting", "n", "Defaults: coverage, width", "`Settings.paper()`: coverage, width", "Failed"]
     publish("validation.md", "literal", markdown(header, rows))
 
 
-def stan():
-    rows, sizes, methods = [], (2000,), ["target", "adaptive"]
-    for model, replications in MODELS.items():
-        design = paper_design(f"{model}-1")
-        result = study(f"stan-{model}", design, sizes, replications, sampler="stan", methods=methods)
-        for n, method in product(sizes, methods):
-            cells = (cell(s, design, n).loc[method] for s in (default_study(model), result))
-            rows.append([design.name, n, method, *map(both, cells)])
-    header = ["Setting", "n", "Interval", "Metropolis: coverage, width", "Stan: coverage, width"]
-    publish("validation.md", "stan", markdown(header, rows))
-
-
 def hard():
     rows = []
     for design in HARD:
-        replications = MODELS[design.name.split(",")[0]]
-        result = study("hard", design, 500, replications, methods=["target", "adaptive", "oracle"])
+        result = study("hard", design, 500, methods=["target", "adaptive", "oracle"])
         by, terms = (
             cell(result, design, 500),
             result.summary().query("method == 'adaptive'").set_index("term"),
@@ -167,7 +153,7 @@ def hard():
 
 def shifted():
     methods = ["partial", "adaptive", "robust"]
-    result, rows = study("shifted", SHIFTED, SHIFT_SIZE, 200, methods=["target", *methods]), []
+    result, rows = study("shifted", SHIFTED, SHIFT_SIZE, methods=["target", *methods]), []
     for design in sorted(SHIFTED, key=lambda design: design.name.split(",")[0]):
         by = cell(result, design, SHIFT_SIZE)
         widths = by["width"] / by.loc["target", "width"]
@@ -177,7 +163,7 @@ def shifted():
     )
 
 
-PARTS = {part.__name__: part for part in (paper, hard, shifted, literal, stan)}
+PARTS = {part.__name__: part for part in (paper, hard, shifted, literal)}
 
 if __name__ == "__main__":
     if not set(sys.argv[1:]) <= set(PARTS):

@@ -36,7 +36,8 @@ class CheckLoss(Objective):
         def total(rows: slice) -> Array:
             residuals = points @ self.columns[:, rows]
             residuals -= self.y[rows]
-            return (0.5 - self.tau) * residuals.sum(axis=1) + np.abs(residuals, out=residuals).sum(axis=1) / 2
+            ones = np.ones(residuals.shape[1])  # a product is quicker than a sum
+            return (0.5 - self.tau) * (residuals @ ones) + np.abs(residuals, out=residuals) @ ones / 2
 
         return sum_of_blocks(total, self.n) / self.n
 

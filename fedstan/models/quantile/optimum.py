@@ -29,27 +29,29 @@ class _Smoothed:
 
     def __init__(self, columns: Array, y: Array, tau: float, root: Array) -> None:
         self.columns, self.y, self.tau, self.root = columns, y, tau, root
-        self.errors = np.empty(len(y))
+        # Held for reuse: on millions of rows, fresh memory costs more than the arithmetic.
+        self.errors, self.residual, self._work = np.empty((3, len(y)))
         for rows in blocks(len(y)):
             white = root.T @ columns[:, rows]
             np.sqrt(np.einsum("ji,ji->i", white, white) + 1e-300, out=self.errors[rows])
-        self.reach = _REACH * _WIDE * self.errors
 
     def go(self, coefficients: Array) -> float:
         """Move to these coefficients, and give the sum of the loss there."""
-        self.residual = self.y - coefficients @ self.columns
-        size = np.abs(self.residual)
-        self.near = np.flatnonzero(size < self.reach)
-        width = _NARROW * self.errors[self.near]
-        t = size[self.near] / width
-        kinks = width @ (_bell(t) - t * ndtr(-t))
-        return float(size.sum() / 2 + (self.tau - 0.5) * self.residual.sum() + kinks)
+        np.subtract(self.y, np.matmul(coefficients, self.columns, out=self.residual), out=self.residual)
+        size = np.abs(self.residual, out=self._work)
+        loss = size.sum() / 2 + (self.tau - 0.5) * self.residual.sum()
+        size /= self.errors
+        self.near = np.flatnonzero(size < _REACH * _WIDE)
+        t = size[self.near] / _NARROW
+        return float(loss + _NARROW * self.errors[self.near] @ (_bell(t) - t * ndtr(-t)))
 
-    def below(self) -> Array:
-        """Each row's chance of lying below the fit."""
-        chance = (self.residual < 0).astype(float)
-        chance[self.near] = ndtr(-self.residual[self.near] / (_NARROW * self.errors[self.near]))
-        return chance
+    def pulls(self) -> Array:
+        """Tau less each row's chance of lying below the fit. The next call overwrites it."""
+        np.subtract(self.tau, self.residual < 0, out=self._work)
+        self._work[self.near] = self.tau - ndtr(
+            -self.residual[self.near] / (_NARROW * self.errors[self.near])
+        )
+        return self._work
 
     def _blur(self, leverage: Array) -> Array:
         """How far smoothing lowers a normal density, at rows whose leverage makes it very wide, as in a rare group."""
@@ -86,13 +88,17 @@ def check_loss_optimum(columns: Array, y: Array, tau: float, whitening: Array, s
             break
         chart = chart.moved(np.zeros(d), np.linalg.cholesky(spread))
     # A row near the fit could have fallen on either side. The estimate averages over that, but only in part.
-    below = loss.below()
-    size = np.copysign(np.sqrt((tau - below) ** 2 + below * (1 - below) / 2), loss.residual)
-    leverage = np.square(size * loss.errors)
+    size, near = loss.pulls(), loss.near
+    below = tau - size[near]
+    size[near] = np.copysign(np.sqrt(size[near] ** 2 + below * (1 - below) / 2), loss.residual[near])
+    leverage = np.square(np.multiply(size, loss.errors, out=loss.errors), out=loss.errors)
     leverage *= d / leverage.sum()
-    influence = Influence(
-        len(y), lambda rows: -chart.basis.T @ columns[:, rows] * size[rows], np.minimum(leverage, 1)
-    )
+
+    def of(rows: slice) -> Array:
+        block = -chart.basis.T @ columns[:, rows]
+        return np.multiply(block, size[rows], out=block)
+
+    influence = Influence(len(y), of, np.minimum(leverage, 1, out=leverage))
     return Optimum(chart, curvature / len(y), influence)
 
 
@@ -100,7 +106,7 @@ def _descend(loss: _Smoothed, chart: Chart, gram: Array) -> tuple[Chart, Array]:
     identity, value = np.eye(chart.dimension), loss.go(chart.centre)
     for _ in range(_STEPS):
         curvature = loss.curvature(gram)
-        step = np.linalg.solve(curvature, chart.basis.T @ (loss.columns @ (loss.tau - loss.below())))
+        step = np.linalg.solve(curvature, chart.basis.T @ (loss.columns @ loss.pulls()))
         if step @ step < len(step) * np.clip(len(loss.y) / _SMOOTH_FROM_ROWS, 0.01, 1):
             return chart.moved(step, identity), curvature
         for _ in range(_HALVINGS):
