@@ -1,5 +1,6 @@
 """The one error and the one warning that users see, and the record of warnings that files carry."""
 
+import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
@@ -43,11 +44,19 @@ def warn(message: str, *, shared: str | None = None) -> None:
     tell(message)
 
 
+def _callers_depth() -> int:
+    """The stack level, from `tell`, of the user's own line."""
+    frame, depth = sys._getframe(1), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in ("fedstan", "contextlib"):
+        frame, depth = frame.f_back, depth + 1
+    return depth
+
+
 def tell(message: str) -> None:
     """Warn the user, with no note in any file."""
     held = _held.get()
     if held is None:
-        warnings.warn(message, FedstanWarning, stacklevel=4)
+        warnings.warn(message, FedstanWarning, stacklevel=_callers_depth())
     else:
         held.append(message)
 

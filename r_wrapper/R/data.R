@@ -18,8 +18,8 @@
 #' @param sheet The worksheet, when several hold a table.
 #' @param encoding,separator,decimal For text files, when the file leaves them open.
 #' @param skip The number of lines above the header, when it is not found unaided.
-#' @param adjust_for Terms that only this site has, as text: `c("PC1", "factor(centre)")`. They are fitted here,
-#'   and neither their values nor their coefficients leave.
+#' @param adjust_for Terms that only this site has, as text: `c("PC1", "factor(centre)")`. They are fitted
+#'   here, and neither their values nor their coefficients leave.
 #' @return Data for any step. Nothing is read until a model needs it.
 #' @examples
 #' site_data("phenotypes.csv", join = "genotypes.raw", rename = c(eid = "IID"), missing = list(age = -9))

@@ -7,7 +7,8 @@
 #' @param level,conf.level The confidence level.
 #' @param interval The `"wald"` interval assumes that the borrowed sites share the target's coefficients. The
 #'   `"robust"` one, for combined fits, keeps its level whatever they hold; it changes the interval and the
-#'   p-value, not the estimate or its standard error. After `borrow = "partial"`, the first is the posterior interval.
+#'   p-value, not the estimate or its standard error. After `borrow = "partial"`,
+#'   the first is the posterior interval.
 #' @param parm Terms, by name or position. By default, all.
 #' @param conf.int Whether to include the interval.
 #' @param ... Must be empty.

@@ -44,7 +44,7 @@ paper_settings <- function(...) {
 #'   * `min_cell`: the fewest rows in any level, outcome class, genotype or value of a two-valued column, 3 by
 #'     default.
 #'   * `max_levels`: the most levels of a factor, 40 by default.
-#'   * `small_cells`: `"refuse"` a model with a cell under `min_cell`, the default, or `"drop"` that cell's rows.
+#'   * `small_cells`: `"refuse"` a model with a cell under `min_cell`, the default, or `"drop"` its rows.
 #' @return The `disclosure` of [fit_target()], [respond()] and [federate()].
 #' @examplesIf fedstan:::python_ready()
 #' fed_disclosure(min_cell = 10)

@@ -110,7 +110,8 @@ chosen_seed <- function(seed) {
 }
 
 borrow_request <- function(borrow) {
-  if (is_string(borrow) && borrow %in% c("adaptive", "all", "partial")) unname(borrow) else as.list(unname(borrow))
+  rules <- c("adaptive", "all", "partial")
+  if (is_string(borrow) && borrow %in% rules) unname(borrow) else as.list(unname(borrow))
 }
 
 has_own_names <- function(x) {

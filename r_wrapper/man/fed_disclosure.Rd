@@ -13,7 +13,7 @@ fed_disclosure(...)
 \item \code{min_cell}: the fewest rows in any level, outcome class, genotype or value of a two-valued column, 3 by
 default.
 \item \code{max_levels}: the most levels of a factor, 40 by default.
-\item \code{small_cells}: \code{"refuse"} a model with a cell under \code{min_cell}, the default, or \code{"drop"} that cell's rows.
+\item \code{small_cells}: \code{"refuse"} a model with a cell under \code{min_cell}, the default, or \code{"drop"} its rows.
 }}
 }
 \value{

@@ -44,8 +44,8 @@ site_data(
 
 \item{skip}{The number of lines above the header, when it is not found unaided.}
 
-\item{adjust_for}{Terms that only this site has, as text: \code{c("PC1", "factor(centre)")}. They are fitted here,
-and neither their values nor their coefficients leave.}
+\item{adjust_for}{Terms that only this site has, as text: \code{c("PC1", "factor(centre)")}. They are fitted
+here, and neither their values nor their coefficients leave.}
 }
 \value{
 Data for any step. Nothing is read until a model needs it.

@@ -31,7 +31,8 @@
 
 \item{interval}{The \code{"wald"} interval assumes that the borrowed sites share the target's coefficients. The
 \code{"robust"} one, for combined fits, keeps its level whatever they hold; it changes the interval and the
-p-value, not the estimate or its standard error. After \code{borrow = "partial"}, the first is the posterior interval.}
+p-value, not the estimate or its standard error. After \code{borrow = "partial"},
+the first is the posterior interval.}
 
 \item{...}{Must be empty.}
 

@@ -222,6 +222,7 @@ def test_each_kind_of_warning_is_one_line_that_lists_its_sites():
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         fit = fs.federate(fs.Rank(FORMULA), patients(rng), sources, **FAST)
+    assert {one.filename for one in caught} == {__file__}
     units, absent = (str(one.message) for one in caught)
     assert all(text in units for text in ("'Leeds'", "'Oslo'", "'pressure' may be in other units"))
     assert units.count("Check the units") == 1

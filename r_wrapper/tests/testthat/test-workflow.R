@@ -121,7 +121,7 @@ images_drawn <- function(code) {
 }
 
 test_that("a source is told how to decline, and can", {
-  constant <- transform(leeds, age = 50)
+  constant <- transform(leeds, sbp = 150)
   expect_refusal(respond(target$broadcast, constant, "Leeds"), "decline = TRUE")
   reply <- suppressWarnings(respond(target$broadcast, constant, "Leeds", decline = TRUE))
   expect_identical(suppressWarnings(combine_sites(target, list(reply)))$sites$status, "declined")
@@ -192,6 +192,7 @@ test_that("a site adjusts for terms of its own, and may leave out a small cell",
   rare <- transform(boston, clinic = replace(clinic, 1:2, "east"))
   by_clinic <- fed_quantile(sbp ~ age + clinic)
   expect_refusal(quick(by_clinic, rare), "fed_disclosure(small_cells = 'drop')")
-  expect_warning(kept <- quick(by_clinic, rare, disclosure = fed_disclosure(small_cells = "drop")), "left out")
+  rules <- fed_disclosure(small_cells = "drop")
+  expect_warning(kept <- quick(by_clinic, rare, disclosure = rules), "left out")
   expect_equal(coef(kept), coef(quick(by_clinic, boston[-(1:2), ])))
 })
