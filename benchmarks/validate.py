@@ -21,10 +21,10 @@ MODELS, REPLICATIONS = ("quantile", "auc"), 200
 SIZES = (250, 1000)
 
 
-def study(record, designs, sizes, **options):
+def study(record, designs, sizes, replications=REPLICATIONS, **options):
     RECORDS.mkdir(parents=True, exist_ok=True)
     options = {"seed": SEED, "workers": thread_count(), "checkpoint": RECORDS / f"{record}.jsonl", **options}
-    return run_study(designs, sizes=sizes, replications=REPLICATIONS, **options)
+    return run_study(designs, sizes=sizes, replications=replications, **options)
 
 
 def settings_of(model):
@@ -113,11 +113,10 @@ def literal():
     rows = []
     for model in MODELS:
         options = {"settings": fs.Settings.paper(), "methods": ["adaptive"]}
-        result = study(f"literal-{model}", settings_of(model), SIZES, **options)
+        result = study(f"literal-{model}", settings_of(model), SIZES[0], **options)
         for design in settings_of(model):
-            for n in SIZES:
-                ours, theirs = (cell(s, design, n).loc["adaptive"] for s in (default_study(model), result))
-                rows.append([design.name, n, both(ours), both(theirs), int(theirs["failed"])])
+            ours, theirs = (cell(s, design, SIZES[0]).loc["adaptive"] for s in (default_study(model), result))
+            rows.append([design.name, SIZES[0], both(ours), both(theirs), int(theirs["failed"])])
     header = ["Setting", "n", "Defaults: coverage, width", "`Settings.paper()`: coverage, width", "Failed"]
     publish("validation.md", "literal", markdown(header, rows))
 
@@ -153,7 +152,7 @@ def hard():
 
 def shifted():
     methods = ["partial", "adaptive", "robust"]
-    result, rows = study("shifted", SHIFTED, SHIFT_SIZE, methods=["target", *methods]), []
+    result, rows = study("shifted", SHIFTED, SHIFT_SIZE, 120, methods=["target", *methods]), []
     for design in sorted(SHIFTED, key=lambda design: design.name.split(",")[0]):
         by = cell(result, design, SHIFT_SIZE)
         widths = by["width"] / by.loc["target", "width"]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.special import expit
+from scipy.special import expit, ndtri
 from scipy.stats import norm
 
 from fedstan.approximation.chart import Chart
@@ -138,3 +138,13 @@ def test_the_papers_regression_is_repaired_and_flagged_when_indefinite():
     fitted = regress(objective, Chart(np.zeros(2), np.eye(2)), rng.normal(size=(300, 2)), None)
     assert fitted.repaired
     assert positive_definite(fitted.score_variance)
+
+
+def test_a_tail_quantile_is_not_pushed_outwards_by_its_smoothing():
+    """Thirty sources would share the bias. Its Monte Carlo error here is 0.04 standard errors."""
+    rng, found = np.random.default_rng(0), []
+    points = Points.draw(6, rng)
+    for _ in range(600):
+        x = np.column_stack([np.ones(500), rng.standard_normal((500, 5))])
+        found.append(CheckLoss(x, rng.standard_normal(500) - ndtri(0.9), 0.9).optimum(points).chart.centre[0])
+    assert abs(np.mean(found)) < 0.15 * np.std(found)

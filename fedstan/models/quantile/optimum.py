@@ -53,6 +53,16 @@ class _Smoothed:
         )
         return self._work
 
+    def tilt(self) -> Array:
+        """What smoothing adds to the summed pulls where the errors' density slopes, as it does in a tail.
+
+        Doubling the smoothing variance adds as much again. That is measured over all rows, and shared among them
+        by their variances.
+        """
+        t = self.residual[self.near] / (_NARROW * self.errors[self.near])
+        variances = np.square(self.errors, out=self._work)
+        return np.sum(ndtr(-t) - ndtr(-t / np.sqrt(2))) / variances.sum() * (self.columns @ variances)
+
     def _blur(self, leverage: Array) -> Array:
         """How far smoothing lowers a normal density, at rows whose leverage makes it very wide, as in a rare group."""
         z = ndtri(self.tau)
@@ -87,6 +97,10 @@ def check_loss_optimum(columns: Array, y: Array, tau: float, whitening: Array, s
         if np.abs(np.log(np.linalg.eigvalsh(spread))).max() < np.log(1.5) or rescaling == _RESCALINGS - 1:
             break
         chart = chart.moved(np.zeros(d), np.linalg.cholesky(spread))
+    if tau != 0.5:
+        # Many sources would share this bias. Near the median the density is flat, and the correction only noise.
+        step = np.linalg.solve(curvature, chart.basis.T @ loss.tilt())
+        chart = chart.moved(-abs(2 * tau - 1) * step, np.eye(d))
     # A row near the fit could have fallen on either side. The estimate averages over that, but only in part.
     size, near = loss.pulls(), loss.near
     below = tau - size[near]
