@@ -49,18 +49,17 @@ class Posterior:
         return self.covariances.mean(axis=0) + np.atleast_2d(np.cov(self.means.T, bias=True))
 
 
-def pool(sites: Sites, effort: int = 1) -> Posterior:
-    """`effort` lengthens the chains."""
+def pool(sites: Sites) -> Posterior:
     count, q = sites.estimates.shape
     chains = _Chains(sites, int(np.clip(_WORK // (count * q * q), *_CHAINS)))
     kept, weights = [], np.zeros((count, q, q))
-    for sweep in range(effort * _SWEEPS):
+    for sweep in range(_SWEEPS):
         if sweep % _REFRESHED == 0:
             chains.refresh()  # rounding builds up in the updates along single axes
         chains.draw_related()
         chains.draw_axes()
         chains.draw_common()
-        if sweep >= effort * _DISCARDED:
+        if sweep >= _DISCARDED:
             mean, covariance, part = chains.target()
             kept.append((mean, covariance, chains.spreads(), chains.related))
             weights += part
