@@ -5,6 +5,18 @@ functions {
     return dot_self(y - x * theta) / rows(x);
   }
 // END USER FUNCTION
+
+  // With sampling weights, the objective is taken on each subset of rows by itself.
+  real weighted_objective(vector theta, matrix x, vector y, matrix extra, int degree, array[] int members,
+                          vector weights) {
+    real total = 0;
+    if (rows(weights) == 0) return objective(theta, x, y, extra);
+    for (s in 1:rows(weights)) {
+      array[degree] int own = members[((s - 1) * degree + 1):(s * degree)];
+      total += weights[s] * objective(theta, x[own], y[own], extra[own]);
+    }
+    return total / rows(weights);
+  }
 }
 data {
   int<lower=1> d;
@@ -14,6 +26,10 @@ data {
   matrix[n, p] x;
   vector[n] y;
   vector[n * k] extra_by_column;
+  int<lower=1> degree;
+  int<lower=0> m;          // weighted subsets, if the rows have weights
+  array[m * degree] int members;
+  vector[m] weights;
   vector[p] centre;
   matrix[p, d] basis;
   real<lower=0> weight;
@@ -22,7 +38,7 @@ data {
 }
 transformed data {
   matrix[n, k] extra = to_matrix(extra_by_column, n, k);
-  real at_centre = objective(centre, x, y, extra);
+  real at_centre = weighted_objective(centre, x, y, extra, degree, members, weights);
 }
 parameters {
   vector[d] z;
@@ -33,7 +49,8 @@ model {
   } else {
     // floor() keeps a value, to 1e-9, and drops its gradient. A normal density's gradient steers the
     // trajectory instead, so the objective need not have a useful one; acceptance uses its exact value.
-    real exact = -weight * (objective(centre + basis * z, x, y, extra) - at_centre);
+    real here = weighted_objective(centre + basis * z, x, y, extra, degree, members, weights);
+    real exact = -weight * (here - at_centre);
     real guide = -0.5 * stiffness * dot_self(z);
     target += floor(exact * 1e9) / 1e9 + guide - floor(guide * 1e9) / 1e9;
   }

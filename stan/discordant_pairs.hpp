@@ -1,8 +1,11 @@
 // The function that rank_large.stan leaves undefined. It is C++14 and uses nothing of Stan's.
 //
-// The rows are in the file that FEDSTAN_STAN_ROWS names, in this machine's byte order: int32 n, columns and
-// levels; n int32 levels, where 0 is the highest outcome; then each column, as n doubles. With two levels, the
+// The rows are in the file that FEDSTAN_STAN_ROWS names, in this machine's byte order: int32 n, columns, levels
+// and strata; n int32 levels, where 0 is the highest outcome; then each column, as n doubles. With two levels, the
 // rows of level 0 come first. Any further order is right, and that of the first column is quickest.
+//
+// That is for strata = 0, where every pair counts once. Otherwise the levels are followed by each stratum's first
+// level and their end, as int32, and the columns by each row's weight as the higher and as the lower of a pair.
 #ifndef FEDSTAN_DISCORDANT_PAIRS_HPP
 #define FEDSTAN_DISCORDANT_PAIRS_HPP
 
@@ -30,6 +33,8 @@ struct Rows {
   int levels;
   std::vector<std::int32_t> level;
   std::vector<double> tiles;  // for each kTile rows, each column's values
+  std::vector<std::int32_t> strata;
+  std::vector<double> leading, trailing;
 };
 
 template <typename T>
@@ -42,13 +47,18 @@ std::vector<T> read_values(std::istream& file, std::size_t count) {
 
 inline Rows read_rows(const char* path) {
   std::ifstream file(path ? path : "", std::ios::binary);
-  const auto shape = read_values<std::int32_t>(file, 3);
+  const auto shape = read_values<std::int32_t>(file, 4);
   const std::size_t n = shape[0], columns = shape[1], width = round_up(columns, 4);
-  Rows rows{n, columns, shape[2], read_values<std::int32_t>(file, n), {}};
+  Rows rows{n, columns, shape[2], read_values<std::int32_t>(file, n), {}, {}, {}, {}};
+  if (shape[3] > 0) rows.strata = read_values<std::int32_t>(file, shape[3] + 1);
   rows.tiles.resize(round_up(n, kTile) * width);
   for (std::size_t j = 0; j < columns; ++j) {
     const auto column = read_values<double>(file, n);
     for (std::size_t i = 0; i < n; ++i) rows.tiles[(i / kTile * width + j) * kTile + i % kTile] = column[i];
+  }
+  if (shape[3] > 0) {
+    rows.leading = read_values<double>(file, n);
+    rows.trailing = read_values<double>(file, n);
   }
   return rows;
 }
@@ -58,20 +68,33 @@ class PairCounter {
  public:
   explicit PairCounter(Rows rows)
       : rows_(std::move(rows)),
-        sorted_rows_(rows_.levels == 2 ? std::count(rows_.level.begin(), rows_.level.end(), 0) : rows_.n),
-        buckets_((rows_.levels == 2 ? 4 : 2) * sorted_rows_),
+        two_classes_(rows_.levels == 2 && rows_.strata.empty()),
+        sorted_rows_(two_classes_ ? std::count(rows_.level.begin(), rows_.level.end(), 0) : rows_.n),
+        buckets_((two_classes_ ? 4 : 2) * sorted_rows_),
         score_(round_up(rows_.n, kTile)),
         bucket_(rows_.n),
         starts_(buckets_ + 2),
         sorted_(sorted_rows_ + 3, std::numeric_limits<double>::infinity()),
-        ranked_(sorted_rows_) {}
+        ranked_(sorted_rows_),
+        key_(rows_.level) {
+    if (rows_.strata.empty()) return;
+    // Rows are numbered by level, so that their numbers break ties as their levels would.
+    std::vector<std::int32_t> order(rows_.n);
+    std::iota(order.begin(), order.end(), 0);
+    std::sort(order.begin(), order.end(), [&](auto a, auto b) { return rows_.level[a] < rows_.level[b]; });
+    for (const std::int32_t row : order) {
+      const auto end = std::upper_bound(rows_.strata.begin(), rows_.strata.end(), rows_.level[row]);
+      key_[row] = static_cast<std::int32_t>(members_.size());
+      members_.push_back({end[-1], rows_.level[row] - end[-1], *end - end[-1], rows_.leading[row], rows_.trailing[row]});
+    }
+  }
 
-  std::int64_t operator()(const std::vector<int>& weights) {
+  double operator()(const std::vector<int>& weights) {
     if (weights.size() != rows_.columns) throw std::runtime_error("The file of rows has the wrong columns.");
     // Each of Stan's transitions starts by evaluating again at a point of the one before.
     const auto known = std::find_if(recent_.begin(), recent_.end(),
                                     [&](const auto& entry) { return entry.first == weights; });
-    const std::int64_t pairs = known == recent_.end() ? count(weights) : known->second;
+    const double pairs = known == recent_.end() ? count(weights) : known->second;
     recent_.emplace_front(weights, pairs);
     if (recent_.size() > kRemembered) recent_.pop_back();
     return pairs;
@@ -81,11 +104,12 @@ class PairCounter {
   static constexpr std::size_t kRemembered = 16;
   static constexpr std::uint32_t kCrowded = 32;  // a fuller bucket is sorted apart, so the worst case is n log n
 
-  std::int64_t count(const std::vector<int>& weights) {
+  double count(const std::vector<int>& weights) {
     score(std::vector<double>(weights.begin(), weights.end()));
     choose_buckets();
     sort();
-    return rows_.levels == 2 ? count_by_locating() : count_by_levels();
+    if (!rows_.strata.empty()) return count_weighted();
+    return static_cast<double>(two_classes_ ? count_by_locating() : count_by_levels());
   }
 
   void score(std::vector<double> w) {
@@ -127,7 +151,7 @@ class PairCounter {
       starts_[b + 2] = filled += starts_[b + 2];
     }
     for (std::size_t i = 0; i < sorted_rows_; ++i)
-      ranked_[starts_[bucket_[i] + 1]++] = {score_[i], rows_.level[i]};
+      ranked_[starts_[bucket_[i] + 1]++] = {score_[i], key_[i]};
     for (const std::size_t b : crowded_) {
       const auto begin = ranked_.begin() + starts_[b], end = ranked_.begin() + starts_[b + 1];
       if (!std::is_sorted(begin, end)) std::sort(begin, end);
@@ -177,7 +201,28 @@ class PairCounter {
     return pairs;
   }
 
+  // Each stratum has its own stretch of the array for a Fenwick tree over its levels.
+  double count_weighted() {
+    tree_.assign(rows_.levels + 1, 0.0);
+    double pairs = 0;
+    for (const auto& row : ranked_) {
+      const Member& member = members_[row.second];
+      double* const tree = &tree_[member.first];
+      double above = 0;
+      for (std::int32_t k = member.level; k > 0; k &= k - 1) above += tree[k];
+      pairs += above * member.trailing;
+      for (std::int32_t k = member.level + 1; k < member.levels; k += k & -k) tree[k] += member.leading;
+    }
+    return pairs;
+  }
+
+  struct Member {
+    std::int32_t first, level, levels;  // its stratum's first level, its own from there, and their number
+    double leading, trailing;
+  };
+
   const Rows rows_;
+  const bool two_classes_;
   const std::size_t sorted_rows_, buckets_;
   std::vector<double> score_;
   std::vector<std::int32_t> bucket_, lower_;
@@ -185,7 +230,10 @@ class PairCounter {
   std::vector<std::size_t> crowded_;
   std::vector<double> sorted_;
   std::vector<std::pair<double, std::int32_t>> ranked_;
-  std::deque<std::pair<std::vector<int>, std::int64_t>> recent_;
+  std::vector<std::int32_t> key_;
+  std::vector<Member> members_;
+  std::vector<double> tree_;
+  std::deque<std::pair<std::vector<int>, double>> recent_;
 };
 
 }  // namespace fedstan
@@ -195,7 +243,7 @@ namespace fedstan_model_namespace {
 // Each chain is a process of its own, so one counter serves.
 inline double discordant_pairs(const std::vector<int>& weights, std::ostream*) {
   static fedstan::PairCounter counter(fedstan::read_rows(std::getenv("FEDSTAN_STAN_ROWS")));
-  return static_cast<double>(counter(weights));
+  return counter(weights);
 }
 
 }  // namespace fedstan_model_namespace

@@ -1,4 +1,5 @@
-// The density of rank.stan for a large cohort. The pairs are counted in C++, by discordant_pairs.hpp: Stan 2.27
+// The density of rank.stan for a large cohort, or one with weights, strata or censored times.
+// The pairs are counted in C++, by discordant_pairs.hpp: Stan 2.27
 // cannot turn a score into a bucket's index, and the rows take longer to read as JSON than to sample from.
 functions {
   // Pairs in which the row with the higher outcome has the lower or equal score. A row's score is these weights

@@ -5,7 +5,12 @@ import numpy as np
 from fedstan.approximation.regression import Points
 from fedstan.inference.pilot import pilot, quasi_posterior
 from fedstan.models.quantile.objective import CheckLoss
+from fedstan.models.rank.comparisons import Comparisons
 from fedstan.models.rank.objective import Discordance
+
+
+def rank_objective(x, y, **design):
+    return Discordance(x, Comparisons.of(np.asarray(y, float), **design))
 
 
 def calibrate(objective):
@@ -51,7 +56,7 @@ def rank_case(levels, n=150):
         score = (x * beta).sum(axis=1)
         return discordant(score, y).sum() / (n - 1)
 
-    return Discordance(x, y), total
+    return rank_objective(x, y), total
 
 
 CASES = {

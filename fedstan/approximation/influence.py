@@ -8,6 +8,13 @@ import numpy as np
 
 from fedstan.approximation.quadratic import symmetric
 from fedstan.common.arrays import Array, sum_of_blocks
+from fedstan.common.sample import Sample
+
+
+def _whitening(gram: Array) -> Array:
+    scale = np.sqrt(np.maximum(np.diag(gram), 1e-300))
+    values, axes = np.linalg.eigh(gram / scale / scale[:, None])
+    return (axes / np.sqrt(np.maximum(values, 1e-10))).T / scale
 
 
 @dataclass(frozen=True)
@@ -20,10 +27,7 @@ class Influence:
 
     @cached_property
     def _whitening(self) -> Array:
-        gram = sum_of_blocks(lambda rows: (block := self.of(rows)) @ block.T, self.n)
-        scale = np.sqrt(np.maximum(np.diag(gram), 1e-300))
-        values, axes = np.linalg.eigh(gram / scale / scale[:, None])
-        return (axes / np.sqrt(np.maximum(values, 1e-10))).T / scale
+        return _whitening(sum_of_blocks(lambda rows: (block := self.of(rows)) @ block.T, self.n))
 
     def _leverage(self, block: Array) -> Array:
         white = self._whitening @ block
@@ -37,10 +41,25 @@ class Influence:
 
     @cached_property
     def variance(self) -> Array:
-        """The paper's Sigma."""
+        """The paper's Sigma, which takes the rows to be independent."""
         return (
             symmetric(sum_of_blocks(lambda rows: (block := self.corrected(rows)) @ block.T, self.n)) / self.n
         )
+
+    def by_unit(self, sample: Sample) -> Array:
+        """A column for each independent unit, such that the score variance is their sum of squares over n.
+
+        A cluster is corrected for its leverage as a row is, less the equal share that its stratum allows for.
+        """
+        if sample.cluster is None:
+            return self.corrected()
+        table = self.of(slice(None))
+        totals, lean = sample.totals(table), np.zeros(self.n)
+        whitening = _whitening(table @ table.T)
+        for line, back in zip(table, whitening.T @ whitening @ totals, strict=True):
+            lean += line * back[sample.cluster]
+        table *= lean
+        return sample.deviations(totals + sample.totals(table)) * (1 - 1 / sample.units)
 
     def scarcity(self, whitening: Array) -> Array:
         """By direction, one over the number of rows that in effect decide it, in coordinates `whitening @ z`."""

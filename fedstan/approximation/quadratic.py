@@ -22,6 +22,7 @@ class Quadratic:
     # the site's own error, so weights built on it do not favour sites that erred one way.
     information: Array | None = None
     unidentified: int = 0  # shared directions of which the site says nothing, but for a vast variance
+    freedom: float = np.inf  # the degrees of freedom of the score variance
 
     @property
     def convex(self) -> bool:
@@ -52,7 +53,9 @@ class Quadratic:
     def restated(self, estimate: Array, covariance: Array) -> "Quadratic":
         """The same site, with a quadratic that implies this estimate and covariance."""
         precision = symmetric(np.linalg.inv(covariance)) / self.n
-        return Quadratic(self.n, -precision @ estimate, precision, precision, self.explained)
+        return Quadratic(
+            self.n, -precision @ estimate, precision, precision, self.explained, freedom=self.freedom
+        )
 
     def informed(self, shape: Array | None) -> "Quadratic":
         """With an `information` of this shape, and of the size of the sandwich's inverse."""

@@ -134,7 +134,8 @@ class Request:
 
     def do_design(self, model: dict[str, Any], data: fs.Table) -> Vector:
         found, data = self.prepared(model, data)
-        return wire.matrix(code_predictors(models.coding(found, data), data).rename(columns=self.names.terms))
+        coded = code_predictors(models.coding(found, data), data)
+        return wire.matrix(pd.DataFrame(coded.x, coded.index, list(self.names.terms.values())))
 
     def do_simulate(self, designs: Any, **options: Any) -> Any:
         return fs.simulation.run_study(designs, **options)

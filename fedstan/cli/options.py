@@ -89,6 +89,11 @@ class TableOptions(Options):
     decimal: Annotated[str | None, option(".|,", "The decimal mark.")] = None
     skip: Annotated[int | None, option("N", "Lines above the header.")] = None
     adjust_for: Annotated[Texts, option("TERM", "A term that only this site has. Repeatable.")] = None
+    weights: Annotated[str | None, option("COLUMN", "Sampling weights.")] = None
+    cluster_by: Annotated[str | None, option("COLUMN", "Groups of related rows: families, people, PSUs.")] = (
+        None
+    )
+    stratify_by: Annotated[str | None, option("COLUMN", "A survey's strata.")] = None
 
     def files(self, data: Path | None) -> list[Path]:
         """Every file that `read` would read."""
@@ -137,6 +142,9 @@ class ModelOptions(Options):
     tau: Annotated[float | None, option("T", "Quantile model: the quantile. Default 0.5.")] = None
     scale: Annotated[str | None, option("NAME", "Rank model: standardized (default), unit or a term.")] = None
     event: Annotated[str | None, option("VALUE", "Rank model: the higher of two text outcomes.")] = None
+    horizon: Annotated[
+        float | None, option("TIME", "Rank model of Surv(): Uno's weights up to this time.")
+    ] = None
     site_specific: Annotated[Texts, option("TERM", "A term that may differ by site. Repeatable.")] = None
 
     def stated(self) -> "Model":

@@ -1,5 +1,6 @@
 """All that can be printed or written from a fit."""
 
+import re
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 from functools import cache
@@ -18,11 +19,15 @@ from fedstan.common.validation import at_least_zero, choice, number
 from fedstan.errors import FedstanError, warn
 from fedstan.runtime.progress import announce
 
-PLOTS = ("forest", "sites", "trace", "quadratic", "heterogeneity")
+PLOTS = ("forest", "sites", "trace", "quadratic", "heterogeneity", "roc")
 TABLES = (
     "summary", "target", "sites", "cov", "diagnostics", "draws", "heterogeneity",
-    "leave-one-out", "sensitivity", "transform", "predict",
+    "leave-one-out", "sensitivity", "transform", "predict", "performance", "validation", "test",
 )  # fmt: skip
+Tests = Annotated[
+    Texts, option("TERM[+TERM]", "Test a factor, a spline or several terms jointly. Repeatable.")
+]
+_PLUS = re.compile(r"\+(?![^(\[]*[)\]])")
 _PICTURES = (".png", ".svg", ".pdf")
 
 
@@ -62,6 +67,8 @@ class OutputOptions(Options):
         None
     )
     predict: Annotated[Path | None, option("DATA", "Give the fitted value of each row of a table.")] = None
+    performance: Annotated[Path | None, option("DATA", "Measure the AUC or the loss on new rows.")] = None
+    test: Tests = None
 
     def check(self, inputs: Iterable[Path | None]) -> None:
         """Find every mistake that needs no fit, before the fit is paid for."""
@@ -75,7 +82,7 @@ class OutputOptions(Options):
             paths_by_kind("--plot", self.plot, PLOTS),
         )
         for kind, _ in tables:
-            if kind in ("transform", "predict") and not getattr(self, kind):
+            if kind in ("transform", "predict", "test") and not getattr(self, kind):
                 raise FedstanError(f"The {kind} table needs --{kind}. Add it.")
         for _, path in plots:
             if path.suffix.lower() not in _PICTURES:
@@ -84,10 +91,13 @@ class OutputOptions(Options):
             warn(
                 f"{self.report} will be HTML, whatever its name says. End it in .html, and print that for a PDF."
             )
-        if self.predict is not None and not self.predict.exists():
-            raise FedstanError(f"There is no file {self.predict}. Check the path given to --predict.")
+        for flag, data in (("--predict", self.predict), ("--performance", self.performance)):
+            if data is not None and not data.exists():
+                raise FedstanError(f"There is no file {data}. Check the path given to {flag}.")
+        if "roc" in dict(plots) and self.performance is None:
+            raise FedstanError("An ROC curve needs new rows. Give them with --performance.")
         paths = [self.out, self.report, *(path for _, path in tables + plots)]
-        check_outputs(paths, [*inputs, self.predict])
+        check_outputs(paths, [*inputs, self.predict, self.performance])
 
     def _bound(self) -> float | dict[str, float]:
         texts = self.sensitivity or ["1"]
@@ -119,6 +129,11 @@ class OutputOptions(Options):
             "sensitivity": lambda: fit.sensitivity(self._bound(), units=self.units, level=self.level),
             "transform": lambda: fit.transform(arithmetic(self.transform or ()), level=self.level),
             "predict": predictions,
+            "performance": lambda: fit.performance(
+                self.performance and reading.read(self.performance), level=self.level
+            ),
+            "validation": lambda: fit.validation(self.level),
+            "test": lambda: tested(fit, self.test).droplevel(1),
         }
         return cache(lambda kind: makers[kind]())
 
@@ -151,6 +166,8 @@ class OutputOptions(Options):
             ("leave-one-out", self.leave_one_out, f"Without each site ({percent} {interval} intervals)"),
             ("sensitivity", self.sensitivity, f"Allowing for bias in the sources ({percent} intervals)"),
             ("transform", self.transform, f"Transformed ({percent} {usual} intervals)"),
+            ("test", self.test, "Joint tests"),
+            ("performance", self.performance, f"Performance on {self.performance} ({percent} intervals)"),
             (
                 "predict",
                 self.predict and "predict" not in dict(tables),
@@ -166,12 +183,22 @@ class OutputOptions(Options):
             announce(f"Wrote {path}" + (f", with {percent} {kinds[kind]} intervals" if kind in kinds else ""))
         for kind, path in plots:
             from fedstan.display.plots import plot
+            from fedstan.results.assessed import roc_of
 
-            plot(found, kind, path)
+            rows = reading.read(self.performance) if kind == "roc" and self.performance else None
+            plot(found, kind, path, roc_of(fit, kind, rows, self.level))
             announce(f"Wrote {path}")
         if self.report is not None:
             write_report(found, self.report)
             announce(f"Wrote {self.report}")
+
+
+def tested(result: Any, texts: Texts) -> Any:
+    """Each --test, in one table. A plus joins the names of one test, unless it is inside brackets."""
+    import pandas as pd
+
+    tables = {text: result.test([name.strip() for name in _PLUS.split(text)]) for text in texts or ()}
+    return pd.concat(tables, names=["test", None])
 
 
 def shown(result: Any, level: float) -> Any:

@@ -9,7 +9,7 @@ from typer import Argument, Typer
 
 import fedstan as fs
 from fedstan.cli.options import BorrowingOptions, Level, ModelOptions, Texts, numbers, option
-from fedstan.cli.outputs import paths_by_kind
+from fedstan.cli.outputs import paths_by_kind, show, tested
 from fedstan.cli.running import Command, command
 from fedstan.cli.simulate import ExecutorOptions, parts, write_tidy
 from fedstan.cli.steps import Pooled, Replies, Source, Target, loaded
@@ -24,7 +24,7 @@ app = Typer(
     no_args_is_help=True,
     rich_markup_mode=None,
 )
-_TABLES = ("summary", "failures")
+_TABLES = ("summary", "failures", "performance", "test")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,12 +61,13 @@ class GridOptions(Options):
 @dataclass(frozen=True, kw_only=True)
 class ScanOutputs(Options):
     out: Annotated[Path | None, option("FILE", "Save the fits as JSON.")] = None
-    table: Annotated[Texts, option("[KIND=]FILE", "Write CSV: summary (default), failures. Repeatable.")] = (
-        None
-    )
+    table: Annotated[Texts, option("[KIND=]FILE", f"Write CSV: {', '.join(_TABLES)}. Repeatable.")] = None
     plot: Annotated[Path | None, option("FILE", "Draw coefficients against tau: PNG, SVG or PDF.")] = None
     plot_outcome: Annotated[Texts, option("COLUMN", "Draw only this outcome. Repeatable.")] = None
     plot_term: Annotated[Texts, option("TERM", "Draw only this term. Repeatable.")] = None
+    test: Annotated[
+        Texts, option("TERM[+TERM]", "Test across the taus: is it zero; is it constant. Repeatable.")
+    ] = None
     level: Level = 0.95
     interval: Annotated[str, option("wald|robust", "Default wald. The q-values follow it.")] = "wald"
 
@@ -80,6 +81,8 @@ class ScanOutputs(Options):
         elif self.plot_outcome or self.plot_term:
             raise FedstanError("--plot-outcome and --plot-term choose what --plot draws. Add --plot FILE.")
         tables = paths_by_kind("--table", self.table, _TABLES)
+        if "test" in dict(tables) and not self.test:
+            raise FedstanError("The test table needs --test. Add it.")
         check_outputs([self.out, self.plot, *(path for _, path in tables)], inputs)
 
     def deliver(self, fit: Any) -> None:
@@ -94,8 +97,13 @@ class ScanOutputs(Options):
                 fit, f"combined, {100 * self.level:g}% {interval_name(fit, self.interval)} intervals", summary
             )
         )
+        tables = {"summary": summary, "failures": fit.failures}
+        if self.test:
+            tests = tested(fit, self.test).droplevel(1)
+            show("Tests across the taus", tests.drop(columns="formula"))
+            tables["test"] = tests.reset_index()
         for kind, path in paths_by_kind("--table", self.table, _TABLES):
-            write_tidy(path, summary if kind == "summary" else fit.failures)
+            write_tidy(path, fit.performance(level=self.level) if kind == "performance" else tables[kind])
         if self.plot is not None:
             chosen = {"outcomes": self.plot_outcome, "terms": self.plot_term}
             fit.plot(self.plot, level=self.level, interval=self.interval, **chosen)

@@ -84,7 +84,7 @@ def combine(
     """Combine the replies, or show a saved fit.
 
     A saved fit with replies stands for its broadcast and adds the draws. Alone, it keeps its own replies.
-    The options for reading a table apply to --predict.
+    The options for reading a table apply to --predict and --performance.
 
     \b
     Examples:
@@ -92,12 +92,15 @@ def combine(
       fedstan combine boston-fit.json leeds.json oslo.json --report report.html --plot trace=trace.png
       fedstan combine fit.json --interval robust --leave-one-out --sensitivity 1
       fedstan combine fit.json --predict new.csv --table predict=fitted.csv
+      fedstan combine fit.json --test stage --performance new.csv --plot roc=roc.png
     """
     from fedstan.exchange.messages import FitRecord
 
     outputs.check([broadcast, *(replies or ()), *reading.files(None)])
-    if outputs.predict is None and reading != TableOptions():
-        raise FedstanError("The options for reading a table apply only to --predict here. Remove them.")
+    if outputs.predict is None and outputs.performance is None and reading != TableOptions():
+        raise FedstanError(
+            "The options for reading a table apply only to --predict and --performance here. Remove them."
+        )
     options, first = borrowing.keywords(), loaded(broadcast, fs.Broadcast, FitRecord)
     answers = [loaded(path, fs.Reply) for path in replies or ()]
     if isinstance(first, fs.Broadcast):

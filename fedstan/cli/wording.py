@@ -7,7 +7,7 @@ import shlex
 _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 _OPTIONS = (
     "join|id|rename|levels|missing|unseen|flip|sheet|encoding|separator|decimal|skip|"
-    "event|scale|sampler|borrow|penalty|interval|adjust_for|small_cells"
+    "event|scale|sampler|borrow|penalty|interval|adjust_for|small_cells|weights|cluster_by|stratify_by|horizon"
 )
 _NESTED = rf"\{{(?:{_QUOTED}|[^{{}}'\"]|\{{(?:{_QUOTED}|[^{{}}'\"])*\}})*\}}"
 _MENTION = re.compile(

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
+import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
@@ -16,3 +17,9 @@ def blocks(rows: int) -> Iterator[slice]:
 
 def sum_of_blocks(task: Callable[[slice], Any], rows: int) -> Any:
     return sum(map(task, blocks(rows)))
+
+
+def gram(columns: Array, weights: Array) -> Array:
+    """`columns * weights @ columns.T` for weights from 0 up, with no copy of the whole."""
+    roots = np.sqrt(weights)
+    return sum_of_blocks(lambda rows: (block := columns[:, rows] * roots[rows]) @ block.T, len(roots))

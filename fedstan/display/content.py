@@ -1,6 +1,7 @@
 """What a printed summary says, as sentences and tables of text. The notebook and the report show the same."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -55,12 +56,14 @@ def page(result: Findings) -> Page:
         facts.append(("Sources", _source_rows(result)))
         sections = {} if result.pooling is None else {"pooling": _pooling(result, result.pooling)}
         sections |= {"estimates": _estimates(result), "intervals": _intervals(result)}
+        sections |= _performance(result)
         if result.record.replies:
             sections["sites"] = _sites(result)
         sections |= {"sampler": _sampler(result.target), "warnings": _warnings(result)}
     elif isinstance(result, TargetFindings):
         sections = {
             "estimates": _alone(result, "Estimates from the target alone"),
+            **_performance(result),
             "sampler": _sampler(result),
             "warnings": _warnings(result),
         }
@@ -83,9 +86,10 @@ def precisions(result: Findings) -> list[Precision]:
     return [Precision(error) for error in result.table["std_error"]]
 
 
-def summaries(fit: FitFindings) -> list[tuple[str, Summary | None]]:
+def summaries(fit: Findings) -> list[tuple[str, Summary | None]]:
     """The target and then each source, under their display names."""
-    sources = [(plain(reply.site), reply.summary) for reply in fit.record.replies]
+    replies = fit.record.replies if isinstance(fit, FitFindings) else ()
+    sources = [(plain(reply.site), reply.summary) for reply in replies]
     return [(target_name(fit.broadcast), fit.broadcast.summary), *sources]
 
 
@@ -109,9 +113,19 @@ def interval_cells(table: pd.DataFrame, writers: list[Precision]) -> list[str]:
     return [write.interval(low, high) if write.std_error > 0 else "-" for write, low, high in rows]
 
 
+def how_drawn(summary: Summary) -> str:
+    """Such as "weighted, 30 clusters, 15 strata"; nothing for independent rows of equal weight."""
+    if (drawn := summary.drawn) is None:
+        return ""
+    parts = ["weighted"] * drawn.weighted + [f"{drawn.clusters or 0:,} clusters"] * bool(drawn.clusters)
+    return ", ".join(parts + [f"{drawn.strata:,} strata"] * (drawn.strata > 1))
+
+
 def _target_rows(result: Findings) -> str:
     rows = result.broadcast.summary.rows
     site, used = plain(result.broadcast.site), f"{rows.used:,} of {counted(rows.read, 'row')} used"
+    if drawn := how_drawn(result.broadcast.summary):
+        used += f" ({drawn})"
     return used if site == "target" else f"{site}, {used}"
 
 
@@ -165,7 +179,7 @@ def _term_notes(result: Findings) -> list[str]:
             "A site-specific term is neither tested nor borrowed. Its estimate is for the target, and moves "
             "only through its correlation with the shared terms."
         )
-    return notes + _adjustments(result) + open_ends(result)
+    return notes + _adjustments(result) + _designs(result) + open_ends(result)
 
 
 def _one_table(result: Findings, table: pd.DataFrame) -> Grid:
@@ -189,14 +203,57 @@ def _pooling(fit: FitFindings, pooling: Pooling) -> Section:
     return Section("Partial pooling", [Grid([*grid.header, "SD between sites"], rows), WHICH_TO_REPORT])
 
 
-def _adjustments(result: Findings) -> list[str]:
-    sites = (
-        summaries(result)
-        if isinstance(result, FitFindings)
-        else [(target_name(result.broadcast), result.broadcast.summary)]
+def _designs(result: Findings) -> list[str]:
+    drawn = [(site, summary) for site, summary in summaries(result) if summary and summary.drawn]
+    if not drawn:
+        return []
+    said = "; ".join(
+        f"{site}: {how_drawn(one)}, {one.quadratic().freedom:g} degrees of freedom" for site, one in drawn
     )
+    return [f"Intervals use Student's t, and allow for how the rows were drawn ({said})."]
+
+
+def _performance(result: FitFindings | TargetFindings) -> dict[str, Section]:
+    if (table := result.performance) is None:
+        return {}
+    measure = result.broadcast.model.measure(result.broadcast.coding)
+    name, interval = measure.name[0].upper() + measure.name[1:], f"{percent(result.level)} interval"
+
+    def grid(first: str, table: pd.DataFrame, labels: list[str], below: Any) -> Grid:
+        writers = [Precision(error) for error in table["std_error"]]
+        cells = zip(labels, point_cells(table, writers), interval_cells(table, writers), below, strict=True)
+        rows = [
+            [label, point[0], ends, "-" if np.isnan(part) else f"{part:.1%}"]
+            for label, point, ends, part in cells
+        ]
+        width = 4 if measure.tau else 3
+        return Grid([first, name, interval, "Rows below the fit"][:width], [row[:width] for row in rows])
+
+    pooled = isinstance(result, FitFindings) and result.record.borrow == "partial"
+    labels = {
+        "target": "Target only",
+        "combined": "Partial pooling" if pooled else "Combined",
+        "difference": "Difference",
+    }
+    fits = [fit for fit in labels if fit in table.index]
+    below = table["estimate"].reindex([f"{fit}_below" for fit in fits])
+    better = "Higher is better, and 0.5 is chance" if measure.concordance else "Lower is better"
+    note = f"Expected in new people like the target's, and corrected for optimism. {better}."
+    if result.broadcast.summary.adjusted_for:
+        note += " Here the fit includes the target's own terms."
+    parts: list[str | Grid | list[str]] = [
+        grid("Fit", table.loc[fits], [labels[fit] for fit in fits], below),
+        note,
+    ]
+    if isinstance(result, FitFindings) and len(sources := result.validation):
+        below = sources.reindex(columns=["below"])["below"]
+        parts += [grid("Target-only fit at", sources, list(map(plain, sources.index)), below)]
+    return {"performance": Section("Performance", parts)}
+
+
+def _adjustments(result: Findings) -> list[str]:
     by_terms: dict[tuple[str, ...], list[str]] = {}
-    for site, summary in sites:
+    for site, summary in summaries(result):
         if summary is not None and summary.adjusted_for:
             by_terms.setdefault(summary.adjusted_for, []).append(site)
     if not by_terms:

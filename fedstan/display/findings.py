@@ -32,6 +32,7 @@ class Findings:
 class TargetFindings(Findings):
     diagnostics: pd.DataFrame
     draws: Callable[[], pd.DataFrame]
+    performance: pd.DataFrame | None  # a file of version 1 has none
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,6 +54,8 @@ class FitFindings(Findings):
     borrows: bool  # whether those two use any source
     pooling: Pooling | None
     sites: pd.DataFrame
+    performance: pd.DataFrame | None
+    validation: pd.DataFrame
     own_estimates: tuple[
         pd.DataFrame, pd.DataFrame
     ]  # each source's, and their standard errors, by site and term

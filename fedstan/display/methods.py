@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fedstan.display.content import SAMPLERS, degrees_of_freedom
+from fedstan.display.content import SAMPLERS, degrees_of_freedom, how_drawn, summaries
 from fedstan.display.findings import FitFindings
 from fedstan.display.formatting import counted, listed, percent, plain
 
@@ -13,7 +13,7 @@ REFERENCE = (
 
 
 def methods_paragraph(fit: FitFindings) -> str:
-    return plain(" ".join([*_target(fit), *_sources(fit), *_intervals(fit), *_pooling(fit)]))
+    return plain(" ".join([*_target(fit), *_sources(fit), *_intervals(fit), *_pooling(fit), *_designs(fit)]))
 
 
 def _target(fit: FitFindings) -> list[str]:
@@ -108,6 +108,21 @@ def _intervals(fit: FitFindings) -> list[str]:
         "invert tests on the target's own estimate, and use the sources only to divide the error rate "
         "between the two tails."
     ]
+
+
+def _designs(fit: FitFindings) -> list[str]:
+    sentences = []
+    if drawn := [f"{site} ({how_drawn(one)})" for site, one in summaries(fit) if one and one.drawn]:
+        sentences.append(
+            f"Estimates and standard errors allow for the sampling design at {listed(drawn)}, and intervals use "
+            "Student's t with Satterthwaite's degrees of freedom."
+        )
+    if fit.performance is not None:
+        measure = fit.broadcast.model.measure(fit.broadcast.coding).name
+        sentences.append(
+            f"The {measure} at the target was corrected for optimism by the trace of curvature times covariance."
+        )
+    return sentences
 
 
 def _pooling(fit: FitFindings) -> list[str]:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
@@ -37,8 +38,10 @@ _SERIES: dict[str, dict[str, Any]] = {
 _CHAINS = (BLUE, ORANGE, GREEN, PURPLE, SKY, VERMILION)
 
 
-def plot(result: FitFindings | TargetFindings, kind: str, path: PathLike | None) -> Figure:
+def plot(result: FitFindings | TargetFindings, kind: str, path: PathLike | None, roc: Any = None) -> Figure:
+    """`roc` holds the curves and their areas, for that kind."""
     kinds: dict[str, Callable[[], Figure]] = {
+        "roc": lambda: _roc(roc[0], roc[1], result.level),
         "forest": lambda: _forest(result),
         "trace": lambda: _trace(result.target if isinstance(result, FitFindings) else result),
     }
@@ -103,6 +106,24 @@ def _span(values: Array, std_error: float) -> tuple[float, float]:
     finite = values[np.isfinite(values)]
     room = max(np.ptp(finite) / 2, 2 * std_error)
     return finite.min() - room * np.isneginf(values).any(), finite.max() + room * np.isposinf(values).any()
+
+
+def _roc(curves: pd.DataFrame, areas: pd.DataFrame, level: float) -> Figure:
+    figure = new_figure(5.0)
+    figure.set_figwidth(5.2)
+    axes = figure.subplots()
+    axes.plot([0, 1], [0, 1], color=GREY, linewidth=0.7, linestyle=(0, (3, 2)))
+    for name, label, colour, dashes in (
+        ("target", "Target only", INK, ":"),
+        ("combined", "Combined", BLUE, "-"),
+    ):
+        if name in areas.index:
+            curve, (area, _, low, high, _) = curves[curves["fit"] == name], areas.loc[name].to_numpy()
+            label += f": AUC {area:.3f} ({percent(level)} interval {low:.3f} to {high:.3f})"
+            axes.plot(1 - curve["specificity"], curve["sensitivity"], dashes, color=colour, label=label)
+    axes.set(xlim=(-0.01, 1), ylim=(0, 1.01), aspect="equal", xlabel="1 - specificity", ylabel="Sensitivity")
+    axes.legend(loc="lower right")
+    return figure
 
 
 def _trace(target: TargetFindings) -> Figure:

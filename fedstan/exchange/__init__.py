@@ -2,4 +2,5 @@
 
 from fedstan.exchange.base import Message, saved_text, sealed
 from fedstan.exchange.disclosure import Disclosure, enforce
-from fedstan.exchange.messages import Broadcast, FitRecord, Reply, Summary, chart_of, check_replies, plan_of
+from fedstan.exchange.messages import Broadcast, FitRecord, Reply, chart_of, check_replies, plan_of
+from fedstan.exchange.summary import Summary

@@ -5,16 +5,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from fedstan.common.arrays import Array
+from fedstan.common.sample import Sample
 from fedstan.common.validation import choice, number, whole
 from fedstan.errors import UnsuitableDataError, tell
-from fedstan.formulas import Design, RowCount
-
-_UNSEEN = ": level not at the target"
+from fedstan.formulas.design import BEYOND_BREAKS, UNSEEN, Design, RowCount
+from fedstan.models.bulk import usual_value
 
 
 @dataclass(frozen=True, kw_only=True)
 class Disclosure:
     """A site's own disclosure rules. The defaults are DataSHIELD's; no broadcast can change them.
+
+    The rules count people. With `cluster_by`, a cluster counts as one, since it may be one person's visits. A cell
+    in which one person holds over 90% of the weight counts as one too.
 
     Parameters
     ----------
@@ -51,12 +54,16 @@ def enforce(rules: Disclosure, design: Design) -> RowCount:
 
     The shareable wording of a refusal does not say which rule, or which cell.
     """
-    n, p = len(design.y), design.x.shape[1] + design.own.shape[1]
+    sample, p = design.sample, design.x.shape[1] + design.own.shape[1]
+    n = len(design.y) if sample.plain else sample.units
+    unit = "row" if n == len(design.y) else "cluster"
     shared = "The site's disclosure rules do not allow this model."
     if p > rules.max_ratio * n:
         raise UnsuitableDataError(
-            f"Too few rows for the disclosure rule max_ratio: {p} terms on {n} rows is more than "
-            f"{rules.max_ratio:g} a row. Use fewer terms or more rows.",
+            f"Too few {unit}s for the disclosure rule max_ratio: {p} terms on {n} {unit}s is more than "
+            f"{rules.max_ratio:g} a {unit}. Use fewer terms or more {unit}s."
+            + " If a cluster is many people, the data holder may raise max_ratio."
+            * (unit == "cluster"),
             shared,
         )
     for name, count in design.levels.items():
@@ -69,13 +76,16 @@ def enforce(rules: Disclosure, design: Design) -> RowCount:
     small = [f"{cell} ({count})" for cell, count in small_cells(design, rules.min_cell).items()]
     if not small:
         columns = (*zip(design.terms, design.x.T, strict=True), ("the outcome", design.y))
-        unusual = {name: _unusual(values, rules.min_cell) for name, values in columns}
+        unusual = {name: _unusual(values, rules.min_cell, sample) for name, values in columns}
         small = [f"{name} away from its usual value ({n})" for name, n in unusual.items() if n]
     if small:
+        weighted = (
+            "" if sample.weights is None else " (one that holds nearly all of a cell's weight counts alone)"
+        )
         raise UnsuitableDataError(
-            f"The disclosure rule min_cell needs {rules.min_cell} rows in each cell, and these have fewer: "
-            f"{'; '.join(small[:5])}. Merge rare values, remove the term, or leave out a few such rows with "
-            "small_cells='drop'. Only the data holder may do that, or lower min_cell.",
+            f"The disclosure rule min_cell needs {rules.min_cell} {unit}s in each cell{weighted}, and these have "
+            f"fewer: {'; '.join(small[:5])}. Merge rare values, remove the term, or leave out a few such rows "
+            "with small_cells='drop'. Only the data holder may do that, or lower min_cell.",
             shared,
         )
     return _shareable(design.rows, rules.min_cell)
@@ -85,19 +95,26 @@ def small_cells(design: Design, least: int) -> dict[str, int]:
     return {cell: count for cell, count in design.cells.items() if count < least}
 
 
-def _unusual(values: Array, least: int) -> int:
-    """The rows that differ from all the rest, if they are fewer than `least`. Their term would describe them."""
+def _unusual(values: Array, least: int, sample: Sample) -> int:
+    """The people who differ from all the rest, if they are fewer than `least`. Their term would describe them."""
     head = values[: 2 * least + 1]
-    usual = sorted(head.tolist())[len(head) // 2]
-    if np.count_nonzero(head != usual) >= least:
+    if sample.plain:
+        usual: float | None = sorted(head.tolist())[len(head) // 2]
+        if np.count_nonzero(head != usual) >= least:
+            return 0
+    elif (usual := usual_value(values)) is None:
         return 0
-    count = int(np.count_nonzero(values != usual))
+    count = sample.people(values != usual)
     return count if count < least else 0
 
 
 def _shareable(rows: RowCount, least: int) -> RowCount:
     """A few rows with a level that the target never saw are a small cell, so they are counted nowhere."""
-    hidden = {reason: n for reason, n in rows.dropped.items() if reason.endswith(_UNSEEN) and n < least}
+    hidden = {
+        reason: n
+        for reason, n in rows.dropped.items()
+        if reason.endswith((UNSEEN, BEYOND_BREAKS)) and n < least
+    }
     if not hidden:
         return rows
     # Not through `warn`: a note in the file would disclose what is being withheld.

@@ -6,7 +6,7 @@ from typing import Annotated, Any, ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
-from fedstan.approximation import Chart, Quadratic, positive_definite
+from fedstan.approximation import Chart
 from fedstan.common.arrays import Array
 from fedstan.common.records import Number, Since
 from fedstan.errors import FedstanError
@@ -32,103 +32,20 @@ from fedstan.exchange.soundness import (
     require,
     require_definite,
     require_moderate,
-    require_semidefinite,
     require_shape,
     symmetric_matrix,
 )
-from fedstan.formulas import Coding, RowCount
+from fedstan.exchange.summary import Summary
+from fedstan.formulas import Coding
 from fedstan.formulas.coding import Positive
 from fedstan.formulas.expression import MAX_TERMS
 from fedstan.inference.algorithm import Plan
 from fedstan.inference.combination import Evidence, weighted
-from fedstan.inference.limits import MOST_LIMITS, Rise
+from fedstan.inference.limits import MOST_LIMITS
 from fedstan.inference.settings import MOST_POINTS, Settings, penalty_levels
 from fedstan.models.families import AnyFamily
 
 Rows = Annotated[tuple[Vector, ...], Field(fail_fast=True)]
-Terms = Annotated[tuple[Remark, ...], Field(max_length=MAX_TERMS, fail_fast=True)]
-
-
-class Summary(Part):
-    """A site's objective at the target's estimate, in the broadcast's coordinates."""
-
-    rows: RowCount = Field(description="Counts of the site's rows")
-    score: Vector = Field(min_length=1, description="The score: the objective's slope in each coordinate")
-    curvature: Matrix = Field(description="The curvature: how the slope changes")
-    score_variance: Matrix = Field(description="The score variance: how much the slope varies among rows")
-    explained: Share = Field(description="How well a quadratic fitted the objective, from 0 to 1")
-    repaired: bool = Field(description="Whether the score variance had to be repaired")
-    information: Annotated[Matrix | None, Since(2)] = Field(
-        default=None, description="The precision that the site's predictors promise, which sets its weight"
-    )
-    rises: Annotated[tuple[tuple[Number, Annotated[Number, Field(ge=0)]] | None, ...], Since(2)] = Field(
-        default=(),
-        max_length=MOST_LIMITS,
-        description="At each of the broadcast's limits, how much worse the fit is, and the standard error of that",
-    )
-
-    uninformed: Annotated[Terms, Since(2)] = Field(
-        default=(), description="Terms that the site's rows cannot tell apart"
-    )
-    unidentified: Annotated[int, Since(2)] = Field(
-        default=0,
-        strict=True,
-        ge=0,
-        description="How many shared coordinates the site therefore says nothing of",
-    )
-    adjusted_for: Annotated[Terms, Since(2)] = Field(
-        default=(), description="The names of terms that only this site has; nothing else about them is here"
-    )
-
-    def model_post_init(self, context: Any) -> None:
-        rows, d = self.rows, len(self.score)
-        require(1 <= rows.used <= rows.read, "rows.used must be from 1 to rows.read")
-        require(
-            all(count <= rows.read - rows.used for count in rows.dropped.values()),
-            "rows.dropped counts more rows than were left out",
-        )
-        require(not any(map(has_control, rows.dropped)), "rows.dropped holds control characters")
-        curvature = symmetric_matrix("curvature", self.curvature, d)
-        variance = symmetric_matrix("score_variance", self.score_variance, d)
-        with np.errstate(all="ignore"):
-            require_semidefinite("score_variance", variance)
-            if self.information is not None:
-                require_definite("information", symmetric_matrix("information", self.information, d))
-            # A source whose objective has no minimum here is valid, and is never borrowed from.
-            if context == RECEIVED and positive_definite(curvature):
-                require_moderate("the implied estimate", np.linalg.solve(curvature, self.score) ** 2)
-                require_moderate("the implied covariance", self.quadratic().covariance)
-
-    @classmethod
-    def of(
-        cls, quadratic: Quadratic, rows: RowCount, rises: Sequence[Rise | None] = (), **terms: tuple[str, ...]
-    ) -> "Summary":
-        return cls(
-            rows=rows,
-            score=quadratic.score.tolist(),
-            curvature=quadratic.curvature.tolist(),
-            score_variance=quadratic.score_variance.tolist(),
-            explained=quadratic.explained,
-            repaired=quadratic.repaired,
-            information=None if quadratic.information is None else quadratic.information.tolist(),
-            rises=tuple(rises),
-            unidentified=quadratic.unidentified,
-            **terms,
-        )
-
-    def quadratic(self) -> Quadratic:
-        score, curvature, variance = map(np.array, (self.score, self.curvature, self.score_variance))
-        information = None if self.information is None else np.array(self.information)
-        return Quadratic(
-            self.rows.used,
-            score,
-            curvature,
-            variance,
-            self.explained,
-            self.repaired,
-            information,
-            self.unidentified,
-        )
 
 
 class Sampling(Part):

@@ -1,16 +1,20 @@
 """A scan's three files. Each wraps the single-model files, which check themselves."""
 
-from collections.abc import Sequence
-from typing import Any, ClassVar, Literal
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any, ClassVar, Literal
 
+import numpy as np
 from pydantic import Field
 
+from fedstan.common.records import Number, Since
 from fedstan.exchange.base import Hash, Message, Name, Part, Remark, Sealed, named_format
 from fedstan.exchange.encoding import Extent
 from fedstan.exchange.messages import Broadcast, FitRecord, Reply
-from fedstan.exchange.soundness import require
+from fedstan.exchange.soundness import require, require_semidefinite, symmetric_matrix
+from fedstan.models.quantile.model import QuantileFamily
 
 MOST_MODELS = 2000
+MOST_LINKED = 400  # taus times terms
 _NAME = "The model's name"
 
 
@@ -47,6 +51,54 @@ class Combined(Part):
     fit: FitRecord = Field(description="Its whole fit")
 
 
+class Linked(Part):
+    """How one site's estimates at several taus vary together."""
+
+    site: Name = Field(description="The site's name")
+    models: tuple[Name, ...] = Field(
+        min_length=2, max_length=MOST_LINKED, description="The models, one for each tau"
+    )
+    covariance: tuple[Annotated[tuple[Number, ...], Field(max_length=MOST_LINKED, fail_fast=True)], ...] = (
+        Field(
+            min_length=2,
+            max_length=MOST_LINKED,
+            fail_fast=True,
+            description="The covariance of its own estimates, in each model's coordinates in turn",
+        )
+    )
+
+    def model_post_init(self, context: Any) -> None:
+        matrix = symmetric_matrix("covariance", self.covariance, len(self.covariance))
+        # Its six digits may leave it a little short of semi-definite.
+        require_semidefinite("covariance", matrix + 1e-3 * np.diag(np.abs(matrix.diagonal())))
+
+
+Links = Annotated[
+    tuple[Linked, ...],
+    Field(max_length=20_000, fail_fast=True, description="Covariances across taus"),
+    Since(2),
+]
+
+
+def grids_of(broadcasts: Mapping[str, Broadcast]) -> list[list[str]]:
+    """The names of the quantile models that differ only in tau, in its order."""
+    grids: dict[Any, dict[float, str]] = {}
+    for name, one in broadcasts.items():
+        if isinstance(one.model, QuantileFamily):
+            grids.setdefault((one.coding, one.site_specific), {}).setdefault(one.model.tau, name)
+    return [[grid[tau] for tau in sorted(grid)] for grid in grids.values() if len(grid) > 1]
+
+
+def _require_links(links: Sequence[Linked], sizes: Mapping[str, int]) -> None:
+    """`sizes` holds each model's number of coordinates."""
+    for link in links:
+        own = {sizes[name] for name in link.models if name in sizes}
+        require(
+            all(size * len(link.models) == len(link.covariance) for size in own),
+            "a covariance across taus does not have the size of its models",
+        )
+
+
 def _require_one_site(
     site: str, entries: Sequence[tuple[str, str]], failures: Sequence[Failure] = ()
 ) -> None:
@@ -66,8 +118,11 @@ class ScanBroadcast(Sealed):
     site: Name = Field(description="The target's name")
     models: tuple[Fitted, ...] = _each_model("Each model that the target fitted")
     failures: tuple[Failure, ...] = _each_model("Each model that it could not fit", least=0)
+    links: Links = ()
 
     def model_post_init(self, context: Any) -> None:
+        _require_links(self.links, {one.name: len(one.broadcast.summary.score) for one in self.models})
+        require(all(link.site == self.site for link in self.links), "links must be the target's own")
         _require_one_site(self.site, [(one.name, one.broadcast.site) for one in self.models], self.failures)
         self._require_seal(context)
 
@@ -82,8 +137,13 @@ class ScanReply(Message):
     broadcast: Hash = Field(description="The hash of the scan broadcast that it answers")
     site: Name = Field(description="The source's name")
     models: tuple[Answered, ...] = _each_model("Each model, answered or declined")
+    links: Links = ()
 
     def model_post_init(self, context: Any) -> None:
+        _require_links(
+            self.links, {one.name: len(s.score) for one in self.models if (s := one.reply.summary)}
+        )
+        require(all(link.site == self.site for link in self.links), "links must be the source's own")
         _require_one_site(self.site, [(one.name, one.reply.site) for one in self.models])
 
 
@@ -97,8 +157,10 @@ class ScanFitRecord(Message):
     site: Name = Field(description="The target's name")
     models: tuple[Combined, ...] = _each_model("Each model that was combined")
     failures: tuple[Failure, ...] = _each_model("Each model that could not be fitted or combined", least=0)
+    links: Links = ()
 
     def model_post_init(self, context: Any) -> None:
+        _require_links(self.links, {one.name: len(one.fit.estimate) for one in self.models})
         _require_one_site(
             self.site, [(one.name, one.fit.broadcast.site) for one in self.models], self.failures
         )

@@ -19,15 +19,27 @@ def formula_of(terms: Sequence[str]) -> str:
 
 
 def columns_of(terms: Sequence[str]) -> list[str]:
+    if not terms:
+        return []
     try:
-        return list(parse(formula_of(terms)).predictors) if terms else []
+        formula = parse(formula_of(terms))
     except FedstanError as error:
         raise FedstanError(f"adjust_for= cannot be read as terms. {error}") from error
+    if formula.strata or formula.offsets:
+        raise FedstanError(
+            "adjust_for= cannot hold strata() or offset(). The target puts those in the formula."
+        )
+    return list(formula.predictors)
 
 
 def fetch_adjusted(data: Data, wanted: Wanted) -> Extract:
-    """`fetch`, with the columns of the table's own terms, which a dot in a formula leaves out."""
-    own = columns_of(data.adjust_for) if isinstance(data, Table) else []
+    """`fetch`, with the columns of the table's own terms and of its sampling, which a dot in a formula leaves out."""
+    stated = data.source if isinstance(data, Table) and isinstance(data.source, Extract) else data
+    own = (
+        [*columns_of(stated.adjust_for), *stated.drawing.columns]
+        if isinstance(stated, Table | Extract)
+        else []
+    )
 
     def others(names: Sequence[str]) -> list[str]:
         return [name for name in names if name.casefold() not in map(str.casefold, own)]

@@ -1,11 +1,15 @@
 """Counts of the small groups that a disclosure rule may forbid."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from fedstan.common.arrays import Array
+from fedstan.common.sample import Sample
 from fedstan.formulas.coding import Layout, levels_of
 from fedstan.formulas.design import Evaluator
 from fedstan.formulas.expression import Node
+from fedstan.formulas.formula import columns_of
 from fedstan.tables.columns import label
 
 
@@ -20,18 +24,22 @@ def few_values(values: Array) -> dict[float, int]:
 
 
 def count_cells(
-    layout: Layout, evaluator: Evaluator, x: Array, y: Array
+    layout: Layout, evaluator: Evaluator, x: Array, outcomes: Mapping[str, Array], sample: Sample
 ) -> tuple[dict[str, int], dict[str, int], dict[str, Array]]:
-    """Give the size of every non-empty cell, the number of levels of each factor, and the rows of the rare cells."""
+    """Give the people in every non-empty cell, the number of levels of each factor, and the rows of the rare cells.
+
+    `outcomes` holds those that are computed from columns, by name.
+    """
     rows, formula = evaluator.rows, layout.formula
     cells: dict[str, int] = {}
     levels: dict[str, int] = {}
     members: dict[str, Array] = {}
-    of_outcome = f"{formula.outcome.value if formula.outcome.op == 'column' else formula.outcome.text} = "
+    own = columns_of([formula.outcome]) if formula.outcome.op in ("column", "Surv") else ()
+    of_outcome = tuple(f"{name} = " for name in (*own, *outcomes))
 
     def add(cell: str, count: int, values: Array, value: float) -> None:
         if count:
-            cells[cell] = count
+            cells[cell] = count if sample.plain else sample.people(values == value)
         # Leaving rows out by their outcome would bias the fit.
         if 0 < 10 * count <= len(values) and not cell.startswith(of_outcome):
             members[cell] = np.flatnonzero(values == value)
@@ -48,15 +56,15 @@ def count_cells(
             levels[name] = len(column.levels)
         else:
             add_values(name, rows.number(name))
-    if formula.outcome.op != "column":
-        add_values(formula.outcome.text, y)
+    for name, values in outcomes.items():
+        add_values(name, values)
     for values, (term, factors) in zip(x.T, layout.products.items(), strict=True):
         if len(factors) > 1 or (factors and not _counted(factors[0].node)):
             add_values(term, values)
     # The reference combinations of an interaction have no design column, yet follow by subtraction.
     for nodes in formula.terms:
         factors_of_term = [node for node in nodes if levels_of(node, layout.columns)]
-        if 2 <= len(factors_of_term) <= 8:
+        if 2 - any(node.op == "cut" for node in nodes) <= len(factors_of_term) <= 8:
             names = [levels_of(node, layout.columns) for node in factors_of_term]
             shape = [len(texts) for texts in names]
             counted = np.bincount(
@@ -74,4 +82,4 @@ def count_cells(
 
 
 def _counted(node: Node) -> bool:
-    return node.op == "column" or (node.op == "C" and node.args[0].op == "column")
+    return node.op in ("column", "cut") or (node.op == "C" and node.args[0].op == "column")

@@ -100,9 +100,16 @@ class Layout(NamedTuple):
     constants: dict[str, Constant]
     products: dict[str, tuple[Factor, ...]]
 
+    @property
+    def needed(self) -> list[str]:
+        """Every column that a site must hold."""
+        return list(dict.fromkeys((*self.columns, *self.formula.strata)))
+
 
 def levels_of(node: Node, columns: Mapping[str, ColumnCoding]) -> tuple[str, ...]:
     """The levels of a variable, or none if it is numeric."""
+    if node.op == "cut":
+        return node.option("labels")
     inner = node.args[0] if node.op == "C" else node
     if inner.logical:
         return TRUTH_LEVELS
@@ -247,6 +254,8 @@ def _sentences(coding: Coding) -> Iterator[str]:
         yield f"Its dot stands for the target's columns {_all(coding.dot)}."
     use = "as a number" if coding.outcome_kind == "numeric" else "only through its order"
     yield f"The outcome is {coding.outcome!r}, used {use}."
+    if strata := layout(coding).formula.strata:
+        yield f"Rows are compared only within groups of {_all(strata)}, whose values stay at each site."
     if not coding.intercept:
         yield "The model never has an intercept."
     yield f"The design columns are {_all(coding.terms)}."

@@ -1,7 +1,7 @@
 """The design matrix, built from checked columns by walking the formula's trees."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from typing import Annotated, Any
 
@@ -10,7 +10,9 @@ from pydantic import Field
 
 from fedstan.common.arrays import Array
 from fedstan.common.records import Record
+from fedstan.common.sample import INDEPENDENT, Sample
 from fedstan.errors import FedstanError
+from fedstan.formulas import cuts
 from fedstan.formulas.bases import polynomial_basis, spline_basis
 from fedstan.formulas.coding import (
     ColumnCoding,
@@ -24,6 +26,8 @@ from fedstan.formulas.coding import (
 )
 from fedstan.formulas.expression import FUNCTIONS, LOGICAL, Node
 
+# The ends of two reasons for dropping rows. Such rows are a group, which a file must not count if it is small.
+UNSEEN, BEYOND_BREAKS = ": level not at the target", ": outside the breaks"
 Count = Annotated[int, Field(ge=0, le=10**12)]
 
 _OPERATIONS: dict[str, Callable[..., Any]] = {
@@ -31,6 +35,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "**": np.power, "negate": np.negative,
     "==": np.equal, "!=": np.not_equal, "<": np.less, "<=": np.less_equal, ">": np.greater,
     ">=": np.greater_equal, "&": np.logical_and, "|": np.logical_or, "!": np.logical_not,
+    "pmin": np.minimum, "pmax": np.maximum,
 }  # fmt: skip
 
 
@@ -61,10 +66,28 @@ class Design:
     kept: Array | None  # which of the table's rows these are, unless all
     own: Array  # the columns of the terms that only this site has, centred
     adjusted_for: tuple[str, ...]
+    sample: Sample = INDEPENDENT
+    offset: Array | None = None
+    event: Array | None = None  # of a censored outcome, whose times are `y`
+    strata: Array | None = None  # by row, from 0: only rows of one stratum are compared
 
     @cached_property
     def gram(self) -> Array:
         return self.x.T @ self.x
+
+    def within_strata(self) -> "Design":
+        """With each column about its stratum's mean, which is all that comparisons within strata can see."""
+        if (strata := self.strata) is None:
+            return self
+
+        def centred(x: Array) -> Array:
+            sizes, out = np.bincount(strata), np.empty(x.shape, order="F")
+            for column, rest in zip(x.T, out.T, strict=True):
+                rest[:] = column - (np.bincount(strata, column) / sizes)[strata]
+                rest *= np.abs(rest).max() > 1e-10 * np.abs(column).max()  # else it is only rounding
+            return out
+
+        return replace(self, x=centred(self.x), own=centred(self.own), strata=None)
 
 
 @dataclass
@@ -76,6 +99,7 @@ class Rows:
     numbers: dict[str, Array] = field(default_factory=dict)
     codes: dict[str, Array] = field(default_factory=dict)
     dropped: dict[str, int] = field(default_factory=dict)
+    outside: Array | None = None  # rows that are no part of the sample, whose missing cells are not counted
 
     @property
     def used(self) -> int:
@@ -118,8 +142,10 @@ class Evaluator:
             level = level_position(node.args[1].value, self.columns[name].levels, node.text)
             return _OPERATIONS[node.op](self.rows.kept(self.rows.codes[name]), level).astype(np.float64)
         args = [self._value(arg) for arg in node.args]
-        if node.op == "I":
+        if node.op in ("I", "offset"):
             return args[0]
+        if node.op == "ifelse":
+            return np.where(np.isnan(args[0]), np.nan, np.where(args[0] != 0, args[1], args[2]))
         if isinstance(scaling := self.constants.get(node.text), Scaling):
             return (args[0] - scaling.center) / scaling.scale
         operation = _OPERATIONS[node.op]
@@ -131,10 +157,15 @@ class Evaluator:
 
     def codes(self, node: Node) -> Array:
         """Each row's position among the levels of a factor."""
+        if node.op == "cut":
+            return cuts.intervals(self.finite(node.args[0]), dict(node.options))
         inner = node.args[0] if node.op == "C" else node
         if inner.op == "column":
             return self.rows.kept(self.rows.codes[inner.value])
         return self.finite(inner).astype(np.intp)
+
+    def offset(self, nodes: Sequence[Node]) -> Array | None:
+        return np.sum([self.finite(node) for node in nodes], axis=0) if nodes else None
 
     def basis(self, node: Node) -> list[Array]:
         x, constant = self.finite(node.args[0]), self.constants.get(node.text)

@@ -1,7 +1,7 @@
 """From a site's table to its design: the target fixes the coding, and everyone else follows it."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from typing import Literal
 
@@ -10,7 +10,8 @@ import pandas as pd
 from pydantic import ValidationError
 
 from fedstan.common.arrays import Array
-from fedstan.errors import FedstanError, warn
+from fedstan.common.sample import Sample
+from fedstan.errors import FedstanError, tell, warn
 from fedstan.formulas import adjusters
 from fedstan.formulas import outcome as ranks
 from fedstan.formulas.adjusters import fetch_adjusted
@@ -28,14 +29,16 @@ from fedstan.formulas.coding import (
     design_products,
     layout,
 )
-from fedstan.formulas.design import Design, Evaluator, RowCount, Rows
+from fedstan.formulas.design import BEYOND_BREAKS, UNSEEN, Design, Evaluator, RowCount, Rows
+from fedstan.formulas.drawing import ZERO_WEIGHT, groups, outside_the_sample, read_sample
 from fedstan.formulas.formula import Formula, dot_columns, parse
 from fedstan.formulas.levels import check_merged_numbers, target_levels, unseen_error
 from fedstan.formulas.plausibility import check_new_rows, check_units, check_values, summarise
 from fedstan.formulas.preload import formula_columns
+from fedstan.formulas.survival import times_and_events
 from fedstan.tables.columns import TRUTH_LEVELS, Column, lookup, match_labels
 from fedstan.tables.extract import Extract, fetch
-from fedstan.tables.table import Data, Table
+from fedstan.tables.table import Data, Drawing, Table
 
 _UNMATCHED = "unmatched ID"
 
@@ -62,7 +65,7 @@ def code_target(
     extract = fetch_adjusted(data, lambda names: formula_columns(formula, names, extra))
     dot = dot_columns(formula, extract.names, extra)
     parsed = parse(formula, dot)
-    _check_removed(parsed, extract.names)
+    _check_removed(parsed, [*extract.names, *extract.drawing.columns])
     try:
         rows, columns = _target_columns(parsed, extract, extra, ranked, event)
         terms = tuple(design_products(parsed, columns, intercept))
@@ -95,8 +98,8 @@ def code_target(
 def code_source(coding: Coding, data: Data) -> Design:
     """Build a source's design with the target's coding. Nothing is refitted."""
     plan = layout(coding)
-    extract = fetch_adjusted(data, lambda _: plan.columns)
-    rows = _follow(plan.columns.values(), extract)
+    extract = fetch_adjusted(data, lambda _: plan.needed)
+    rows = _follow(plan.formula, plan.columns.values(), extract)
     _require_rows(rows)
     for name in rows.numbers:
         if name not in rows.codes:
@@ -108,24 +111,38 @@ def code_source(coding: Coding, data: Data) -> Design:
     return _design(coding, plan, rows, extract)
 
 
-def code_predictors(coding: Coding, data: Data) -> pd.DataFrame:
+@dataclass(frozen=True)
+class Predictors:
+    index: pd.Index
+    x: Array
+    offset: Array
+
+
+def code_predictors(coding: Coding, data: Data) -> Predictors:
     """Code every row of `data`, which needs no outcome. A row that lacks a predictor is all NaN."""
     plan = layout(coding)
     extract = fetch(data, lambda _: plan.formula.predictors)
-    rows = _follow([plan.columns[name] for name in plan.formula.predictors], extract, joined_only=False)
-    x = np.full((rows.total, len(coding.terms)), np.nan)
+    rows = _follow(
+        plan.formula, [plan.columns[name] for name in plan.formula.predictors], extract, fitting=False
+    )
+    x, offset = np.full((rows.total, len(coding.terms)), np.nan), np.zeros(rows.total)
     if rows.used:
         for name in rows.numbers:
             check_values(name, rows.number(name))
             check_new_rows(plan.columns[name], rows.number(name))
-        matrix = Evaluator(rows, plan.columns, plan.constants).matrix(plan.products)
-        x[slice(None) if rows.keep is None else rows.keep] = matrix
-    return pd.DataFrame(x, index=extract.index, columns=list(coding.terms))
+        evaluator, kept = (
+            Evaluator(rows, plan.columns, plan.constants),
+            np.s_[:] if rows.keep is None else rows.keep,
+        )
+        x[kept] = evaluator.matrix(plan.products)
+        if plan.formula.offsets:
+            offset[kept] = evaluator.offset(plan.formula.offsets)
+    return Predictors(extract.index, x, offset)
 
 
 def _check_removed(formula: Formula, names: Sequence[str]) -> None:
     """A slip in `y ~ . - name` would leave the column in the model."""
-    known = {name.casefold() for name in (*names, *formula.columns)}
+    known = {name.casefold() for name in (*names, *formula.columns, *formula.strata)}
     for name in formula.mentioned:
         if name.casefold() not in known:
             near = get_close_matches(name, formula.predictors, n=1)
@@ -135,21 +152,40 @@ def _check_removed(formula: Formula, names: Sequence[str]) -> None:
             warn(f"The formula removes {name!r}, which is not a column. {hint}")
 
 
-def _start(extract: Extract, joined_only: bool = True) -> Rows:
+def _start(formula: Formula, extract: Extract, fitting: bool = True) -> Rows:
     rows = Rows(len(extract.index))
-    if extract.unmatched is not None and joined_only:
+    if not fitting:
+        return rows
+    if extract.unmatched is not None:
         rows.drop(_UNMATCHED, extract.unmatched)
-    for name in adjusters.columns_of(extract.adjust_for) if joined_only else ():
-        _drop_missing(rows, extract, name, adjusters.values_of(extract, name), codes=False)
+    if (weightless := outside_the_sample(extract)) is not None:
+        rows.drop(ZERO_WEIGHT, weightless)
+    rows.outside = None if rows.keep is None else ~rows.keep
+    for name in adjusters.columns_of(extract.adjust_for):
+        _drop_missing(rows, name, adjusters.values_of(extract, name), codes=False)
+    for name in formula.strata:
+        _drop_missing(rows, name, groups(extract, [name]), codes=True)
     return rows
 
 
-def _drop_missing(rows: Rows, extract: Extract, name: str, values: Array, *, codes: bool) -> None:
+def _drop_missing(rows: Rows, name: str, values: Array, *, codes: bool) -> None:
     if codes or values.dtype.kind == "f":
         gone = values < 0 if codes else np.isnan(values)
-        if extract.unmatched is not None and _UNMATCHED in rows.dropped:
-            gone &= ~extract.unmatched
-        rows.drop(name, gone)
+        rows.drop(name, gone if rows.outside is None else gone & ~rows.outside)
+
+
+def _drop_beyond_breaks(formula: Formula, rows: Rows) -> None:
+    """As in R, cut() makes such a value missing."""
+    for node in formula.variables:
+        if node.op == "cut" and rows.used:
+            gone = np.zeros(rows.total, bool)
+            gone[rows.kept(np.arange(rows.total))] = Evaluator(rows, {}, {}).codes(node) < 0
+            rows.drop(f"{node.args[0].text}{BEYOND_BREAKS}", gone)
+            if gone.any():
+                tell(
+                    f"{node.args[0].text!r} lies outside the breaks of its cut() in {np.count_nonzero(gone):,} of its "
+                    "rows, which count as missing. To keep them, the outer breaks must be -Inf and Inf."
+                )
 
 
 def _require_rows(rows: Rows) -> None:
@@ -177,7 +213,7 @@ def _target_kind(name: str, column: Column, uses: set[str]) -> str:
 def _target_columns(
     formula: Formula, extract: Extract, extra: Sequence[str], ranked: str | None, event: str | None
 ) -> tuple[Rows, dict[str, ColumnCoding]]:
-    rows = _start(extract)
+    rows = _start(formula, extract)
     kinds: dict[str, str] = {}
     texts: dict[str, Column] = {}
     for name in dict.fromkeys((*formula.columns, *extra)):
@@ -199,9 +235,8 @@ def _target_columns(
         if as_levels:
             texts[name] = column.levels(name)
             check_merged_numbers(name, column, texts[name])
-        _drop_missing(
-            rows, extract, name, texts[name].codes if as_levels else rows.numbers[name], codes=as_levels
-        )
+        _drop_missing(rows, name, texts[name].codes if as_levels else rows.numbers[name], codes=as_levels)
+    _drop_beyond_breaks(formula, rows)
     _require_rows(rows)
 
     columns = {}
@@ -225,9 +260,11 @@ def _target_columns(
     return rows, columns
 
 
-def _follow(columns: Iterable[ColumnCoding], extract: Extract, joined_only: bool = True) -> Rows:
+def _follow(
+    formula: Formula, columns: Iterable[ColumnCoding], extract: Extract, fitting: bool = True
+) -> Rows:
     """Read a site's columns as the target's coding says."""
-    rows = _start(extract, joined_only)
+    rows = _start(formula, extract, fitting)
     texts: list[tuple[ColumnCoding, Column]] = []
     for coded in columns:
         name, column = coded.name, extract.column(coded.name)
@@ -241,9 +278,7 @@ def _follow(columns: Iterable[ColumnCoding], extract: Extract, joined_only: bool
             column = Column(values=rows.numbers[name])
         if as_levels:
             texts.append((coded, column.levels(name, coded.levels)))
-        _drop_missing(
-            rows, extract, name, texts[-1][1].codes if as_levels else rows.numbers[name], codes=as_levels
-        )
+        _drop_missing(rows, name, texts[-1][1].codes if as_levels else rows.numbers[name], codes=as_levels)
 
     for coded, text in texts:
         name, places = coded.name, match_labels(text.labels, coded.levels)
@@ -257,18 +292,26 @@ def _follow(columns: Iterable[ColumnCoding], extract: Extract, joined_only: bool
             unseen = codes < 0 if rows.keep is None else (codes < 0) & rows.keep
             if extract.unseen == "refuse" and unseen.any():
                 raise unseen_error(coded, [text.labels[at] for at in np.unique(text.codes[unseen])])
-            rows.drop(f"{name}: level not at the target", unseen)
+            rows.drop(f"{name}{UNSEEN}", unseen)
+    _drop_beyond_breaks(formula, rows)
     return rows
 
 
 def _design(coding: Coding, plan: Layout, rows: Rows, extract: Extract) -> Design:
     evaluator = Evaluator(rows, plan.columns, plan.constants)
     x = evaluator.matrix(plan.products)
-    y = np.array(evaluator.finite(plan.formula.outcome), dtype=np.float64, order="C")
+    outcome, event, sample = plan.formula.outcome, None, read_sample(extract, rows)
+    if outcome.op == "Surv":
+        y, event = times_and_events(outcome, evaluator)
+        computed = {} if outcome.args[1].op == "column" else {outcome.args[1].text: event.astype(float)}
+    else:
+        y = evaluator.finite(outcome)
+        computed = {} if outcome.op == "column" else {outcome.text: y}
+    y = np.array(y, dtype=np.float64, order="C")
     extra = np.empty((len(y), len(coding.extra)), order="F")
     for out, name in zip(extra.T, coding.extra, strict=True):
         out[:] = rows.number(name)
-    cells, levels, members = count_cells(plan, evaluator, x, y)
+    cells, levels, members = count_cells(plan, evaluator, x, computed, sample)
     dropped = dict(rows.dropped)
     if extract.only_joined:
         dropped[_UNMATCHED] = dropped.get(_UNMATCHED, 0) + extract.only_joined
@@ -283,12 +326,24 @@ def _design(coding: Coding, plan: Layout, rows: Rows, extract: Extract) -> Desig
         levels,
         members,
         rows.keep,
-        _own_columns(extract, rows, coding),
+        _own_columns(extract, rows, coding, sample),
         extract.adjust_for,
+        sample,
+        evaluator.offset(plan.formula.offsets),
+        event,
+        _strata(plan.formula, extract, rows),
     )
 
 
-def _own_columns(extract: Extract, rows: Rows, coding: Coding) -> Array:
+def _strata(formula: Formula, extract: Extract, rows: Rows) -> Array | None:
+    if not formula.strata:
+        return None
+    codes = rows.kept(groups(extract, formula.strata))
+    present = np.bincount(codes) > 0
+    return (np.cumsum(present) - 1)[codes] if present.sum() > 1 else None
+
+
+def _own_columns(extract: Extract, rows: Rows, coding: Coding, sample: Sample) -> Array:
     """Centred, so that the intercept stands for the site's average of them. A constant one has no column."""
     if not extract.adjust_for:
         return np.empty((rows.used, 0))
@@ -307,6 +362,10 @@ def _own_columns(extract: Extract, rows: Rows, coding: Coding) -> Array:
     if not varying:
         return np.empty((rows.used, 0))
     columns = {**own.columns, adjusters.OUTCOME: Column(values=np.arange(rows.used, dtype=float))}
-    table = Table(replace(own, columns=columns, unmatched=None, adjust_for=()))
+    table = Table(replace(own, columns=columns, unmatched=None, adjust_for=(), drawing=Drawing()))
     x = code_target(adjusters.formula_of(varying), table, outcome="numeric", intercept=False)[1].x
-    return x - x.mean(axis=0)
+    if len(x) < rows.used:
+        raise FedstanError(
+            "Some rows lie outside the breaks of a cut() in adjust_for=. Add -Inf and Inf to them."
+        )
+    return x - np.average(x, axis=0, weights=sample.weights)

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from fedstan.errors import FedstanError
+from fedstan.formulas import cuts
 
 MAX_DEPTH = 12
 MAX_POWER = 20
@@ -28,10 +29,21 @@ _WHOLE_TERMS = {
     "poly": ("degree", "raw"),
     "bs": ("df", "knots", "degree", "boundary"),
     "ns": ("df", "knots", "boundary"),
+    "cut": ("breaks", "labels", "include.lowest", "right"),
+    "offset": (),
 }
-_CALLS = (*FUNCTIONS, "I", "center", "scale", *_WHOLE_TERMS)
+# Functions of several variables: how each is written, and the fewest and most that it takes.
+_SEVERAL = {
+    "ifelse": ("ifelse(test, yes, no)", 3, 3),
+    "pmin": ("pmin(x, y, ...)", 2, 20),
+    "pmax": ("pmax(x, y, ...)", 2, 20),
+    "strata": ("strata(column, ...)", 1, 5),
+    "Surv": ("Surv(time, event)", 2, 2),
+}
+_OUTERMOST = (*_WHOLE_TERMS, "strata", "Surv")
+_CALLS = (*FUNCTIONS, "I", "center", "scale", *_WHOLE_TERMS, *_SEVERAL)
 _TRUTH = {"True": True, "TRUE": True, "False": False, "FALSE": False}
-_SPELLING = {"^": "**", "&": "and", "|": "or", "!": "not"}
+_SPELLING = {"^": "**", "&": "and", "|": "or", "!": "not", "%in%": "@"}
 _OPERATORS: dict[type, str] = {
     ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**", ast.And: "&", ast.Or: "|",
     ast.Eq: "==", ast.NotEq: "!=", ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=",
@@ -40,7 +52,7 @@ _NAME = r"(?:[^\W\d]|\.(?=[^\W\d]))[\w.]*"
 _TOKEN = re.compile(
     rf"""\s*(?:`(?P<quoted>[^`]+)`|(?P<string>"[^"]*"|'[^']*')|(?P<name>{_NAME})"""
     r"|(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
-    r"|(?P<symbol>\*\*|[=!<>]=|[-+*/^:~()\[\],=<>&|!.]))"
+    r"|(?P<symbol>\*\*|%in%|[=!<>]=|[-+*/^:~()\[\],=<>&|!.]))"
 )
 
 
@@ -148,13 +160,13 @@ class _Reader:
     def spell(self, tree: ast.expr) -> str:
         def original(found: re.Match[str]) -> str:
             if found[0] not in self.slots:
-                return {"and": "&", "or": "|", "not ": "!"}[found[0]]
+                return {"and": "&", "or": "|", "not ": "!", "@": "%in%"}[found[0]]
             kind, text = self.slots[found[0]]
             if kind == "string":
                 return repr(text[1:-1])
             return f"`{text}`" if kind == "quoted" and not re.fullmatch(_NAME, text) else text
 
-        return re.sub(r"v\d+|and|or|not ", original, ast.unparse(tree))
+        return re.sub(r"v\d+|and|or|not |@", original, ast.unparse(tree))
 
     def node(self, tree: ast.expr, *, top: bool = False, text_allowed: bool = False) -> Node:
         match tree:
@@ -166,6 +178,8 @@ class _Reader:
                 op, args = "I", [self.node(tree.operand)]
             case ast.UnaryOp(op=ast.USub() | ast.Not()):
                 op, args = "!" if isinstance(tree.op, ast.Not) else "negate", [self.node(tree.operand)]
+            case ast.BinOp(op=ast.MatMult()):
+                return self.membership(tree)
             case ast.BinOp() if type(tree.op) in _OPERATORS:
                 op, args = _OPERATORS[type(tree.op)], [self.node(tree.left), self.node(tree.right)]
                 if op == "**" and not self.small_power(args[1]):
@@ -181,6 +195,21 @@ class _Reader:
             case _:
                 raise self.refuse("only arithmetic, single comparisons and the listed functions are allowed")
         return Node(op, self.spell(tree), tuple(args))
+
+    def membership(self, tree: ast.BinOp) -> Node:
+        """`x %in% c(a, b)` is `x == a | x == b`."""
+        inner, values = self.node(tree.left), self.constant(tree.right)
+        values = values if isinstance(values, tuple) else (values,)
+        kinds = set(map(type, values))
+        if isinstance(tree.left, ast.BinOp) or kinds not in ({str}, {float}):
+            raise self.refuse(
+                "write x %in% c(1, 2) or x %in% c('a', 'b'), with any arithmetic on x inside I()"
+            )
+        if kinds == {str} and inner.op != "column":
+            raise self.refuse("text can only be compared with a column")
+        leaves = (Node("text" if kinds == {str} else "number", repr(value), value=value) for value in values)
+        tests = tuple(Node("==", f"{inner.text} == {leaf.text}", (inner, leaf)) for leaf in leaves)
+        return Node("|" if len(tests) > 1 else "I", self.spell(tree), tests)
 
     def small_power(self, power: Node) -> bool:
         parts = list(power.walk())
@@ -210,8 +239,10 @@ class _Reader:
                 f"{name[:40]!r} is not an allowed function. They are {', '.join(_CALLS)}. A column name "
                 "with brackets goes in backticks"
             )
-        if name in _WHOLE_TERMS and not top:
+        if name in _OUTERMOST and not top:
             raise self.refuse(f"{name}() cannot stand inside another function")
+        if name in _SEVERAL:
+            return self.of_several(name, tree)
         allowed = _WHOLE_TERMS.get(name, ())
         given = [(self.slots[key.arg].text if key.arg else "", key.value) for key in tree.keywords]
         given += list(zip(allowed, tree.args[1:], strict=False))
@@ -222,13 +253,34 @@ class _Reader:
         if name == "C" and inner.op != "column" and not inner.logical:
             raise self.refuse("C() takes a column or a comparison")
         options = {key: self.constant(value) for key, value in given}
-        self.check_options(name, options)
+        if name == "cut":
+            if any(part.op in ("center", "scale", "text") for part in inner.walk()):
+                raise self.refuse("cut() takes a column of numbers, or arithmetic on such columns")
+            options = cuts.checked(options, self.refuse)
+        else:
+            self.check_options(name, options)
         return Node(name, self.spell(tree), (inner,), options=tuple(options.items()))
 
+    def of_several(self, name: str, tree: ast.Call) -> Node:
+        form, fewest, most = _SEVERAL[name]
+        if tree.keywords or not fewest <= len(tree.args) <= most:
+            raise self.refuse(f"write {form}, without naming the arguments")
+        args = tuple(self.node(arg, text_allowed=name == "ifelse") for arg in tree.args)
+        if any(arg.op == "text" for arg in args):
+            raise self.refuse("ifelse() gives numbers. For categories, use the comparison itself, or cut()")
+        if name == "strata" and any(arg.op != "column" for arg in args):
+            raise self.refuse("strata() takes columns, as in strata(centre, sex)")
+        return Node(name, self.spell(tree), args)
+
     def constant(self, tree: ast.expr) -> Any:
-        if isinstance(tree, ast.List | ast.Tuple):
-            return tuple(self.constant(item) for item in tree.elts)
+        match tree:
+            case ast.List(elts=items) | ast.Tuple(elts=items):
+                return tuple(map(self.constant, items))
+            case ast.Call(func=ast.Name(id=slot), args=items, keywords=[]) if self.slots[slot].text == "c":
+                return tuple(map(self.constant, items))
         node = self.node(tree, text_allowed=True)
+        if node.text.removeprefix("-") in ("Inf", "inf", "np.inf"):
+            return -math.inf if node.op == "negate" else math.inf
         if node.op == "negate" and node.args[0].op == "number":
             return -float(node.args[0].value)
         if node.op not in ("number", "text"):
@@ -244,7 +296,8 @@ class _Reader:
         for key in ("knots", "boundary"):
             if key in options:
                 values = options[key] if isinstance(options[key], tuple) else (options[key],)
-                if not all(isinstance(value, float) for value in values) or len(set(values)) < len(values):
+                finite = all(isinstance(value, float) and math.isfinite(value) for value in values)
+                if not finite or len(set(values)) < len(values):
                     raise self.refuse(f"{key} must be a list of different numbers, as in {key}=[40, 60]")
                 options[key] = tuple(sorted(values))
         if len(options.get("boundary", (0, 1))) != 2:

@@ -26,6 +26,8 @@ MAX_LENGTH = 4000
 MAX_COLUMNS = 200
 _MAX_PARTS = 250  # Also the most terms that a step of the expansion may hold before `-` removes some.
 
+_APART = ("offset", "strata")  # they stand among the terms, but have no design column
+_NO_OUTCOME = ("C", "poly", "bs", "ns", "cut", *_APART)
 _Terms = list[frozenset[int]]
 
 
@@ -36,6 +38,8 @@ class Formula:
     intercept: bool
     has_dot: bool
     mentioned: tuple[str, ...]
+    offsets: tuple[Node, ...] = ()
+    strata: tuple[str, ...] = ()  # columns whose values are each site's own, and so no part of the coding
 
     @cached_property
     def variables(self) -> tuple[Node, ...]:
@@ -43,16 +47,17 @@ class Formula:
 
     @cached_property
     def predictors(self) -> tuple[str, ...]:
-        return columns_of(self.variables)
+        return columns_of((*self.variables, *self.offsets))
 
     @cached_property
     def columns(self) -> tuple[str, ...]:
-        return columns_of((self.outcome, *self.variables))
+        return columns_of((self.outcome, *self.variables, *self.offsets))
 
     @cached_property
     def nodes(self) -> tuple[Node, ...]:
         """Every operation, operands first."""
-        return tuple(dict.fromkeys(part for node in (self.outcome, *self.variables) for part in node.walk()))
+        whole = (self.outcome, *self.variables, *self.offsets)
+        return tuple(dict.fromkeys(part for node in whole for part in node.walk()))
 
     @cached_property
     def uses(self) -> dict[str, set[str]]:
@@ -93,7 +98,7 @@ def dot_columns(formula: str, names: Sequence[str], extra: Sequence[str] = ()) -
     if not parsed.has_dot:
         return ()
     spelling = {name.casefold(): name for name in (*parsed.mentioned, *extra) if name not in names}
-    taken = {*columns_of([parsed.outcome]), *extra}
+    taken = {*columns_of([parsed.outcome, *parsed.offsets]), *parsed.strata, *extra}
     spelled = (spelling.get(name.casefold(), name) for name in names)
     return tuple(dict.fromkeys(name for name in spelled if name not in taken))
 
@@ -112,7 +117,7 @@ def _parse(formula: str, dot: tuple[str, ...] | None) -> Formula:
     at = tokens.index(tilde)
     left, right = _parts(tokens[:at]), _parts(tokens[at + 1 :])
     outcome = left[0]
-    if len(left) > 1 or not isinstance(outcome, Node) or outcome.op in ("C", "poly", "bs", "ns"):
+    if len(left) > 1 or not isinstance(outcome, Node) or outcome.op in _NO_OUTCOME:
         raise FedstanError(
             "The left of ~ must be one column or a transform such as log(y). Put arithmetic inside I(), "
             "and a name with spaces or signs in backticks."
@@ -124,16 +129,34 @@ def _parse(formula: str, dot: tuple[str, ...] | None) -> Formula:
     terms = tuple(tuple(expansion.variables[index] for index in sorted(term)) for term in found)
     has_dot = Token("symbol", ".") in right
     mentioned = columns_of(part for part in (outcome, *right) if isinstance(part, Node))
-    parsed = Formula(outcome, terms, expansion.intercept, has_dot, mentioned)
+    terms, offsets, strata = _set_apart(terms)
+    parsed = Formula(outcome, terms, expansion.intercept, has_dot, mentioned, offsets, strata)
     if sum(math.prod(map(width, term)) for term in terms) > MAX_TERMS or len(parsed.columns) > MAX_COLUMNS:
         raise too_many_terms()
     if not terms and not parsed.intercept and not (has_dot and dot is None):
         raise FedstanError("The formula has no terms. Add a predictor to the right of ~.")
-    if (outcome,) in terms or (outcome.op == "column" and outcome.value in parsed.predictors):
+    own = columns_of([outcome]) if outcome.op in ("column", "Surv") else ()
+    if (outcome,) in terms or set(own) & {*parsed.predictors, *strata}:
         raise FedstanError(
             f"The outcome {outcome.text!r} is also a predictor. Remove it from the right of ~."
         )
     return parsed
+
+
+def _set_apart(
+    terms: tuple[tuple[Node, ...], ...],
+) -> tuple[tuple[tuple[Node, ...], ...], tuple[Node, ...], tuple[str, ...]]:
+    """The ordinary terms, the offsets, and the columns of the strata."""
+    for term in terms:
+        for node in term:
+            if node.op == "Surv":
+                raise FedstanError(f"{node.text} is an outcome. Put it on the left of ~.")
+            if node.op in _APART and len(term) > 1:
+                raise FedstanError(
+                    f"{node.text} cannot be part of an interaction. Add it to the formula with +."
+                )
+    offsets, strata = (tuple(term[0] for term in terms if term[0].op == op) for op in _APART)
+    return tuple(term for term in terms if term[0].op not in _APART), offsets, columns_of(strata)
 
 
 def _parts(tokens: list[Token]) -> list[Node | Token]:

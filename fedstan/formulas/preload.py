@@ -8,7 +8,7 @@ import numpy as np
 
 from fedstan.errors import FedstanError, warn
 from fedstan.formulas.adjusters import fetch_adjusted
-from fedstan.formulas.coding import Coding
+from fedstan.formulas.coding import Coding, layout
 from fedstan.formulas.formula import dot_columns, parse
 from fedstan.tables.columns import listing, tidy
 from fedstan.tables.table import Data, Table
@@ -17,7 +17,8 @@ _MAX_SITES = 1000
 
 
 def formula_columns(formula: str, names: Sequence[str], extra: Sequence[str] = ()) -> list[str]:
-    return [*parse(formula, dot_columns(formula, names, extra)).columns, *extra]
+    parsed = parse(formula, dot_columns(formula, names, extra))
+    return [*parsed.columns, *parsed.strata, *extra]
 
 
 def preload(data: Data, models: Sequence[str | Coding], extra: Sequence[str] = ()) -> Table:
@@ -27,7 +28,7 @@ def preload(data: Data, models: Sequence[str | Coding], extra: Sequence[str] = (
         columns = list(extra)
         for model in models:
             if isinstance(model, Coding):
-                columns += [column.name for column in model.columns]
+                columns += layout(model).needed
             # A formula that cannot be expanded raises the same error again when its own model is coded.
             else:
                 with suppress(FedstanError):

@@ -49,6 +49,8 @@ class TargetSummary:
     temperature: float
     root: Array  # of the coefficients' covariance
     limits: Sequence[tuple[Array, Rise]] = ()
+    # The coefficients and the quadratic with the site's own terms, which its first coordinates move.
+    whole: tuple[Array, Quadratic] | None = None
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from fedstan.approximation import Chart, Points, Quadratic, symmetric
 from fedstan.common.arrays import Array
@@ -46,7 +45,8 @@ def summarise_target(objective: Objective, plan: Plan, candidates: Candidates) -
     if np.sum(found.chart.find(estimate())[0] ** 2) > (d + 4) * max(chains.temperature / temperature, 1):
         # The chains have found a lower point than the pilot did.
         found = pilot(objective, points, specific, plan.perturbation(objective), start=estimate())
-    own = found.quadratic.informed(_information(objective, found.chart.centre, found.chart.basis))
+    steps = found.without_clustering(found.chart.basis)
+    own = found.quadratic.informed(_information(objective, found.chart.centre, steps))
 
     def summarise() -> tuple[Chart, Array, Quadratic, Array]:
         chart, quadratic = profiled(Chart(estimate(), found.chart.basis), own, plan.added)
@@ -68,7 +68,8 @@ def summarise_target(objective: Objective, plan: Plan, candidates: Candidates) -
     # Judged from the pilot, so that no seed opens or closes an interval.
     directions = (np.pad(direction, (0, plan.added)) for direction in candidates(found.chart.centre[:p]))
     limits = standing_limits(objective, found.chart.centre, directions)
-    return replace(summary, limits=[(direction[:p], rise) for direction, rise in limits])
+    limited = [(direction[:p], rise) for direction, rise in limits]
+    return replace(summary, limits=limited, whole=(estimate(), own))
 
 
 def summarise_source(
@@ -97,7 +98,12 @@ def summarise_source(
     def information(z: Array) -> Array | None:
         """At the target's shared coefficients, and this site's others."""
         at = link @ chart.coefficients(z * (np.arange(chart.dimension) < k))
-        steps = block_diag(link @ chart.basis, np.eye(plan.added))
+        steps = np.zeros((len(centre), chart.dimension + plan.added))
+        steps[:kept, : chart.dimension], steps[kept:, chart.dimension :] = (
+            link @ chart.basis,
+            np.eye(plan.added),
+        )
+        steps = own.without_clustering(steps)
         whole = _information(objective, np.append(at, centre[kept:] * shared.length(at)), steps)
         if whole is None or not request.informed:
             return None
@@ -139,7 +145,9 @@ def adaptive(
 
     if len(sources) > 1:
         first = solved(p_values, screening=True)
-        p_values = np.array([one.p_value(_against_the_rest(first, k, one)) for k, one in enumerate(sources)])
+        p_values = np.array(
+            [one.p_value(_against_the_rest(first, k, one, target.freedom)) for k, one in enumerate(sources)]
+        )
     combined = solved(p_values, screening=False)
     # The penalty gives the target more weight just when the target is far off, so its pull counts as error.
     borrowed = [source for source, weight in zip(sources, combined.weights, strict=True) if weight.any()]
@@ -147,25 +155,28 @@ def adaptive(
     return replace(combined, covariance=combined.covariance + np.outer(pull, pull)), p_values
 
 
-def _against_the_rest(combined: Combination, k: int, source: Evidence) -> float:
+def _against_the_rest(combined: Combination, k: int, source: Evidence, freedom: float) -> float:
     q = len(source.estimate)
     weight = combined.weights[k, -q:]
     undo = np.linalg.inv(np.eye(q) - weight)
     covariance = combined.covariance[-q:, -q:] - weight @ source.covariance @ weight.T
-    return source.distance(undo @ (combined.z[-q:] - weight @ source.estimate), undo @ covariance @ undo.T)
+    rest = undo @ (combined.z[-q:] - weight @ source.estimate)
+    return source.distance(rest, undo @ covariance @ undo.T, freedom)
 
 
 def widened(combined: Combination, sites: Sequence[Quadratic], plan: Plan) -> Combination:
     """Allow for weights built on the sandwich, which favour sites whose variance came out too small.
 
     The correction has the form of Meier's for a weighted mean. A site's relative error in precision has a
-    variance that goes with the square root of its strain; the constant is from simulation.
+    variance that goes with the square root of its strain; the constant is from simulation. A variance from few
+    clusters has a Wishart's error as well.
     """
     _, d, q = combined.weights.shape
     strains = [plan.family.strain(site.n, d) * (site.information is None) for site in sites]
     shares = np.clip(np.trace(combined.weights[:, -q:], axis1=1, axis2=2) / q, 0, 1)
     shares = np.concatenate([[max(1 - shares.sum(), 0)], shares])
     excess = _WEIGHT_NOISE * np.sum(shares * (1 - shares) * np.sqrt(strains))
+    excess += 2 * (q + 1) * np.sum(shares * (1 - shares) / [site.freedom for site in sites])
     linked = combined.covariance[:, -q:]
     borrowed = linked @ np.linalg.solve(linked[-q:], linked.T)
     return replace(combined, covariance=symmetric(combined.covariance + excess * borrowed))

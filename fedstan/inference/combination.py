@@ -27,6 +27,7 @@ class Evidence:
     curvature: Array
     expected: Array | None = None  # the covariance that its predictors promise
     unidentified: int = 0
+    freedom: float = np.inf
 
     @property
     def planned(self) -> Array:
@@ -41,15 +42,35 @@ class Evidence:
         shared = np.s_[specific:, specific:]
         expected = None if source.information is None else np.linalg.inv(source.information)[shared]
         estimate = -np.linalg.solve(source.curvature, source.score)[specific:]
-        return cls(estimate, source.covariance[shared], source.curvature, expected, source.unidentified)
+        return cls(
+            estimate,
+            source.covariance[shared],
+            source.curvature,
+            expected,
+            source.unidentified,
+            source.freedom,
+        )
 
     def p_value(self, distance: float) -> float:
         return float(chdtrc(len(self.estimate) - self.unidentified, distance))
 
-    def distance(self, estimate: Array, covariance: Array) -> float:
-        """The chi-squared distance from an independent estimate; from the target's, the paper's T."""
-        gap = self.estimate - estimate
-        return max(float(gap @ np.linalg.solve(self.covariance + covariance, gap)), 0.0)
+    def distance(self, estimate: Array, covariance: Array, freedom: float) -> float:
+        """The chi-squared distance from an independent estimate; from the target's, the paper's T.
+
+        With covariances from few clusters it would be Hotelling's, which Bartlett's formula makes chi-squared.
+        """
+        gap, total = self.estimate - estimate, self.covariance + covariance
+        distance = max(float(gap @ np.linalg.solve(total, gap)), 0.0)
+        share = np.trace(np.linalg.solve(total, self.covariance)) / len(gap)
+        if (freedom := joint_freedom([share, 1 - share], [self.freedom, freedom])) == np.inf:
+            return distance
+        return float(max(freedom - len(gap) / 2, 1) * np.log1p(distance / freedom))
+
+
+def joint_freedom(shares: Sequence[float] | Array, freedoms: Sequence[float]) -> float:
+    """Satterthwaite's degrees of freedom for a sum of variances, from each one's share of it."""
+    scarcity = float(np.sum(np.square(shares) / freedoms))
+    return 1 / scarcity if scarcity > 1e-12 else np.inf
 
 
 @dataclass(frozen=True)
@@ -72,7 +93,7 @@ def dissimilarity(target: Quadratic, source: Evidence | None) -> float:
     if source is None:
         return np.inf
     q = len(source.estimate)
-    return source.distance(np.zeros(q), target.covariance[-q:, -q:])
+    return source.distance(np.zeros(q), target.covariance[-q:, -q:], target.freedom)
 
 
 def differences(target: Quadratic, sources: Sequence[Evidence]) -> float:
@@ -84,6 +105,9 @@ def differences(target: Quadratic, sources: Sequence[Evidence]) -> float:
     statistic = np.sum(pulls * estimates) - pulls.sum(axis=0) @ np.linalg.solve(
         precisions.sum(axis=0), pulls.sum(axis=0)
     )
+    # The inverse of a covariance from few clusters is too large.
+    freedoms = np.array([target.freedom, *(source.freedom for source in sources)])
+    statistic *= 1 - min((q + 1) * float(np.mean(1 / freedoms)), 0.9)
     return float(chdtrc(sum(q - source.unidentified for source in sources), max(statistic, 0.0)))
 
 

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fedstan.approximation import Influence
 from fedstan.common.arrays import Array
 from fedstan.inference.settings import Settings
 from fedstan.models.objective import Objective
@@ -38,10 +37,10 @@ class Perturbation:
             else:
                 yield rng.gamma(1 / degree**2, degree, (size, n))
 
-    def score_variance(self, influence: Influence) -> Array:
-        table = influence.corrected()
-        sums = np.hstack([table @ weights.T for weights in self._weights(influence.n, 1)])
-        return np.atleast_2d(np.cov(sums)) / influence.n
+    def score_variance(self, table: Array, n: int) -> Array:
+        """`table` has a column for each independent unit of the n rows."""
+        sums = np.hstack([table @ weights.T for weights in self._weights(table.shape[1], 1)])
+        return np.atleast_2d(np.cov(sums)) / n
 
     def variance(self, objective: Objective, centre: Array, points: Array) -> Array:
         """V at each point: the variance, over weights, of the perturbed objective's change from the centre."""

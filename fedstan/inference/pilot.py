@@ -22,9 +22,20 @@ _LEAST_PULL = 0.4
 
 @dataclass(frozen=True)
 class Pilot:
-    chart: Chart  # centred on the site's own optimum, and whitened by its covariance
+    """Sampling is tuned as though the rows were independent, as the objective takes them. Only errors are not."""
+
+    chart: Chart  # centred on the site's own optimum, and whitened by its covariance for independent rows
     quadratic: Quadratic
     levels_off: bool
+    clustered: bool = False
+
+    def without_clustering(self, steps: Array) -> Array:
+        """Steps in the coefficients, shortened by as much as clustering widens the errors in their directions."""
+        if not self.clustered:
+            return steps
+        values, axes = np.linalg.eigh(self.quadratic.covariance)
+        change = axes * (1 / np.sqrt(values) - 1) @ axes.T
+        return steps + self.chart.basis @ change @ self.chart.find(self.chart.centre)[1] @ steps
 
 
 def pilot(
@@ -36,18 +47,30 @@ def pilot(
 ) -> Pilot:
     """The first coordinates of the chart move the `specific` terms alone."""
     found = objective.optimum(points, start)
-    drawn = None if perturbation is None else perturbation.score_variance(found.influence)
-    own, centre = found.quadratic(drawn), found.chart.centre
+    sample, centre, variance = objective.sample, found.chart.centre, None
+    clustered = sample.cluster is not None
+    if clustered or perturbation is not None:
+        table = found.influence.by_unit(sample)
+        variance = (
+            perturbation.score_variance(table, objective.n) if perturbation else table @ table.T / objective.n
+        )
+    own = replace(found.quadratic(variance), freedom=sample.freedom)
+    independent = found.quadratic() if clustered else own
+    if independent.sound and not own.sound:
+        raise UnsuitableDataError(
+            "Some term varies in too few clusters for a standard error. Remove it, or merge rare levels."
+        )
     if not own.sound:
         raise UnsuitableDataError(
             "The objective does not vary from row to row near the estimate, so there are no standard errors. "
             "Look for a predictor that gives the outcome exactly, and remove it."
         )
-    chart = objective.chart(centre, specific).whitened(found.chart.basis @ np.linalg.cholesky(own.covariance))
-    own = own.carried(np.zeros(points.d), chart.find(centre)[1] @ found.chart.basis)
-    return Pilot(
-        chart, replace(own, explained=_explained(objective, chart, own.curvature, points)), found.levels_off
+    chart = objective.chart(centre, specific).whitened(
+        found.chart.basis @ np.linalg.cholesky(independent.covariance)
     )
+    own = own.carried(np.zeros(points.d), chart.find(centre)[1] @ found.chart.basis)
+    own = replace(own, explained=_explained(objective, chart, own.curvature, points))
+    return Pilot(chart, own, found.levels_off, clustered)
 
 
 def _explained(objective: Objective, chart: Chart, curvature: Array, points: Points) -> float:

@@ -3,36 +3,72 @@
 import numpy as np
 
 from fedstan.common.arrays import Array
+from fedstan.common.sample import Sample
 from fedstan.errors import UnsuitableDataError, warn
 from fedstan.formulas import Design
 from fedstan.models.linear import triangular_factor, well_conditioned
 
 ROWS_PER_TERM = 5
+_LEAST_FREEDOM = 6
 _LONE = 0.8
 _DEPENDENT = 1e-7  # the share of a column's length left after the earlier columns are taken out
 
 
 def check_design(design: Design, *, centred: bool = False) -> None:
-    """Refuse too few rows, a constant outcome, and terms that are constant or collinear; warn of a lone outlier.
+    """Refuse too few rows or clusters, a constant outcome, and constant or collinear terms; warn of a lone outlier.
 
     A `centred` model cannot see a constant, so a sum of terms that is constant counts as collinear.
     """
     n, p = design.x.shape
-    if n < ROWS_PER_TERM * p + 5:
+    if n < _rows_for(p):
         raise UnsuitableDataError(
             f"Too few rows: {n} complete rows cannot support {p} terms, which need at least "
-            f"{ROWS_PER_TERM * p + 5}. Use fewer terms or more rows.",
-            shared=f"Too few rows for {p} terms.",
+            f"{_rows_for(p)}. Use fewer terms or more rows.",
+            shared=f"Too few rows for {p} term{'s' * (p > 1)}.",
         )
-    if design.y.min() == design.y.max():
+    _check_sample(design.sample, p)
+    if design.y.min() == design.y.max() and design.event is None:
         raise UnsuitableDataError(
             "The outcome is constant: every row is in one class. Check its coding, and which rows were exported."
         )
+    if design.strata is not None:
+        within = design.within_strata()
+        for term, column, before in zip(design.terms, within.x.T, design.x.T, strict=True):
+            if not column.any() and np.ptp(before):
+                raise UnsuitableDataError(
+                    f"The term {term!r} is constant within each stratum, so no pair informs it. Remove it from the "
+                    "formula."
+                )
+        _refuse_dependence(within, centred)
     gram, sums = design.gram, design.x.sum(axis=0)
     about_mean = gram - np.outer(sums, sums) / n
     if not well_conditioned(about_mean if centred else gram, np.diag(gram)):
         _refuse_dependence(design, centred)
     _warn_of_lone_rows(design, sums / n, np.diag(about_mean))
+
+
+def _check_sample(sample: Sample, p: int) -> None:
+    if (weights := sample.weights) is not None and (
+        worth := len(weights) ** 2 / (weights @ weights)
+    ) < _rows_for(p):
+        raise UnsuitableDataError(
+            f"The weights let a few rows dominate: the largest holds {weights.max() / len(weights):.0%} of the total, "
+            f"and the {len(weights):,} rows are worth {worth:.1f} of equal weight, where {p} terms need "
+            f"{_rows_for(p)}. Check the largest weights, or trim them.",
+            shared=f"The weights are too uneven for {p} terms.",
+        )
+    if sample.freedom < (least := max(p + 1, _LEAST_FREEDOM)):
+        strata = f" in {sample.strata} strata" * (sample.strata > 1)
+        raise UnsuitableDataError(
+            f"Too few clusters: {sample.units} of these sizes{strata} give the standard errors {sample.freedom:g} "
+            f"degrees of freedom, and {p} terms need {least}. Use fewer terms. If the clusters are a few centres, "
+            "name them in adjust_for= instead.",
+            shared=f"Too few clusters for {p} terms.",
+        )
+
+
+def _rows_for(terms: int) -> int:
+    return ROWS_PER_TERM * terms + 5
 
 
 def _warn_of_lone_rows(design: Design, means: Array, squares: Array) -> None:

@@ -38,7 +38,7 @@ def candidate_limits(design: Design, coefficients: Array) -> Iterator[Array]:
 
 
 def discloses(design: Design, direction: Array, least: int) -> bool:
-    """Whether a direction from another site would describe under `least` rows, or cut a column at a threshold."""
+    """Whether a direction from another site would describe under `least` people, or cut a column at a threshold."""
     moves = design.x @ direction
     usual = usual_value(moves)
     if usual is None:
@@ -47,5 +47,6 @@ def discloses(design: Design, direction: Array, least: int) -> bool:
     if design.terms[0] == "Intercept" and usual and not (moves == 0).any():
         return True
     return any(
-        0 < np.count_nonzero(side) < least for side in (moves > usual, moves < usual, moves > 0, moves < 0)
+        0 < design.sample.people(side) < least
+        for side in (moves > usual, moves < usual, moves > 0, moves < 0)
     )

@@ -4,17 +4,45 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from fedstan.common.arrays import Array
 from fedstan.common.records import Record
+from fedstan.common.sample import Sample
 from fedstan.common.validation import names
 from fedstan.errors import FedstanError
 from fedstan.formulas import Coding, Design, check_formula
+from fedstan.formulas.formula import parse
 from fedstan.models.objective import Objective
 from fedstan.tables.table import Data
+
+
+class Measure(NamedTuple):
+    """What a model's performance is measured by."""
+
+    name: str
+    concordance: bool = False  # a share of pairs, where more is better; otherwise a loss
+    tau: float | None = None  # the share of rows that should lie below the fit
+
+
+class Assessment(NamedTuple):
+    """How well some coefficients do on a site's rows."""
+
+    value: float
+    parts: Array  # each row's part in the error of that value
+    sample: Sample  # in the order of the parts
+    per_objective: float = 1.0  # the change in the value for a unit of the objective
+
+    @classmethod
+    def of_mean(cls, values: Array, sample: Sample) -> "Assessment":
+        mean = float(sample.weighted(values).mean())
+        return cls(mean, sample.weighted(values - mean) / len(values), sample)
+
+    @property
+    def std_error(self) -> float:
+        return self.sample.error_of_sum(self.parts)
 
 
 class Family(Record, ABC):
@@ -41,6 +69,17 @@ class Family(Record, ABC):
     def title(self) -> str:
         """The model in a few words."""
 
+    @abstractmethod
+    def measure(self, coding: Coding) -> Measure: ...
+
+    @abstractmethod
+    def assess(self, design: Design, coefficients: Array, own: "Model | None") -> list[Assessment]:
+        """The measure for each row of `coefficients`. Unlike a fit, it asks nothing of the design."""
+
+    def below(self, design: Design, coefficients: Array) -> Array | None:
+        """Which rows lie below the fit, for a model that promises a share of them."""
+        return None
+
     def dimension(self, terms: int) -> int:
         return terms
 
@@ -53,7 +92,8 @@ class Family(Record, ABC):
         return 4 * d / n
 
     def agrees_with(self, coding: Coding) -> bool:
-        return coding.outcome_kind == "numeric"
+        formula = parse(coding.formula)
+        return coding.outcome_kind == "numeric" and formula.outcome.op != "Surv" and not formula.strata
 
     def report(self, coefficients: Array) -> Array:
         """Coefficients on the scale that users see, along the last axis."""
@@ -95,6 +135,17 @@ class Model:
             raise FedstanError(f"formula is {self.formula!r}. Give text such as 'y ~ age + sex'.")
         check_formula(self.formula)
         object.__setattr__(self, "site_specific", names("site_specific", getattr(self, "site_specific", ())))
+
+
+def require_uncensored(formula: str) -> None:
+    parsed = parse(formula)
+    if parsed.outcome.op == "Surv":
+        raise FedstanError("Only the rank model takes a censored outcome. Use fs.Rank(...) for Surv().")
+    if parsed.strata:
+        raise FedstanError(
+            f"Only the rank model takes strata(). To give each its own level here, write C({parsed.strata[0]}), in "
+            "the formula or in a site's adjust_for=."
+        )
 
 
 def site_specific(model: Model, terms: tuple[str, ...]) -> tuple[str, ...]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from fedstan.approximation import Chart, Optimum, Points, search
 from fedstan.common.arrays import Array
+from fedstan.common.sample import INDEPENDENT, Sample
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,7 @@ class Objective(ABC):
 
     n: int
     degree: int
+    sample: Sample = INDEPENDENT  # in the order of its rows. Contributions hold their weights already
 
     @abstractmethod
     def contributions(self, coefficients: Array) -> Array:

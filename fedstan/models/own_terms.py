@@ -40,11 +40,12 @@ def own_model(design: Design, *, centred: bool, whole: bool) -> OwnModel:
 
     A `centred` model cannot see a constant.
     """
-    (n, p), sums = design.x.shape, design.x.sum(axis=0)
-    gram = design.gram - centred * np.outer(sums, sums) / n
-    if not design.own.size and (whole or n <= p or well_conditioned(gram, np.diag(design.gram))):
+    seen = design.within_strata()
+    (n, p), sums = design.x.shape, seen.x.sum(axis=0)
+    gram = seen.gram - centred * np.outer(sums, sums) / n
+    if not design.own.size and (whole or n <= p or well_conditioned(gram, np.diag(seen.gram))):
         return whole_model(design)
-    factor = triangular_factor(np.column_stack([np.full(n, float(centred)), design.own, design.x]))
+    factor = triangular_factor(np.column_stack([np.full(n, float(centred)), seen.own, seen.x]))
     lengths, first = np.linalg.norm(factor, axis=0), 1 + design.own.shape[1]
     factor /= np.where(lengths > 0, lengths, 1.0)
     chosen: list[int] = []

@@ -2,31 +2,33 @@
 
 from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtri
 
 from fedstan.common.arrays import Array
-from fedstan.common.validation import number
 from fedstan.display.findings import Findings, Wording
 from fedstan.display.text import as_text
 from fedstan.errors import FedstanError
 from fedstan.exchange import Broadcast, Summary, chart_of
 from fedstan.formulas import code_predictors
+from fedstan.inference.combination import joint_freedom
 from fedstan.inference.limits import limit_p_value
+from fedstan.results.hypotheses import Hypothesis, contrasts, independent_rows, wald_test
 from fedstan.results.open_ends import Escape, opened
+from fedstan.results.tables import student, wald_table
 from fedstan.tables.table import Data
 
 
-def wald_table(estimate: Array, variance: Array, index: pd.Index, level: float) -> pd.DataFrame:
-    """The summary's five columns. A quantity that the scale fixes has no p-value."""
-    std_error = np.sqrt(np.maximum(variance, 0))
-    margin = ndtri((1 + number("level", level, above=0, below=1)) / 2) * std_error
-    z = np.abs(estimate) / np.where(std_error > 0, std_error, np.nan)
-    columns = {"estimate": estimate, "std_error": std_error, "conf_low": estimate - margin}
-    return pd.DataFrame({**columns, "conf_high": estimate + margin, "p_value": 2 * ndtr(-z)}, index=index)
+class Share(NamedTuple):
+    """One site's part in an estimate: its weights times its own estimate, which has this covariance."""
+
+    site: str
+    weights: Array
+    covariance: Array
+    freedom: float
 
 
 class Estimate:
@@ -73,9 +75,31 @@ class Estimate:
             escapes.append(Escape(far, further, limit_p_value(rises, [1 - sum(shares), *shares])))
         return escapes
 
+    @cached_property
+    def _shares(self) -> list[Share]:
+        own = self._broadcast.summary.quadratic()
+        return [Share(self._broadcast.site, np.eye(len(self._z)), own.covariance, own.freedom)]
+
+    def _variances_by_site(self, loadings: Array) -> Array:
+        """Shape (quantities, sites), for quantities whose errors are `loadings` times independent ones."""
+        onto = loadings @ np.linalg.inv(np.linalg.cholesky(self._covariance))
+        roots = (share.weights @ np.linalg.cholesky(share.covariance) for share in self._shares)
+        return np.column_stack([np.sum((onto @ root) ** 2, axis=1) for root in roots])
+
+    def _freedom(self, loadings: Array) -> Array | float:
+        """Each quantity's degrees of freedom, which are finite if it rests on weights or clusters."""
+        freedoms = np.array([share.freedom for share in self._shares])
+        if np.isinf(freedoms).all():
+            return np.inf
+        parts = np.nan_to_num(self._variances_by_site(loadings)) + 1e-300
+        return 1 / ((parts / parts.sum(axis=1, keepdims=True)) ** 2 @ (1 / freedoms) + 1e-12)
+
+    def _normal_table(self, estimate: Array, loadings: Array, index: pd.Index, level: float) -> pd.DataFrame:
+        return wald_table(estimate, np.sum(loadings**2, axis=1), index, level)
+
     def _table(self, estimate: Array, loadings: Array, index: pd.Index, level: float) -> pd.DataFrame:
         """For quantities whose errors are `loadings` times independent ones of variance 1."""
-        return wald_table(estimate, np.sum(loadings**2, axis=1), index, level)
+        return student(self._normal_table(estimate, loadings, index, level), self._freedom(loadings), level)
 
     @property
     def params(self) -> pd.Series:
@@ -131,12 +155,12 @@ class Estimate:
         (3, 5)
         """
         coded = code_predictors(self._broadcast.coding, data)
-        x = self._broadcast.model.predictors(coded.to_numpy())
+        x = self._broadcast.model.predictors(coded.x)
         values, root = self._linearised
         if level is None:
-            return pd.Series(x @ values, index=coded.index, name="prediction")
-        table = self._table(x @ values, x @ root, coded.index, level)
-        return opened(table, x.dot, self._escapes, level)
+            return pd.Series(x @ values + coded.offset, index=coded.index, name="prediction")
+        table = self._table(x @ values + coded.offset, x @ root, coded.index, level)
+        return opened(table, lambda point: x @ point + coded.offset, self._escapes, level)
 
     def transform(self, function: Callable[[pd.Series], Any], *, level: float = 0.95) -> pd.DataFrame:
         """Delta-method inference for a function of `params` that returns a number, a sequence or a mapping.
@@ -183,6 +207,37 @@ class Estimate:
 
         return opened(table, far_out, self._escapes, level)
 
+    def test(self, hypothesis: Hypothesis) -> pd.DataFrame:
+        """Wald's test that several coefficients, or combinations of them, are all zero.
+
+        Parameters
+        ----------
+        hypothesis
+            The name of a term, a factor, a spline or an interaction, or a list of names. Or contrasts: a dictionary
+            from terms to numbers, or a matrix or frame with a row for each contrast and a column for each term.
+
+        Returns
+        -------
+        One row: the chi-squared `statistic`, its `df` and its `p_value`, which allows for few clusters.
+
+        Examples
+        --------
+        >>> fit.test(["age", "bmi"])["df"].item(), fit.test({"age": 1, "bmi": -1})["df"].item()
+        (2, 1)
+        """
+        values, root = self._linearised
+        matrix = independent_rows(contrasts(hypothesis, self._broadcast.coding), np.linalg.norm(root, axis=1))
+        loadings = matrix @ root
+        white = np.linalg.svd(loadings, full_matrices=False)[2]
+        parts = self._variances_by_site(white).sum(axis=0)
+        freedom = joint_freedom(parts / parts.sum(), [share.freedom for share in self._shares])
+        statistic, count, p_value = wald_test(matrix @ values, loadings @ loadings.T, freedom)
+        if count == 1:  # as in the summary, where a posterior or an open end may have a say
+            p_value = self.transform(lambda params: matrix @ params)["p_value"].item()
+            if np.count_nonzero(matrix) == 1:
+                p_value = self.summary()["p_value"].iloc[int(np.flatnonzero(matrix)[0])]
+        return pd.DataFrame({"statistic": [statistic], "df": count, "p_value": p_value})
+
     def _findings(self, level: float, wording: Wording) -> Findings:
         return Findings(broadcast=self._broadcast, level=level, wording=wording, table=self.summary(level))
 
@@ -202,6 +257,10 @@ def findings(result: Estimate, level: float = 0.95, wording: Wording | None = No
 
 def broadcast_of(result: Estimate) -> Broadcast:
     return result._broadcast
+
+
+def shares_of(result: Estimate) -> list[Share]:
+    return result._shares
 
 
 def escapes_of(result: Estimate) -> list[Escape]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,17 +20,17 @@ from fedstan.inference.intervals import biased_quantile, robust_interval, tippin
 from fedstan.inference.partial import PRIOR_SCALE, Pooled
 from fedstan.models.model import unknown_term
 from fedstan.results.assembly import pooled, reassemble
-from fedstan.results.estimate import Estimate, escapes_of, findings
+from fedstan.results.assessed import Assessed
+from fedstan.results.estimate import Share, escapes_of, findings, shares_of
 from fedstan.results.mixture import Mixture
 from fedstan.results.open_ends import opened
+from fedstan.results.performance import at_sources
+from fedstan.results.tables import as_normal_level, student
 from fedstan.results.target_fit import TargetFit
 from fedstan.runtime.files import PathLike
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
-
-class Fit(Estimate):
+class Fit(Assessed):
     """The target's estimate after borrowing. Made by `combine` or `federate`; read by `load`."""
 
     def __init__(self, record: FitRecord) -> None:
@@ -115,8 +115,39 @@ class Fit(Estimate):
         table[(errors == 0) | self._terms.isin(self._broadcast.site_specific)] = np.nan
         return table.assign(relative=table["estimate"] / errors)
 
-    def _table(self, estimate: Array, loadings: Array, index: pd.Index, level: float) -> pd.DataFrame:
-        table = super()._table(estimate, loadings, index, level)
+    def _borrowed(self) -> tuple[Array, Array]:
+        none = np.zeros((len(self._z), len(self._z) - len(self._broadcast.site_specific)))
+        return self._z, sum((np.array(verdict.weights) for verdict in self._record.verdicts), none)
+
+    @cached_property
+    def _shares(self) -> list[Share]:
+        specific, (own,), shares = (
+            ((0, 0), (len(self._broadcast.site_specific), 0)),
+            shares_of(self.target),
+            [],
+        )
+        for reply, verdict in zip(self._record.replies, self._record.verdicts, strict=True):
+            if reply.summary is not None and verdict.status == "borrowed":
+                source = reply.summary.quadratic()
+                shares.append(
+                    Share(reply.site, np.pad(verdict.weights, specific), source.covariance, source.freedom)
+                )
+        return [own._replace(weights=own.weights - np.pad(self._borrowed()[1], specific)), *shares]
+
+    def validation(self, level: float = 0.95) -> pd.DataFrame:
+        """By source, how well the target's own fit does on that site's rows, which it never saw.
+
+        The measure and the columns are those of `performance`. A quantile also has the share of rows `below` the fit.
+
+        Examples
+        --------
+        >>> len(fit.validation())
+        5
+        """
+        return at_sources(self._broadcast, self._record.replies, level)
+
+    def _normal_table(self, estimate: Array, loadings: Array, index: pd.Index, level: float) -> pd.DataFrame:
+        table = super()._normal_table(estimate, loadings, index, level)
         if self._pooled is None:
             return table
         mixture = Mixture.standardised(self._pooled.means, self._pooled.covariances)
@@ -142,7 +173,7 @@ class Fit(Estimate):
         table = super().summary(level)
         if choice("interval", interval, ("wald", "robust")) == "wald":
             return table
-        own = self.target.summary(level)
+        own, freedom = self.target.summary(level), self._shares[0].freedom
         estimates, errors = (part.to_numpy() for part in self._source_estimates())
         results = table[["conf_low", "conf_high", "p_value"]].to_numpy(copy=True)
         for j, (term, centre, spread) in enumerate(
@@ -152,9 +183,15 @@ class Fit(Estimate):
             if spread > 0:
                 combined = table["estimate"].iloc[j]
                 results[j] = robust_interval(
-                    centre, spread, estimates[used, j], errors[used, j], combined, level
+                    centre,
+                    spread,
+                    estimates[used, j],
+                    errors[used, j],
+                    combined,
+                    as_normal_level(level, freedom),
                 )
         table[["conf_low", "conf_high", "p_value"]] = results
+        table["p_value"] = student(table, freedom, level)["p_value"]
         around_own = opened(
             table.assign(estimate=own["estimate"]), np.asarray, escapes_of(self.target), level
         )
@@ -270,28 +307,6 @@ class Fit(Estimate):
         """
         self._record.save(path)
 
-    def plot(self, kind: str = "forest", path: PathLike | None = None, *, level: float = 0.95) -> "Figure":
-        """Draw the fit as a matplotlib figure.
-
-        Parameters
-        ----------
-        kind
-            ``"forest"``: target-only against combined estimates. ``"sites"``: each source's dissimilarity and
-            weight. ``"trace"``: the target's chains. ``"quadratic"``: how well each site's summary fitted.
-            ``"heterogeneity"``: every site's own estimate beside the target's.
-        path
-            Also save it here, in the format that the extension names, such as ``.png``, ``.pdf`` or ``.svg``.
-        level
-            Of the intervals, and of the chi-squared reference.
-
-        Examples
-        --------
-        >>> figure = fit.plot("sites", "sites.pdf")
-        """
-        from fedstan.display.plots import plot
-
-        return plot(findings(self, level), kind, path)
-
     def report(self, path: PathLike, *, level: float = 0.95) -> None:
         """Write one self-contained HTML file: every table and plot, the warnings, and a methods paragraph.
 
@@ -323,6 +338,8 @@ class Fit(Estimate):
             borrows=bool(paper._lenders()),
             pooling=pooling,
             sites=self.sites,
+            performance=self._from_files(level),
+            validation=self.validation(level),
             own_estimates=self._source_estimates(),
             sensitivity=partial(self.sensitivity, level=level),
             leave_one_out=self.leave_one_out,

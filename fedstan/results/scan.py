@@ -14,15 +14,20 @@ from fedstan.display.text import as_scan_text
 from fedstan.errors import FedstanError
 from fedstan.exchange.scan_messages import Failure, ScanBroadcast, ScanFitRecord
 from fedstan.formulas import outcome_of
-from fedstan.results.estimate import Estimate, broadcast_of, findings
+from fedstan.formulas.preload import preload
+from fedstan.results.across_taus import tests_across_taus
+from fedstan.results.assessed import Assessed
+from fedstan.results.estimate import broadcast_of, findings
 from fedstan.results.fit import Fit
+from fedstan.results.hypotheses import Hypothesis
 from fedstan.results.target_fit import TargetFit
 from fedstan.runtime.files import PathLike
+from fedstan.tables.table import Data
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-Result = TypeVar("Result", bound=Estimate)
+Result = TypeVar("Result", bound=Assessed)
 
 
 def q_values(p_values: Array) -> Array:
@@ -64,6 +69,28 @@ class _Scan(Generic[Result]):
         """
         rows = [(failure.model, failure.site, failure.reason) for failure in self._failures]
         return pd.DataFrame(rows, columns=["model", "site", "reason"], dtype=str)
+
+    def test(self, hypothesis: Hypothesis) -> pd.DataFrame:
+        """For each formula that was fitted at several taus, two tests of a term across them.
+
+        The `hypothesis` ``"zero"`` is that the term is zero at every tau, and ``"constant"`` that it is the same at
+        every tau. The argument and the other columns are those of `Fit.test`.
+
+        Examples
+        --------
+        >>> models = fs.scan.over_taus(fs.Quantile("sbp ~ age + bmi"), [0.25, 0.5, 0.75])
+        >>> scan = fs.scan.fit_target(models, groups["Mexican American"], seed=1)
+        >>> scan.test("bmi")[["hypothesis", "df"]].values.tolist()
+        [['zero', 3], ['constant', 2]]
+        """
+        return tests_across_taus(self._fits, message_of(self).links, hypothesis)
+
+    def performance(self, data: Data | None = None, *, level: float = 0.95) -> pd.DataFrame:
+        """Each `model`'s rows of `Fit.performance`, in one table."""
+        if data is not None:
+            data = preload(data, [broadcast_of(fit).coding for fit in self._fits.values()])
+        tables = {name: fit.performance(data, level=level) for name, fit in self._fits.items()}
+        return pd.concat(tables, names=["model"]).reset_index()
 
     def _table(self, *options: object) -> pd.DataFrame:
         tables = {name: fit.summary(*options) for name, fit in self._fits.items()}  # type: ignore[arg-type]

@@ -1,6 +1,6 @@
 """The target's own result."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,14 +10,10 @@ from fedstan.common.pickling import ByName
 from fedstan.display.findings import TargetFindings, Wording
 from fedstan.errors import FedstanError
 from fedstan.exchange import Broadcast
-from fedstan.results.estimate import Estimate, findings
-from fedstan.runtime.files import PathLike
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from fedstan.results.assessed import Assessed
 
 
-class TargetFit(Estimate):
+class TargetFit(Assessed):
     """The estimate from the target's rows alone, and the broadcast for the sources. Made by `fit_target`."""
 
     def __init__(self, broadcast: Broadcast, draws: Array | None = None) -> None:
@@ -53,20 +49,14 @@ class TargetFit(Estimate):
         )
         return pd.DataFrame(self._draws.reshape(-1, terms), index=index, columns=self._terms, copy=True)
 
-    def plot(self, kind: str = "forest", path: PathLike | None = None, *, level: float = 0.95) -> "Figure":
-        """Draw the estimates (``"forest"``) or the chains (``"trace"``). The options are those of `Fit.plot`.
-
-        Examples
-        --------
-        >>> figure = fit.target.plot("trace", "trace.png")
-        """
-        from fedstan.display.plots import plot
-
-        return plot(findings(self, level), kind, path)
-
     def _findings(self, level: float, wording: Wording) -> TargetFindings:
         common = vars(super()._findings(level, wording))
-        return TargetFindings(**common, diagnostics=self.diagnostics, draws=lambda: self.draws)
+        return TargetFindings(
+            **common,
+            diagnostics=self.diagnostics,
+            draws=lambda: self.draws,
+            performance=self._from_files(level),
+        )
 
     def __reduce__(self) -> tuple[Any, ...]:
         return ByName("fedstan:TargetFit"), (self._broadcast, self._draws)

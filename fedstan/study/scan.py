@@ -13,6 +13,7 @@ from fedstan.exchange.scan_messages import (
     Combined,
     Failure,
     Fitted,
+    Linked,
     ScanBroadcast,
     ScanFitRecord,
     ScanReply,
@@ -22,6 +23,7 @@ from fedstan.models.custom.model import Custom, CustomFamily
 from fedstan.models.model import Model
 from fedstan.results.scan import ScanFit, ScanTarget, failures_of
 from fedstan.study import steps
+from fedstan.study.across_taus import link_grids
 from fedstan.study.attempts import Attempt, attempt, for_each, report, require_one
 from fedstan.study.grids import Models, listed, named
 from fedstan.study.options import (
@@ -89,7 +91,8 @@ def respond(
     """
     instance("broadcast", broadcast, ScanBroadcast, "Give the broadcast of fs.scan.fit_target.")
     own = [] if models is None else listed(models)
-    shared = [(options, _read(broadcast, options.site, data))]
+    table = _read(broadcast, options.site, data)
+    shared = [(options, table)]
     items = [(entry, _own_copy(entry.broadcast, own)) for entry in broadcast.models]
     attempts = [
         one
@@ -99,7 +102,13 @@ def respond(
     report(attempts)
     pairs = zip(broadcast.models, attempts, strict=True)
     answers = tuple(Answered(name=entry.name, reply=_reply(entry.broadcast, one)) for entry, one in pairs)
-    return ScanReply(broadcast=broadcast.id, software=VERSION, site=options.site, models=answers)
+    return ScanReply(
+        broadcast=broadcast.id,
+        software=VERSION,
+        site=options.site,
+        models=answers,
+        links=_links(broadcast, attempts, table, options, executor),
+    )
 
 
 @flattened
@@ -146,7 +155,8 @@ def combine(
     for entry, row in items:
         check_replies(entry.broadcast, row)
     options.check([reply.site for reply in replies])
-    return _result(broadcast, for_each("Combining the models", _combine, options, items, executor), known)
+    attempts = for_each("Combining the models", _combine, options, items, executor)
+    return _result(broadcast, attempts, known, [link for reply in replies for link in reply.links])
 
 
 @flattened
@@ -190,7 +200,24 @@ def federate(
         _require_an_answer(attempts)
     answers = [one for attempts in by_source for one in attempts]
     report(answers)
-    return _result(own.broadcast, combined, (*failures_of(own), *_failures(answers, local=True)))
+    links = [
+        link
+        for (site, table), attempts in zip(tables, by_source, strict=True)
+        for link in _links(own.broadcast, attempts, table, site, executor)
+    ]
+    return _result(own.broadcast, combined, (*failures_of(own), *_failures(answers, local=True)), links)
+
+
+def _links(
+    broadcast: ScanBroadcast,
+    answers: Sequence[Attempt],
+    table: Table,
+    options: SourceOptions,
+    executor: ExecutorOptions,
+) -> tuple[Linked, ...]:
+    """A broadcast of version 1 gets none, so that its sender can read the reply."""
+    answered = [entry for entry, one in zip(broadcast.models, answers, strict=True) if one.error is None]
+    return link_grids(answered, table, options, executor, sampled=False) if broadcast.version > 1 else ()
 
 
 def _fit_all(
@@ -209,7 +236,10 @@ def _fit_all(
     fits = {one.model: one.value for one in attempts if one.error is None}
     entries = tuple(Fitted(name=name, broadcast=fit.broadcast) for name, fit in fits.items())
     failures = _failures(attempts, local=False)
-    broadcast = sealed(ScanBroadcast, software=VERSION, site=options.site, models=entries, failures=failures)
+    links = link_grids(entries, table, options, executor, sampled=True)
+    broadcast = sealed(
+        ScanBroadcast, software=VERSION, site=options.site, models=entries, failures=failures, links=links
+    )
     narrowed = {one.model for one in attempts if left_a_cell_out(one.warnings)}
     return ScanTarget(broadcast, fits, _failures(attempts, local=True)), narrowed
 
@@ -277,7 +307,9 @@ def _failures(attempts: Iterable[Attempt], *, local: bool) -> tuple[Failure, ...
     return tuple(one.failure(local=local) for one in attempts if one.error is not None)
 
 
-def _result(broadcast: ScanBroadcast, attempts: Sequence[Attempt], known: Sequence[Failure]) -> ScanFit:
+def _result(
+    broadcast: ScanBroadcast, attempts: Sequence[Attempt], known: Sequence[Failure], links: Sequence[Linked]
+) -> ScanFit:
     require_one(attempts)
     report(attempts)
     record = ScanFitRecord(
@@ -285,5 +317,6 @@ def _result(broadcast: ScanBroadcast, attempts: Sequence[Attempt], known: Sequen
         site=broadcast.site,
         models=tuple(Combined(name=one.model, fit=one.value) for one in attempts if one.error is None),
         failures=(*broadcast.failures, *_failures(attempts, local=False)),
+        links=(*broadcast.links, *links),
     )
     return ScanFit(record, (*known, *_failures(attempts, local=True)))

@@ -15,12 +15,12 @@ from fedstan.exchange.messages import (
     FitRecord,
     Reply,
     Sampling,
-    Summary,
     chart_of,
     check_replies,
     plan_of,
 )
 from fedstan.exchange.soundness import numeric_faults
+from fedstan.exchange.summary import Drawn, Summary
 from fedstan.formulas import Design, code_source
 from fedstan.inference.algorithm import Plan, Request
 from fedstan.inference.borrowing import algorithm
@@ -34,6 +34,7 @@ from fedstan.results.assembly import assemble
 from fedstan.results.target_fit import TargetFit
 from fedstan.runtime.progress import progress
 from fedstan.runtime.threads import serial_blas
+from fedstan.study import assessing
 from fedstan.study.options import BorrowingOptions, SourceOptions, TargetOptions
 from fedstan.study.own_rows import within_rules
 from fedstan.tables.table import Data
@@ -45,6 +46,12 @@ def bind(
     family: Family, settings: Settings, design: Design, model: Model | None, *, sampled: bool
 ) -> tuple[Objective, OwnModel]:
     """A site's own model and its objective. One that is `sampled` must identify every shared term."""
+    censored_or_stratified = design.event is not None or design.strata is not None
+    if settings.literal and (censored_or_stratified or not design.sample.plain):
+        raise FedstanError(
+            "The paper's algorithm is for independent rows of equal weight, with no strata or censoring. The target "
+            "must use the default settings for these."
+        )
     if family.linear and not settings.literal:
         own = own_model(design, centred=family.centred, whole=sampled)
     elif design.adjusted_for:
@@ -74,6 +81,7 @@ def fit(model: Model, data: Data, options: TargetOptions) -> TargetFit:
         )
         found = algorithm(settings).target(objective, plan, lambda at: candidate_limits(design, at))
         family.review(found.chart.centre, found.root, coding.terms, bent=bool(found.limits))
+        performance = assessing.at_target(family, own.design, found, model, options.rules.min_cell)
     sampling = {
         "sampler": options.sampler,
         "cmdstan": cmdstan and ".".join(map(str, cmdstan.version)),
@@ -93,7 +101,12 @@ def fit(model: Model, data: Data, options: TargetOptions) -> TargetFit:
         sampling=Sampling.model_validate(sampling),
         warnings=tuple(warnings),
         summary=Summary.of(
-            found.quadratic, rows, [rise for _, rise in found.limits], adjusted_for=design.adjusted_for
+            found.quadratic,
+            rows,
+            [rise for _, rise in found.limits],
+            adjusted_for=design.adjusted_for,
+            drawn=Drawn.of(design.sample, rows.used),
+            performance=performance,
         ),
         limits=[direction.tolist() for direction, _ in found.limits],
         centre=found.chart.centre.tolist(),
@@ -130,10 +143,19 @@ def _prepare(
         limits = [
             None if discloses(design, one, rules.min_cell) else one for one in map(np.array, broadcast.limits)
         ]
+        performance = None
+        if broadcast.summary.performance is not None:  # else the target's software could not read it
+            centre = np.array(broadcast.centre)
+            performance = assessing.at_source(broadcast.model, design, centre, model, rules.min_cell)
     informed = broadcast.summary.information is not None
     request = Request(chart_of(broadcast), np.array(broadcast.offsets), limits, informed, own.link)
     summary = partial(
-        Summary.of, rows=rows, uninformed=own.uninformed(design.terms), adjusted_for=design.adjusted_for
+        Summary.of,
+        rows=rows,
+        uninformed=own.uninformed(design.terms),
+        adjusted_for=design.adjusted_for,
+        drawn=Drawn.of(design.sample, rows.used),
+        performance=performance,
     )
     return objective, replace(plan_of(broadcast), added=own.added), request, summary
 

@@ -92,7 +92,7 @@ class Column:
     decimal: str = "."
     decimal_stated: bool = False
     fault: str = ""  # Why no model can use it. Raised only when one tries.
-    plink: str = ""  # "phenotype" or "sex" while PLINK's codes are still to be applied.
+    plink: str = ""  # "phenotype", "sex" or "family" while PLINK's codes are still to be applied.
 
     def __len__(self) -> int:
         return len(self.codes if self.values is None else self.values)
@@ -228,6 +228,12 @@ class Column:
             return Column(values=self.numbers(name)).text
         order = sorted(text.labels)
         return replace(text, codes=lookup(match_labels(text.labels, order), text.codes, -1), labels=order)
+
+    def groups(self) -> Array:
+        """A number from 0 for each distinct value, and -1 where it is missing."""
+        if self.values is not None:
+            return pd.factorize(self.values)[0]
+        return self.text.codes.astype(np.intp)
 
     def without(self, codes: Sequence[Any]) -> "Column":
         """Make the site's missing codes missing."""

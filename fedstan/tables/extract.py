@@ -15,7 +15,7 @@ from fedstan.tables.columns import Column, label, listing, loose, tidy
 from fedstan.tables.plink import apply_plink_codes, counted_allele, flipped
 from fedstan.tables.readers import open_sheet
 from fedstan.tables.sheet import Sheet
-from fedstan.tables.table import Data, Loaded, Table, as_table, rows_left_out
+from fedstan.tables.table import Data, Drawing, Loaded, Table, as_table, rows_left_out
 
 Wanted = Callable[[Sequence[str]], Iterable[str]]
 
@@ -31,6 +31,7 @@ class Extract(Loaded):
     unmatched: Array | None = None  # Rows of the first table that a joined one lacks.
     only_joined: int = 0  # IDs that only joined tables hold.
     adjust_for: tuple[str, ...] = ()
+    drawing: Drawing = Drawing()  # noqa: RUF009 (it is frozen)
 
     def column(self, name: str) -> Column:
         column = self.columns.get(name, f"Column {name!r} was not loaded. Load the table with this model.")
@@ -43,9 +44,7 @@ class Extract(Loaded):
     def take(self, rows: Array) -> "Extract":
         columns = {name: c if isinstance(c, str) else c.take(rows) for name, c in self.columns.items()}
         unmatched = None if self.unmatched is None else self.unmatched[rows]
-        return Extract(
-            self.names, columns, self.index[rows], self.unseen, unmatched, adjust_for=self.adjust_for
-        )
+        return replace(self, columns=columns, index=self.index[rows], unmatched=unmatched, only_joined=0)
 
 
 class _Place(NamedTuple):
@@ -187,11 +186,13 @@ def _read(table: Table, wanted: Wanted) -> Extract:
         except FedstanError as error:
             columns[name] = str(error)
     needed = {*ids, *(place for places, _ in found.values() for place in places)}
+    grouping = (table.drawing.cluster_by, table.drawing.stratify_by)
+    verbatim = {*ids, *(place for name in grouping if name in found for place in found[name][0])}
     cells: dict[_Place, Column] = {}
     indexes = []
     for number, sheet in enumerate(sheets):
         places = sorted(place for place in needed if place.sheet == number)
-        index, read = sheet.read([p.position for p in places], [p.position for p in places if p in ids])
+        index, read = sheet.read([p.position for p in places], [p.position for p in places if p in verbatim])
         indexes.append(index)
         cells.update(zip(places, read, strict=True))
     keys = [_keys(cells[place], place, sheets[place.sheet]) for place in ids]
@@ -219,7 +220,9 @@ def _read(table: Table, wanted: Wanted) -> Extract:
             columns[name] = flipped(name, column) if flip and not column.fault else column
         except FedstanError as error:
             columns[name] = str(error)
-    extract = Extract(names, columns, indexes[0], table.unseen, adjust_for=table.adjust_for)
+    extract = Extract(
+        names, columns, indexes[0], table.unseen, adjust_for=table.adjust_for, drawing=table.drawing
+    )
     if not matches:
         return extract
     only_joined = len(set().union(*keys[1:]) - set(keys[0]) - {None})

@@ -24,14 +24,19 @@ def column_roles(names: Sequence[str], suffix: str) -> list[str]:
         phenotypes = {"PHENOTYPE"} if list(names[1:6]) == ["IID", "PAT", "MAT", "SEX", "PHENOTYPE"] else set()
     phenotypes -= {*IDENTIFIERS, "SEX"}
     own_sex = suffix == ".psam" or "PAT" in names
-    return [
-        "phenotype" if name in phenotypes else "sex" if name == "SEX" and own_sex else "" for name in names
-    ]
+    others = {"FID": "family", "SEX": "sex" if own_sex else ""}
+    return ["phenotype" if name in phenotypes else others.get(name, "") for name in names]
 
 
 def apply_plink_codes(name: str, column: Column, *, status: bool) -> Column:
     """Apply the missing codes, and unless the site recodes the column itself, turn 1 and 2 into 0 and 1."""
     role, column = column.plink, replace(column, plink="")
+    if role == "family":  # 0 stands for no known relative
+        text = column.text
+        alone = np.flatnonzero(text.codes == (text.labels.index("0") if "0" in text.labels else -2))
+        codes = text.codes.copy()
+        codes[alone] = len(text.labels) + np.arange(len(alone))
+        return replace(text, codes=codes, labels=[*text.labels, *(f"0 (row {at + 1})" for at in alone)])
     if role == "sex":
         return column.without([0, -9])
     column = column.without([-9, "NONE"])

@@ -4,6 +4,7 @@ import codecs
 import copy
 import os
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias, Union
 
 import numpy as np
@@ -21,6 +22,19 @@ Source: TypeAlias = Union[str, os.PathLike[str], pd.DataFrame, "pl.DataFrame", "
 
 class Loaded:
     """Columns that have been read already."""
+
+
+@dataclass(frozen=True)
+class Drawing:
+    """The columns that say how the rows were drawn."""
+
+    weights: str | None = None
+    cluster_by: str | None = None
+    stratify_by: str | None = None
+
+    @property
+    def columns(self) -> list[str]:
+        return [name for name in vars(self).values() if name is not None]
 
 
 class Table:
@@ -53,6 +67,13 @@ class Table:
     adjust_for
         Terms that only this site has, such as ``["PC1", "C(centre)"]``. They are fitted here, and neither their
         values nor their coefficients leave.
+    weights
+        The column of sampling weights. Only their ratios matter, and a row of weight 0 is left out.
+    cluster_by
+        The column that groups rows which are not independent: relatives, repeated visits, or a survey's primary
+        sampling units.
+    stratify_by
+        The column of a survey's strata. Clusters may be numbered afresh in each.
 
     Examples
     --------
@@ -60,6 +81,7 @@ class Table:
     """
 
     adjust_for: tuple[str, ...] = ()
+    drawing = Drawing()
     _left_out: tuple[Any, ...] = ()
 
     def __init__(
@@ -79,6 +101,9 @@ class Table:
         decimal: str | None = None,
         skip: int | None = None,
         adjust_for: Sequence[str] = (),
+        weights: str | None = None,
+        cluster_by: str | None = None,
+        stratify_by: str | None = None,
     ) -> None:
         self.source = source
         self.join = _several(join)
@@ -100,6 +125,12 @@ class Table:
         _require(all(isinstance(name, str) for name in self.flip), "flip", "a list of column names", flip)
         for option, value in (("id", id), ("sheet", sheet), ("encoding", encoding), ("separator", separator)):
             _require(value is None or isinstance(value, str), option, "text", value)
+        self.drawing = Drawing(weights, cluster_by, stratify_by)
+        for option, value in vars(self.drawing).items():
+            if not isinstance(value, str | None):  # not shown: it may be a column of data
+                raise FedstanError(
+                    f"{option}= must be the name of a column, not of type {type(value).__name__}."
+                )
         self.reading = _reading(sheet, encoding, separator, decimal, skip)
 
     def __repr__(self) -> str:

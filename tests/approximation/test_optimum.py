@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from brute_force import rank_objective
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import expit, ndtri
@@ -16,7 +17,6 @@ from fedstan.inference.perturbation import Perturbation
 from fedstan.inference.pilot import pilot
 from fedstan.models.objective import Objective
 from fedstan.models.quantile.objective import CheckLoss
-from fedstan.models.rank.objective import Discordance
 
 
 class Rows(Objective):
@@ -72,7 +72,7 @@ def test_closed_forms_agree_with_regression_on_the_exact_objective(kind):
     objective = (
         CheckLoss(x, y, 0.7)
         if kind == "quantile"
-        else Discordance(x, np.digitize(y, [1] if kind == "binary" else [-1, 0, 1]))
+        else rank_objective(x, np.digitize(y, [1] if kind == "binary" else [-1, 0, 1]))
     )
     chart = objective.chart(objective.start[0])
     points = Points.draw(chart.dimension, rng)
@@ -90,7 +90,7 @@ def test_the_rank_optimum_has_the_variance_that_theory_gives():
     rng = np.random.default_rng(0)
     x = np.asfortranarray(rng.normal(size=(100_000, 2)))
     chance = expit(1.5 * x[:, 0] - 1)
-    optimum = Discordance(x, (rng.random(len(x)) < chance).astype(float)).optimum(None)
+    optimum = rank_objective(x, (rng.random(len(x)) < chance).astype(float)).optimum(None)
     weight, spread = norm.pdf(x[:, 0]), chance * (1 - chance)
     expected = np.mean(weight**2 * spread) / np.mean(weight * 1.5 * spread) ** 2 / len(x)
     z, covariance = estimate_and_covariance(optimum, Chart(np.array([1.0, 0]), np.array([[0], [1.0]])))
@@ -116,7 +116,7 @@ def test_drawn_weights_agree_with_the_closed_form(degree, scheme):
     x, beta = np.asfortranarray(rng.normal(size=(1500, 3))), np.ones(3)
     y = x @ beta + 2 * rng.normal(size=1500)
     objective, drawn = (
-        CheckLoss(x, y, 0.5) if degree == 1 else Discordance(x, y > 0),
+        CheckLoss(x, y, 0.5) if degree == 1 else rank_objective(x, y > 0),
         Perturbation(scheme, 8000, 1),
     )
     points = beta + 0.2 * np.array([[1.0, -1, 0], [0, 1, -1]])

@@ -2,15 +2,14 @@
 
 import numpy as np
 import pytest
-from brute_force import awkward_rows, discordant
+from brute_force import awkward_rows, discordant, rank_objective
+from fedstan.models.rank.kernels import ordering
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.stats import mannwhitneyu
 
 from fedstan.approximation.chart import Chart
 from fedstan.models.quantile.objective import CheckLoss
-from fedstan.models.rank.kernels import ordering
-from fedstan.models.rank.objective import Discordance
 from fedstan.models.rank.pairs import binned, lag_counts, near_sums
 
 quick = settings(max_examples=60, deadline=None, derandomize=True)
@@ -35,7 +34,7 @@ def test_rank_contributions_equal_a_loop_over_pairs(seed, n, p, kind, levels):
     x, y = awkward_rows(rng, n, p, kind), np.floor(levels * rng.random(n) ** rng.choice([0.3, 3]))
     y[:2] = 0, levels - 1
     beta = rng.normal(size=p)
-    found = Discordance(x, y).contributions(beta)
+    found = rank_objective(x, y).contributions(beta)
     np.testing.assert_allclose(np.sort(found), np.sort(pair_contributions(x, y, beta)), atol=1e-14)
 
 
@@ -83,7 +82,7 @@ def test_rows_taken_in_blocks_give_scipys_count():
         return mannwhitneyu(x[~y] @ beta, x[y] @ beta).statistic / (len(y) * (len(y) - 1))
 
     points = chart.coefficients(offsets)
-    np.testing.assert_allclose(Discordance(x, y).values(points), list(map(value, points)), atol=1e-14)
+    np.testing.assert_allclose(rank_objective(x, y).values(points), list(map(value, points)), atol=1e-14)
 
 
 @pytest.mark.parametrize("levels", [2, 5])
@@ -92,13 +91,13 @@ def test_different_rows_tied_in_score_are_discordant(levels):
     x, y = awkward_rows(rng, 300, 3, "tied"), rng.integers(0, levels, 300).astype(float)
     for beta in ([1.0, 1.0, -2.0], [0.0, 0.0, 0.0]):
         expected = discordant(x @ beta, y).sum() / (300 * 299)
-        assert Discordance(x, y).value(np.array(beta)) == pytest.approx(expected, abs=1e-14)
+        assert rank_objective(x, y).value(np.array(beta)) == pytest.approx(expected, abs=1e-14)
 
 
 @pytest.mark.parametrize("levels", [2, 7])
 def test_weighted_rank_objective_equals_a_loop_over_pairs(levels):
     rng = np.random.default_rng(1)
-    objective = Discordance(awkward_rows(rng, 80, 3, "tied"), rng.integers(0, levels, 80).astype(float))
+    objective = rank_objective(awkward_rows(rng, 80, 3, "tied"), rng.integers(0, levels, 80).astype(float))
     beta, weights = rng.normal(size=3), rng.poisson(1, (4, 80)).astype(float)
     pairs = discordant((objective.columns.T * beta).sum(axis=1), -objective.level.astype(float))
     expected = np.einsum("di,ij,dj->d", weights, pairs, weights) / (80 * 79)
@@ -138,7 +137,7 @@ def test_threads_change_nothing_beyond_rounding(kind, monkeypatch):
     objective = (
         CheckLoss(x, y, 0.3)
         if kind == "quantile"
-        else Discordance(x, y > 1 if kind == "binary" else y.round())
+        else rank_objective(x, y > 1 if kind == "binary" else y.round())
     )
     chart, offsets = Chart(beta, 0.02 * np.eye(4)), rng.normal(size=(9, 4))
     points = chart.coefficients(offsets)

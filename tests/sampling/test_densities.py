@@ -5,12 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from arviz_stats.base import array_stats
-from brute_force import CASES, calibrate, check_loss_case, rank_case
+from brute_force import CASES, calibrate, check_loss_case, rank_case, rank_objective
 
 from fedstan.approximation.chart import Chart
 from fedstan.errors import FedstanError
 from fedstan.inference.literal import coordinates
-from fedstan.models.rank.objective import Discordance
 from fedstan.sampling.posterior import Chains
 from fedstan.sampling.samplers import SAMPLERS, Round
 from fedstan.toolchain.chains import run_chains
@@ -65,7 +64,7 @@ def test_stan_log_density_on_the_hemisphere():
     rng = np.random.default_rng(0)
     x = np.asfortranarray(rng.normal(size=(150, 3)))
     y = (x.sum(axis=1) + rng.normal(size=150) > 0).astype(float)
-    objective = Discordance(x, y)
+    objective = rank_objective(x, y)
     chart = coordinates(calibrate(objective)[0])
 
     def total(beta):

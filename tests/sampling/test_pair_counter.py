@@ -6,12 +6,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from brute_force import awkward_rows, discordant
+from brute_force import awkward_rows, discordant, rank_objective
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fedstan.approximation.chart import Chart
-from fedstan.models.rank.objective import Discordance
 from fedstan.toolchain.processes import find_compiler
 from fedstan.toolchain.programs import programs_dir
 
@@ -44,7 +43,7 @@ def count(tmp_path_factory):
 def rows_file(x, y):
     """The chart makes the file's columns those of x."""
     axes = np.eye(x.shape[1])
-    return Discordance(x, y)._large_data(Chart(axes[0], axes[:, 1:]))["rows"]
+    return rank_objective(x, y)._large_data(Chart(axes[0], axes[:, 1:]))["rows"]
 
 
 @settings(max_examples=200, deadline=None, derandomize=True)

@@ -13,8 +13,9 @@ from fedstan.common.records import Number
 from fedstan.common.validation import names, whole
 from fedstan.errors import FedstanError
 from fedstan.formulas import Coding, Design, code_target
+from fedstan.formulas.formula import parse
 from fedstan.models.checks import check_design
-from fedstan.models.model import Family, Model
+from fedstan.models.model import Assessment, Family, Measure, Model, require_uncensored
 from fedstan.models.objective import Objective
 from fedstan.tables.table import Data
 
@@ -57,7 +58,23 @@ class CustomFamily(Family):
             f"there are more than {self.subsets:,} subsets"
         )
 
+    def measure(self, coding: Coding) -> Measure:
+        return Measure("mean loss")
+
+    def assess(self, design: Design, coefficients: Array, own: Model | None) -> list[Assessment]:
+        objective, weights = self._bound(design, own), design.sample.weighted(np.ones(len(design.y)))
+        found = []
+        for parts in map(objective.contributions, coefficients):
+            mean = float(parts.mean())
+            found.append(Assessment(mean, self.degree * (parts - mean * weights) / len(parts), design.sample))
+        return found
+
     def objective(self, design: Design, own: Model | None, *, sampled: bool) -> Objective:
+        objective = self._bound(design, own)
+        check_design(design)
+        return objective
+
+    def _bound(self, design: Design, own: Model | None) -> Objective:
         from fedstan.models.custom.objective import UserObjective
 
         if not isinstance(own, Custom) or (own.name, own.degree) != (self.name, self.degree):
@@ -71,7 +88,6 @@ class CustomFamily(Family):
                 f"This site's {self.name!r} gives other values than the target's on the same made-up rows. "
                 "Use the target's version of the function, with the same constants."
             )
-        check_design(design)
         return UserObjective(
             design, partial(_losses, own), self.degree, self.subsets, start=own.start, stan=own.stan
         )
@@ -130,6 +146,11 @@ class Custom(Model):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        require_uncensored(self.formula)
+        if parse(self.formula).offsets:
+            raise FedstanError(
+                "A custom objective takes no offset(). Pass that column to the function with extra=."
+            )
         if not callable(self.function):
             raise FedstanError(f"function is {self.function!r}. Give a function of theta, x and y.")
         if not isinstance(self.name, str) or not 0 < len(self.name) <= 200:

@@ -51,6 +51,8 @@ class UserObjective(Objective):
         self.first_guess, self.stan = start, stan
         self.members = choose_subsets(design, degree, subsets)
         self.rows = (design.x[self.members], design.y[self.members], design.extra[self.members])
+        self.sample, weights = design.sample, design.sample.weights
+        self.weights = None if weights is None else weights[self.members].prod(axis=0)  # by subset
         for part in self.rows:
             part.flags.writeable = False
 
@@ -61,7 +63,7 @@ class UserObjective(Objective):
                 "The custom objective returned NaN or infinity. It must be finite for all coefficients: "
                 "guard its logarithms, roots and divisions."
             )
-        return values
+        return values if self.weights is None else values * self.weights
 
     def value(self, coefficients: Array) -> float:
         return float(self._kernel(coefficients).mean())
@@ -132,6 +134,10 @@ class UserObjective(Objective):
                 "centre": chart.centre,
                 "basis": chart.basis,
                 "weight": weight,
+                "degree": self.degree,
+                "m": 0 if self.weights is None else len(self.weights),
+                "members": [] if self.weights is None else self.members.ravel(order="F") + 1,
+                "weights": [] if self.weights is None else self.weights,
             }
             return StanProgram("custom", data, self.stan)
 
@@ -139,7 +145,7 @@ class UserObjective(Objective):
             """Sources use the Python function, so Stan must have sampled the same objective."""
             ours = np.array([energy(z) for z in draws[:, ::5].reshape(-1, chart.dimension)[:200]])
             theirs = -log_density[:, ::5].ravel()[:200]
-            complete = self.members.shape[1] == math.comb(self.n, self.degree)
+            complete = self.weights is not None or self.members.shape[1] == math.comb(self.n, self.degree)
             if np.std(ours - theirs) > (1e-4 if complete else 0.35) * np.std(ours):
                 raise FedstanError(
                     "The Stan function and the Python function are not the same objective. The Stan function "

@@ -8,6 +8,7 @@ import numpy as np
 from pydantic import Field
 from scipy.special import chdtrc
 
+from fedstan.common.arrays import Array
 from fedstan.common.records import Since
 from fedstan.common.validation import number
 from fedstan.errors import UnsuitableDataError, warn
@@ -15,7 +16,7 @@ from fedstan.formulas import Coding, Design, code_target
 from fedstan.models.bulk import sample_of
 from fedstan.models.checks import check_design
 from fedstan.models.linear import whitener
-from fedstan.models.model import Family, Model
+from fedstan.models.model import Assessment, Family, Measure, Model, require_uncensored
 from fedstan.models.objective import Objective
 from fedstan.models.quantile.heaps import spread_ties
 from fedstan.tables.table import Data
@@ -29,6 +30,11 @@ def _uneven_spread(design: Design) -> bool:
     ranks = np.argsort(np.argsort(np.abs(design.y - q @ (design.y @ q))))
     explained = (ranks - ranks.mean()) / ranks.std() @ q
     return bool(chdtrc(len(explained), explained @ explained) < 0.001)
+
+
+def _residuals(design: Design, coefficients: Array) -> Array:
+    """Of the outcome as it was recorded."""
+    return design.y - design.x @ coefficients - (0.0 if design.offset is None else design.offset)
 
 
 class QuantileFamily(Family):
@@ -50,6 +56,20 @@ class QuantileFamily(Family):
 
     def strain(self, n: int, d: int) -> float:
         return d / (n * self.tau * (1 - self.tau))
+
+    def measure(self, coding: Coding) -> Measure:
+        return Measure("check loss", tau=self.tau)
+
+    def _outcome(self, design: Design) -> Array:
+        outcome = spread_ties(design.y, design.x, design.gram) if self.spread_ties else design.y
+        return outcome if design.offset is None else outcome - design.offset
+
+    def assess(self, design: Design, coefficients: Array, own: Model | None) -> list[Assessment]:
+        residuals = (_residuals(design, one) for one in coefficients)
+        return [Assessment.of_mean(r * (self.tau - (r < 0)), design.sample) for r in residuals]
+
+    def below(self, design: Design, coefficients: Array) -> Array:
+        return _residuals(design, coefficients) < 0
 
     def objective(self, design: Design, own: Model | None, *, sampled: bool) -> Objective:
         from fedstan.models.quantile.objective import CheckLoss
@@ -75,7 +95,7 @@ class QuantileFamily(Family):
                 f"tau = {self.tau:g}. Slopes are then biased towards the centre's, and intervals after borrowing "
                 "can fall short of their level. Use a less extreme tau or fewer terms, or the robust interval."
             )
-        outcome = spread_ties(design.y, design.x, design.gram) if self.spread_ties else design.y
+        outcome = self._outcome(design)
         y = sample_of(outcome)
         _, counts = np.unique(y, return_counts=True)
         # Conditional quantiles spread around the marginal one, so a tie some way off still meets the fit.
@@ -87,7 +107,7 @@ class QuantileFamily(Family):
                 "continuous outcome, so its estimates and intervals may be wrong. For a detection limit use a "
                 "censored objective (fs.Custom); otherwise a finer measurement, or the rank model."
             )
-        return CheckLoss(design.x, outcome, self.tau, design.gram)
+        return CheckLoss(design.x, outcome, self.tau, design.gram, design.sample)
 
 
 @dataclass(frozen=True)
@@ -97,7 +117,7 @@ class Quantile(Model):
     Parameters
     ----------
     formula
-        Such as ``"sbp ~ age + bmi + sex"``.
+        Such as ``"sbp ~ age + bmi + sex"``. A term ``offset(x)`` has its coefficient fixed at 1.
     tau
         The quantile, strictly between 0 and 1.
     site_specific
@@ -114,4 +134,5 @@ class Quantile(Model):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        require_uncensored(self.formula)
         object.__setattr__(self, "tau", number("tau", self.tau, above=0, below=1))

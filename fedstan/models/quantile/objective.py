@@ -7,6 +7,7 @@ from scipy.special import ndtri
 
 from fedstan.approximation import Chart, Optimum, Points
 from fedstan.common.arrays import Array, sum_of_blocks
+from fedstan.common.sample import INDEPENDENT, Sample
 from fedstan.errors import FedstanError
 from fedstan.models.linear import whitener
 from fedstan.models.objective import Density, Objective, StanProgram
@@ -19,14 +20,19 @@ _START_ITERATIONS, _START_ROWS = 10, 2500
 
 
 class CheckLoss(Objective):
+    """A weight scales its row's predictors and outcome, which scales its loss by as much."""
+
     degree = 1
 
-    def __init__(self, x: Array, y: Array, tau: float, gram: Array | None = None) -> None:
-        self.columns = np.ascontiguousarray(x.T)
-        self.y = np.require(y, np.float64, ["C", "W"])
-        self.tau = float(tau)
-        self.n = len(y)
-        self._whitening = whitener(x, gram)
+    def __init__(
+        self, x: Array, y: Array, tau: float, gram: Array | None = None, sample: Sample = INDEPENDENT
+    ) -> None:
+        self.columns = np.ascontiguousarray(sample.weighted(x.T))
+        self.y = np.require(sample.weighted(y), np.float64, ["C", "W"])
+        self.tau, self.n, self.sample = float(tau), len(y), sample
+        self._whitening = whitener(self.columns.T, gram if sample.weights is None else None)
+        # With weights, the curvature goes with the sum of w x x', and the score's variance with that of w² x x'.
+        self._curving = None if sample.weights is None else self.columns @ x
 
     def contributions(self, coefficients: Array) -> Array:
         residual = self.y - coefficients @ self.columns
@@ -60,18 +66,22 @@ class CheckLoss(Objective):
             fit = np.linalg.lstsq(weighted @ q.T, weighted @ y + pull, rcond=1e-10)[0]
             size = np.abs(y - fit @ q)
         band = min(self.tau, 1 - self.tau) * min(0.9, 4 * len(y) ** -0.33)
-        low, high = np.quantile(y - fit @ q, [self.tau - band, self.tau + band])
+        weights = 1.0 if self.sample.weights is None else self.sample.weights[sample]
+        low, high = np.quantile((y - fit @ q) / weights, [self.tau - band, self.tau + band])
         normal_sparsity = size.mean() * np.exp(ndtri(self.tau) ** 2 / 2) * np.pi
         sparsity = max((high - low) / (2 * band), 0.01 * normal_sparsity * (high - low <= floor))
-        return least + root @ fit, root * sparsity * np.sqrt(self.tau * (1 - self.tau))
+        shape = root if self._curving is None else np.linalg.solve(self._curving, np.linalg.inv(root).T)
+        return least + root @ fit, shape * sparsity * np.sqrt(self.tau * (1 - self.tau))
 
     def optimum(self, points: Points, start: Array | None = None) -> Optimum:
         simple, root = self.start
         chart = Chart(simple if start is None else start, root)
-        return check_loss_optimum(self.columns, self.y, self.tau, self._whitening, chart)
+        return check_loss_optimum(self.columns, self.y, self.tau, self._whitening, chart, self.sample.weights)
 
     def information(self, coefficients: Array) -> Array:
-        factor = np.linalg.inv(self._whitening)
+        factor = (
+            np.linalg.inv(self._whitening) if self._curving is None else self._whitening.T @ self._curving
+        )
         return factor.T @ factor
 
     def rise(self, coefficients: Array, direction: Array) -> tuple[float, float]:
@@ -79,7 +89,12 @@ class CheckLoss(Objective):
         moves = direction @ self.columns
         half_a_row = moves @ moves / np.abs(moves).sum() / 2  # the continuity correction
         slope = np.abs(moves).sum() / 2 + (0.5 - self.tau) * moves.sum() - half_a_row
-        return float(slope / self.n), float(np.sqrt(self.tau * (1 - self.tau) * (moves @ moves)) / self.n)
+        error = np.sqrt(self.tau * (1 - self.tau) * (moves @ moves))
+        if self.sample.cluster is not None:
+            error = max(
+                error, self.sample.error_of_sum(moves * (self.tau - (self.y < coefficients @ self.columns)))
+            )
+        return float(slope / self.n), float(error / self.n)
 
     def density(self, chart: Chart, temperature: float, *, shortcuts: bool = True) -> Density:
         import fedstan.models.quantile.kernels as kernels

@@ -27,8 +27,8 @@ def _bell(t: Array) -> Array:
 class _Smoothed:
     """The check loss, smoothed for coefficients whose covariance has the square root `root`."""
 
-    def __init__(self, columns: Array, y: Array, tau: float, root: Array) -> None:
-        self.columns, self.y, self.tau, self.root = columns, y, tau, root
+    def __init__(self, columns: Array, y: Array, tau: float, root: Array, weights: Array | None) -> None:
+        self.columns, self.y, self.tau, self.root, self.weights = columns, y, tau, root, weights
         # Held for reuse: on millions of rows, fresh memory costs more than the arithmetic.
         self.errors, self.residual, self._work = np.empty((3, len(y)))
         for rows in blocks(len(y)):
@@ -61,7 +61,11 @@ class _Smoothed:
         """
         t = self.residual[self.near] / (_NARROW * self.errors[self.near])
         variances = np.square(self.errors, out=self._work)
-        return np.sum(ndtr(-t) - ndtr(-t / np.sqrt(2))) / variances.sum() * (self.columns @ variances)
+        added = ndtr(-t) - ndtr(-t / np.sqrt(2))
+        if self.weights is None:
+            return added.sum() / variances.sum() * (self.columns @ variances)
+        variances /= self.weights**2
+        return added @ self.weights[self.near] / (variances @ self.weights) * (self.columns @ variances)
 
     def _blur(self, leverage: Array) -> Array:
         """How far smoothing lowers a normal density, at rows whose leverage makes it very wide, as in a rare group."""
@@ -76,7 +80,10 @@ class _Smoothed:
         lower = np.linalg.cholesky(gram)
         white = np.linalg.solve(lower, self.root.T) @ white
         density = _bell(self.residual[self.near] / width) / width
-        values, axes = np.linalg.eigh(white * (density / self._blur(np.sum(white**2, axis=0))) @ white.T)
+        leverage = np.einsum("ji,ji->i", white, white)
+        if self.weights is not None:  # a row's own weight does not make its fitted value less sure
+            leverage *= (np.mean(self.weights**2) / self.weights[self.near]) ** 2
+        values, axes = np.linalg.eigh(white * (density / self._blur(leverage)) @ white.T)
         axes = lower @ axes
         # If the standard errors are right, the second is the curvature that they imply.
         typical = max(
@@ -85,11 +92,16 @@ class _Smoothed:
         return symmetric(axes * np.maximum(values, _FLATTEST * typical) @ axes.T)
 
 
-def check_loss_optimum(columns: Array, y: Array, tau: float, whitening: Array, start: Chart) -> Optimum:
+def check_loss_optimum(
+    columns: Array, y: Array, tau: float, whitening: Array, start: Chart, weights: Array | None
+) -> Optimum:
     """`whitening` makes the predictors orthonormal. On the chart `start`, the estimate is about standard normal."""
     chart, d = start, start.dimension
     for rescaling in range(_RESCALINGS):
-        loss, white = _Smoothed(columns, y, tau, chart.basis), np.linalg.solve(whitening, chart.basis)
+        loss, white = (
+            _Smoothed(columns, y, tau, chart.basis, weights),
+            np.linalg.solve(whitening, chart.basis),
+        )
         gram = white.T @ white
         chart, curvature = _descend(loss, chart, gram)
         inverse = np.linalg.inv(curvature)

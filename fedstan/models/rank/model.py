@@ -2,25 +2,38 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import ClassVar, Literal
+from typing import TYPE_CHECKING, Annotated, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
 
 from fedstan.common.arrays import Array
+from fedstan.common.records import Since
+from fedstan.common.validation import number
 from fedstan.errors import FedstanError, UnsuitableDataError, warn
 from fedstan.formulas import Coding, Design, code_target
+from fedstan.formulas.cells import few_values
 from fedstan.formulas.coding import Positive
+from fedstan.formulas.formula import parse
 from fedstan.models.bulk import sample_of
 from fedstan.models.checks import check_design
-from fedstan.models.model import Family, Model, unknown_term
+from fedstan.models.model import Assessment, Family, Measure, Model, unknown_term
 from fedstan.models.objective import Objective
 from fedstan.tables.table import Data
+
+if TYPE_CHECKING:
+    from fedstan.models.rank.comparisons import Comparisons
 
 _CONTINUOUS = 10  # distinct values
 _MANY_TERMS = 7
 _CLIMBS = 60
 _EVENTS_PER_TERM, _SAFE_EVENTS_PER_TERM = 2, 8
+
+
+def _deviations(design: Design) -> Array:
+    if (weights := design.sample.weights) is None:
+        return design.x.std(axis=0, ddof=1)
+    return np.sqrt(weights @ (design.x - weights @ design.x / len(weights)) ** 2 / (len(weights) - 1))
 
 
 class RankFamily(Family):
@@ -35,6 +48,12 @@ class RankFamily(Family):
         description="Each term's exact standard deviation at the target, or 1 where the scale needs none",
     )
     anchor: int | None = Field(None, strict=True, ge=0, description="The position, from 0, of the fixed term")
+    horizon: Annotated[Positive | None, Since(2)] = Field(
+        default=None, description="The time up to which events count, with Uno's weights"
+    )
+    binary: Annotated[bool, Since(2)] = Field(
+        default=False, description="Whether the target's outcome is known to have two values"
+    )
 
     @classmethod
     def freeze(cls, model: "Rank", data: Data) -> tuple[Family, Coding, Design]:
@@ -54,8 +73,14 @@ class RankFamily(Family):
         spread = np.ones(len(terms))
         if model.scale == "standardized" and len(design.y) > 1:
             # A constant term is refused when the design is checked.
-            spread = np.where(np.ptp(design.x, axis=0) > 0, design.x.std(axis=0, ddof=1), spread)
-        return cls(scale=model.scale, spread=tuple(spread.tolist()), anchor=anchor), coding, design
+            spread = np.where(np.ptp(design.x, axis=0) > 0, _deviations(design), spread)
+        binary = design.event is None and len(few_values(design.y)) == 2
+        scales = tuple(spread.tolist())
+        return (
+            cls(scale=model.scale, spread=scales, anchor=anchor, horizon=model.horizon, binary=binary),
+            coding,
+            design,
+        )
 
     def title(self) -> str:
         scales = {"standardized": "unit length per target standard deviation", "unit": "unit length"}
@@ -73,7 +98,14 @@ class RankFamily(Family):
             ("standardized", "unit") if self.anchor is None else coding.terms[self.anchor : self.anchor + 1]
         )
         ranked = coding.outcome_kind == "ordered" and not coding.intercept
-        return ranked and len(self.spread) == len(coding.terms) and self.scale in named
+        timed = parse(coding.formula).outcome.op == "Surv" or self.horizon is None
+        return (
+            ranked
+            and timed
+            and not parse(coding.formula).offsets
+            and len(self.spread) == len(coding.terms)
+            and self.scale in named
+        )
 
     def _length(self, scaled: Array) -> Array:
         measured = scaled if self.anchor is None else scaled[..., [self.anchor]]
@@ -145,7 +177,15 @@ class RankFamily(Family):
     def notes(self, coding: Coding, labels: Sequence[str]) -> list[str]:
         levels = next((column.levels for column in coding.columns if column.name == coding.outcome), ())
         towards = f"{coding.outcome} = {levels[-1]}" if levels else f"a higher value of {coding.outcome}"
+        formula = parse(coding.formula)
+        if formula.outcome.op == "Surv":
+            pairs = (
+                "Harrell's pairs" if self.horizon is None else f"Uno's weights, up to time {self.horizon:g}"
+            )
+            towards = f"an earlier event. Censoring is handled by {pairs}"
         note = f"A higher score points to {towards}."
+        if formula.strata:
+            note += f" Only rows with the same {' and '.join(formula.strata)} are compared."
         if self.scale == "standardized":
             spreads = ", ".join(f"{label} {sd:.4g}" for label, sd in zip(labels, self.spread, strict=True))
             note += f" The score divides each term by its standard deviation at the target: {spreads}."
@@ -153,6 +193,22 @@ class RankFamily(Family):
 
     def predictors(self, x: Array) -> Array:
         return x / self.spread
+
+    def measure(self, coding: Coding) -> Measure:
+        return Measure("AUC" if self.binary else "C index", concordance=True)
+
+    def _compared(self, design: Design) -> "Comparisons":
+        from fedstan.models.rank.comparisons import Comparisons
+
+        return Comparisons.of(design.y, design.event, design.strata, design.sample, self.horizon)
+
+    def assess(self, design: Design, coefficients: Array, own: Model | None) -> list[Assessment]:
+        compared = self._compared(design)
+        scores = (compared.sign * np.einsum("ij,j->i", design.x, one)[compared.order] for one in coefficients)
+        found, n = list(map(compared.concordance, scores)), len(design.y)
+        return [
+            Assessment(*one, compared.sample, -2 * n * (n - 1) / compared.possible.sum()) for one in found
+        ]
 
     def objective(self, design: Design, own: Model | None, *, sampled: bool) -> Objective:
         from fedstan.models.rank.objective import Discordance
@@ -164,11 +220,18 @@ class RankFamily(Family):
                 f"The rank model needs a continuous predictor, and none has {_CONTINUOUS} distinct values: "
                 "many scores would then rank the rows alike. Add one, such as age."
             )
-        objective = Discordance(design.x, design.y)
-        events = objective.n - int(objective.sizes.max())
+        if self.horizon is not None and design.y.max() < self.horizon:
+            warn(
+                f"Follow-up here ends before the horizon of {self.horizon:g}, so this site's concordance is over a "
+                "shorter time. Check the units of time, or have the target choose an earlier horizon."
+            )
+        objective = Discordance(design.x, self._compared(design))
+        events, which = objective.compared.events, "are outside the largest outcome class"
+        if design.event is not None:
+            which = "have an event" + " by the horizon" * (self.horizon is not None)
         if events < _EVENTS_PER_TERM * p:
             raise UnsuitableDataError(
-                f"Too few events: {events} rows are outside the largest outcome class, and {p} terms need at "
+                f"Too few events: {events} rows {which}, and {p} terms need at "
                 f"least {_EVENTS_PER_TERM * p}. Use fewer terms or more rows.",
                 shared=f"Too few events for {p} terms.",
             )
@@ -190,7 +253,8 @@ class Rank(Model):
     ----------
     formula
         Such as ``"diabetes ~ age + waist + sex"``, with two terms or more, one of them continuous. There is no
-        intercept. A higher score means a higher outcome.
+        intercept. A higher score means a higher outcome, or with ``"Surv(time, event) ~ ..."`` an earlier event.
+        A term ``strata(centre)`` compares only rows of one centre.
     scale
         Only the score's direction is identified. ``"standardized"`` reports it with unit length per target
         standard deviation, ``"unit"`` with unit length in the data's units, and a term's name with that
@@ -199,6 +263,9 @@ class Rank(Model):
         The higher of two text outcomes, when they are not yes/no, true/false or case/control.
     site_specific
         Terms that may differ between sites. They are not tested or borrowed.
+    horizon
+        For censored times: count events up to this time, with Uno's weights, so that the objective does not depend
+        on how a site's rows were censored. By default every pair whose order is known counts once, as in Harrell's C.
 
     Examples
     --------
@@ -209,8 +276,20 @@ class Rank(Model):
     scale: str = field(default="standardized", kw_only=True)
     event: str | None = field(default=None, kw_only=True)
     site_specific: Sequence[str] = field(default=(), kw_only=True)
+    horizon: float | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if not isinstance(self.scale, str):
             raise FedstanError(f"scale is {self.scale!r}. Give 'standardized', 'unit' or a term's name.")
+        formula = parse(self.formula)
+        if formula.offsets:
+            raise FedstanError(
+                "A rank model's score has no fixed scale, so it takes no offset(). Make it a term."
+            )
+        if self.horizon is not None:
+            object.__setattr__(self, "horizon", number("horizon", self.horizon, above=1e-150, below=1e150))
+            if formula.outcome.op != "Surv":
+                raise FedstanError(
+                    "horizon= needs a censored outcome, as in 'Surv(time, event) ~ age + stage'."
+                )

@@ -13,7 +13,9 @@ from fedstan.approximation import Chart, Influence, Optimum, symmetric
 from fedstan.common.arrays import Array, blocks
 from fedstan.errors import UnsuitableDataError
 from fedstan.models.bulk import sample_of
-from fedstan.models.rank.window import Window
+from fedstan.models.rank.comparisons import Comparisons
+from fedstan.models.rank.window import Window, differences, totals
+from fedstan.models.rank.window import spread as spread_of
 
 _NARROW = 0.6  # a pair's window, in standard errors of its gap
 _WIDE = 1.0  # the window of the steepness and of the curvature's check, in log odds, at 1,000 rows
@@ -30,16 +32,17 @@ _ITERATIONS = 10
 
 
 def rank_optimum(
-    columns: Array, starts: Array, simple: Chart, covariance: Array, start: Array | None
+    columns: Array, compared: Comparisons, simple: Chart, covariance: Array, start: Array | None
 ) -> Optimum:
     """`simple` is centred on the simple fit and whitened by its errors; `covariance` is the predictors'."""
     d, n, basis = simple.dimension, columns.shape[1], simple.basis
     score, errors = simple.centre @ columns, np.empty(n)
     for rows in blocks(n):
-        errors[rows] = np.linalg.norm(basis.T @ columns[:, rows], axis=0)
+        white = basis.T @ columns[:, rows]
+        errors[rows] = np.sqrt(np.einsum("ji,ji->i", white, white))
     # A row so far out that its score is uncertain by units of log odds is one step in the objective, wherever it
     # lies. It must not count by its distance.
-    wide = Window(columns, starts, 1 / (1 + np.square(errors**2)), _WIDE * min(1.0, (1000 / n) ** (1 / 9)))
+    wide = Window(compared, 1 / (1 + np.square(errors**2)), _WIDE * min(1.0, (1000 / n) ** (1 / 9)))
     steepness = wide.steepness(score, wide.steepness(score, 1.5))
     error = steepness * np.sqrt(
         2 * np.sum(basis * (covariance @ basis))
@@ -49,12 +52,14 @@ def rank_optimum(
     windows = _windows(wide, narrow, steepness * errors)
 
     z = np.zeros(d) if start is None else simple.find(start)[0]
+    table, per_pair = np.empty(columns.shape), 1 / (n * (n - 1.0))
     for iteration in range(_ITERATIONS):
         gaps = steepness * simple.coefficients(z) @ columns
-        slope, spread = np.zeros(d), np.zeros((d, d))
-        for window in windows:
-            parts = window.slope_and_spread(gaps)
-            slope, spread = slope + basis.T @ parts[0], spread + basis.T @ parts[1] @ basis
+        close = [window.at(gaps) for window in windows]
+        excess = [(pairs, pairs.window.excess) for pairs in close]
+        slope = -per_pair * basis.T @ (columns @ totals(excess, lower=-1.0))
+        rates = [(pairs, pairs.window.rate) for pairs in close]
+        spread = per_pair * basis.T @ spread_of(columns, rates, table) @ basis
         if iteration == 0:
             at_first = spread
         tether = _TETHER * min(error / np.sqrt(d), 1.0) * steepness * np.trace(spread) / d
@@ -69,17 +74,22 @@ def rank_optimum(
         # Shorter steps after the first few settle a search that noise would keep swinging.
         z = z + step * min(1.0, 4 / (iteration + 1))
 
-    table = np.zeros(columns.shape, np.float32)
-    for window in windows:
-        window.add_influence(gaps, table)
+    steeper = wide.steepness(gaps, 1.0)
+    departure = per_pair * spread_of(columns, [(wide.at(steeper * gaps), wide.departure)], table)
+    differences(columns, excess, table)
     # From here on, derivatives are in the score's units, as the objective's are.
     slope, onto = steepness * slope, -steepness * basis.T / (n - 1)
     # The steepness is estimated too, and from the same pairs, which costs this much in a small sample.
     allowance = np.sqrt(1 + 2 * min(error**2 / d, 0.5))
-    influence = Influence(n, lambda rows: allowance * (onto @ table[:, rows] - 2 * slope[:, None]))
-    steeper = wide.steepness(gaps, 1.0)
+    parts = table[:d]  # each block is read before it is overwritten
+    for rows in blocks(n):
+        parts[:, rows] = allowance * onto @ table[:, rows] - np.outer(
+            2 * allowance * slope, compared.trailing[rows]
+        )
+    influence = Influence(n, lambda rows: parts[:, rows].copy())
+
     bare, units = _BARE * tether * steepness * np.eye(d), steeper * steepness**2
-    departure = steeper * units * basis.T @ wide.departure(steeper * gaps) @ basis
+    departure = steeper * units * basis.T @ departure @ basis
     curvature = _measured(units * spread + 1e-3 * bare, departure, influence)
     kept, axes = _shortfall(curvature, _SLID * units * at_first + bare)
     curvature = symmetric(curvature + axes * kept @ axes.T)

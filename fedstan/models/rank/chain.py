@@ -1,4 +1,4 @@
-"""Compiled counts of discordant pairs, by one bucket sort per point.
+"""The compiled Metropolis chain of the rank objective, which counts discordant pairs by one bucket sort a point.
 
 Rows arrive in descending order of outcome and sorts are stable, so a pair tied in score is discordant.
 A two-valued outcome has `anchors` > 0: only that many leading rows are sorted and the rest are located
@@ -9,28 +9,37 @@ import math
 
 import numpy as np
 
+from fedstan.approximation import Chart
 from fedstan.common.arrays import Array
 from fedstan.models.metropolis_kernel import Walk, inlined_walk
+from fedstan.models.rank.comparisons import Comparisons
 from fedstan.runtime.compiled import kernel
 
 _BLOCK = 2048
 _CROWDED = 32  # a bucket with more rows is merge-sorted, so outliers and clusters cost n log n at worst
 
-# Bucket starts, sorted scores, their rows, a tally, and each row's count.
-Scratch = tuple[Array, Array, Array, Array, Array]
+Scratch = tuple[Array, Array, Array, Array]  # bucket starts, sorted scores, their rows, and each row's bucket
+# By row: its level, its stratum's first level and the end of those, and its leading and trailing weights.
+Rows = tuple[Array, Array, Array, Array, Array]
 Grid = tuple[float, float, float]  # the lowest bucket's edge, buckets per unit of score, the last bucket
 
 
-@kernel()
-def scratch(level: Array, anchors: int) -> Scratch:
-    size = anchors if anchors else len(level)
-    return (
+def prepared(compared: Comparisons) -> tuple[Rows, int, Scratch, Array]:
+    """The arguments of `discordance`, after the score."""
+    n, sizes = len(compared.level), np.diff(compared.edges)
+    anchors = int(compared.starts[1]) if compared.plain and len(compared.starts) == 3 else 0
+    size, (first, end) = (
+        anchors or n,
+        (np.repeat(at, sizes) for at in (compared.strata[:-1], compared.strata[1:])),
+    )
+    work = (
         np.empty(2 * size + 2, np.uint32),
         np.empty(size + 3),
         np.empty(size, np.uint32),
-        np.empty(size + 2, np.uint32),
-        np.empty(len(level), np.uint32),
+        np.empty(n, np.uint32),
     )
+    rows = compared.level, first, end, compared.leading, compared.trailing
+    return rows, anchors, work, np.empty(len(compared.starts))
 
 
 @kernel()
@@ -61,7 +70,7 @@ def _buckets(score: Array, grid: Grid, out: Array) -> None:
 @kernel()
 def _sort(score: Array, work: Scratch) -> Grid:
     """Sort the leading rows that `work` has room for."""
-    starts, ordered, order, _, bucket = work
+    starts, ordered, order, bucket = work
     size, last = len(order), len(starts) - 3
     sample = score[: size : max(1, size // 256)]
     middle, spread = float(np.mean(sample)), float(np.std(sample))
@@ -99,26 +108,17 @@ def _sort(score: Array, work: Scratch) -> Grid:
                 k -= one
             ordered[k], order[k] = value, row
     ordered[size:] = np.inf
-    work[3][:] = 0
     return grid
 
 
 @kernel()
-def ordering(score: Array, level: Array) -> Array:
-    """A stable argsort, in about linear time."""
-    work = scratch(level, 0)
-    _sort(score, work)
-    return work[2]
-
-
-@kernel()
-def _locate(others: Array, grid: Grid, work: Scratch, counts: Array) -> None:
-    """Count the sorted anchors at or below each of these scores, and tally the answers."""
-    starts, ordered, _, tally, _ = work
-    _buckets(others, grid, counts)
-    one, two = np.uint64(1), np.uint64(2)
+def _count_among_anchors(others: Array, grid: Grid, work: Scratch) -> float:
+    """The sorted anchors at or below each of these scores, in all."""
+    starts, ordered, _, buckets = work
+    _buckets(others, grid, buckets)
+    one, two, pairs = np.uint64(1), np.uint64(2), np.uint64(0)
     for i in range(len(others)):
-        value, b = others[i], np.uint64(counts[i])
+        value, b = others[i], np.uint64(buckets[i])
         k = np.uint64(starts[b])
         if ordered[k + two] <= value:
             low, high = k + two, np.uint64(starts[b + one])
@@ -128,76 +128,41 @@ def _locate(others: Array, grid: Grid, work: Scratch, counts: Array) -> None:
             k = high
         else:
             k += np.uint64(ordered[k] <= value) + np.uint64(ordered[k + one] <= value)
-        counts[i] = k
-        tally[k] += 1
+        pairs += k
+    return float(pairs)
 
 
 @kernel()
-def _count_anchors(others: int, work: Scratch) -> None:
-    _, _, order, tally, counts = work
-    for at in range(len(order)):
-        others -= tally[at]
-        counts[order[at]] = others
-
-
-@kernel()
-def _count_many_levels(level: Array, lower: Array, work: Scratch) -> None:
-    seen, _, order, tree, counts = work
-    levels = len(lower)
-    seen[:levels] = 0
-    for at in range(len(order)):
-        row = order[at]
-        own = level[row]
-        higher = 0  # earlier rows with a higher outcome, from a Fenwick tree over levels
-        k = np.int64(own)
+def _count_by_levels(order: Array, rows: Rows, tree: Array) -> float:
+    """Each stratum has its own stretch of the array for a Fenwick tree over its levels."""
+    level, first, end, leading, trailing = rows
+    tree[:] = 0.0
+    pairs = 0.0
+    for row in order:
+        base, own, above = first[row], level[row] - first[row], 0.0
+        k = own
         while k > 0:
-            higher += tree[np.uint64(k)]
+            above += tree[np.uint64(base + k)]
             k &= k - 1
-        k = np.int64(own) + 1
-        while k <= levels:
-            tree[np.uint64(k)] += 1
+        pairs += above * trailing[row]
+        k = own + 1
+        while base + k < end[row]:
+            tree[np.uint64(base + k)] += leading[row]
             k += k & -k
-        counts[row] = higher + lower[own] - (at - higher - seen[own])
-        seen[own] += 1
+    return pairs
 
 
 @kernel()
-def discordances(score: Array, level: Array, lower: Array, anchors: int, work: Scratch) -> Array:
-    """Each row's number of discordant pairs. Level 0 is the highest outcome; `lower` counts rows below each."""
+def discordance(score: Array, rows: Rows, anchors: int, work: Scratch, tree: Array) -> float:
     grid = _sort(score, work)
     if anchors:
-        _locate(score[anchors:], grid, work, work[4][anchors:])
-        _count_anchors(len(score) - anchors, work)
-    else:
-        _count_many_levels(level, lower, work)
-    return work[4]
-
-
-@kernel(fastmath=True)
-def weighted_pairs(order: Array, level: Array, levels: int, weights: Array) -> Array:
-    """Discordant pairs, each weighted by the product of its rows' weights, for each column of `weights`."""
-    draws = weights.shape[1]
-    totals, tree = np.zeros(draws), np.zeros((levels + 1, draws))
-    for row in order:
-        weight = weights[row]
-        k = np.int64(level[row])
-        while k > 0:
-            node = tree[k]
-            for draw in range(draws):
-                totals[draw] += weight[draw] * node[draw]
-            k &= k - 1
-        k = np.int64(level[row]) + 1
-        while k < levels:
-            node = tree[k]
-            for draw in range(draws):
-                node[draw] += weight[draw]
-            k += k & -k
-    return totals
+        return _count_among_anchors(score[anchors:], grid, work)
+    return _count_by_levels(work[2], rows, tree)
 
 
 @kernel()
 def _energy(z: Array, data: tuple) -> float:
-    columns, level, lower, anchors, centre, basis, hemisphere, weight, score, work = data
+    columns, centre, basis, hemisphere, weight, score, rows, anchors, work, tree = data
     coefficients = centre.copy()
     for j in range(len(centre)):
         for k in range(len(z)):
@@ -208,20 +173,17 @@ def _energy(z: Array, data: tuple) -> float:
             return math.inf
         coefficients[0] = math.sqrt(rest)
     scores(columns, coefficients, score)
-    return 0.5 * weight * np.sum(discordances(score, level, lower, anchors, work))
+    return weight * discordance(score, rows, anchors, work, tree)
 
 
 @kernel()
-def metropolis(
-    rows: tuple[Array, Array, Array, int],
-    centre: Array,
-    basis: Array,
-    hemisphere: bool,
-    weight: float,
-    plan: Walk,
+def _metropolis(data: tuple, plan: Walk) -> tuple[Array, float]:
+    return inlined_walk(_energy, data, plan)
+
+
+def run(
+    columns: Array, compared: Comparisons, chart: Chart, weight: float, plan: Walk
 ) -> tuple[Array, float]:
     """One chain on the density of stan/rank.stan."""
-    columns, level, lower, anchors = rows
-    score, work = np.empty(len(level)), scratch(level, anchors)
-    data = (columns, level, lower, anchors, centre, basis, hemisphere, weight, score, work)
-    return inlined_walk(_energy, data, plan)
+    place = chart.centre, np.ascontiguousarray(chart.basis), chart.hemisphere
+    return _metropolis((columns, *place, weight, np.empty(columns.shape[1]), *prepared(compared)), plan)

@@ -1,0 +1,95 @@
+"""How a site's rows were drawn: their weights, the clusters that they came in, and the strata of those."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from fedstan.common.arrays import Array
+
+_DOMINANT = 0.9  # a person with this share of a group's weight is, in effect, the group
+_PLENTY = 1000  # people: more than any disclosure rule asks for
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """With no fields, the rows are independent and count equally.
+
+    A cluster none of whose rows is in use still counts in its stratum, as it does in a survey's subgroup.
+    """
+
+    weights: Array | None = None  # by row, with mean 1
+    cluster: Array | None = None  # by row
+    stratum: Array | None = None  # by cluster; given whenever `cluster` is
+    repeats: int = 1  # how many times a cluster's total holds each of its parts
+
+    @property
+    def plain(self) -> bool:
+        return self.weights is None and self.cluster is None
+
+    def take(self, order: Array) -> "Sample":
+        """The same rows in another order."""
+        weights, cluster = (None if part is None else part[order] for part in (self.weights, self.cluster))
+        return replace(self, weights=weights, cluster=cluster)
+
+    def weighted(self, values: Array) -> Array:
+        return values if self.weights is None else values * self.weights
+
+    def totals(self, table: Array) -> Array:
+        """From a column for each row to one for each cluster."""
+        if self.cluster is None or self.stratum is None:
+            return table
+        return np.array([np.bincount(self.cluster, line, len(self.stratum)) for line in table])
+
+    def deviations(self, totals: Array) -> Array:
+        """Clusters' totals about their stratum's mean. Their sum of squares is the variance of the grand total."""
+        if self.stratum is None:
+            return totals
+        sizes = np.bincount(self.stratum)
+        factors = np.sqrt(sizes / (sizes - 1)) / self.repeats
+        if len(sizes) == 1:
+            return (totals - totals.mean(axis=1, keepdims=True)) * factors
+        means = np.array([np.bincount(self.stratum, line) / sizes for line in totals])
+        return (totals - means[:, self.stratum]) * factors[self.stratum]
+
+    def error_of_sum(self, influence: Array) -> float:
+        """The standard error of a sum over rows, each of which has mean zero and holds its weight already."""
+        return float(np.linalg.norm(self.deviations(self.totals(influence[None]))))
+
+    @cached_property
+    def masses(self) -> Array:
+        """The weight of each cluster, or of each row if there are none."""
+        if self.cluster is None or self.stratum is None:
+            return np.ones(0) if self.weights is None else self.weights
+        return np.bincount(self.cluster, self.weights, len(self.stratum)).astype(float)
+
+    @cached_property
+    def units(self) -> int:
+        """The clusters in use, or the weighted rows."""
+        return int(np.count_nonzero(self.masses))
+
+    @cached_property
+    def strata(self) -> int:
+        return 1 if self.stratum is None else int(np.count_nonzero(np.bincount(self.stratum, self.masses)))
+
+    @cached_property
+    def freedom(self) -> float:
+        """The degrees of freedom of a variance: clusters less strata, and fewer as their weights are uneven."""
+        if self.plain:
+            return math.inf
+        evenness = self.masses.sum() ** 2 / (self.masses @ self.masses) / self.units
+        return float(f"{(self.units - self.strata) * evenness:.3g}")
+
+    def people(self, member: Array) -> int:
+        """How many people these rows stand for, at least. A cluster may be one person, seen many times."""
+        if self.plain:
+            return int(np.count_nonzero(member))
+        held = self.weighted(member)
+        if (at_least := held.sum() / self.masses.max()) >= _PLENTY:
+            return int(at_least)
+        held = self.totals(held[None])[0]
+        return 1 if held.max() > _DOMINANT * held.sum() else int(np.count_nonzero(held))
+
+
+INDEPENDENT = Sample()

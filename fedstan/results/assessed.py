@@ -1,0 +1,104 @@
+"""What the target's own fit and the combined one share: their performance, and their plots."""
+
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from fedstan.common.arrays import Array
+from fedstan.errors import FedstanError
+from fedstan.exchange import chart_of
+from fedstan.models.model import Model
+from fedstan.results import performance
+from fedstan.results.estimate import Estimate, findings
+from fedstan.runtime.files import PathLike
+from fedstan.tables.table import Data
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Assessed(Estimate):
+    def _borrowed(self) -> tuple[Array, Array] | None:
+        """The combined estimate and the sum of the sources' weights in it, if this is a combined fit."""
+        return None
+
+    def _coefficients(self) -> dict[str, Array]:
+        chart = chart_of(self._broadcast)
+        combined = {} if self._borrowed() is None else {"combined": chart.coefficients(self._z)}
+        return {"target": chart.centre, **combined}
+
+    def performance(
+        self, data: Data | None = None, *, level: float = 0.95, model: Model | None = None
+    ) -> pd.DataFrame:
+        """How well the fit does on people like the target's: a score's AUC or C index, or a quantile's check loss.
+
+        Parameters
+        ----------
+        data
+            New rows to measure it on. Without them it is worked out from the files, and corrected for the optimism
+            of being measured on the rows that it was fitted to.
+        level
+            Of the intervals.
+        model
+            For a custom objective and new rows only: the `Custom`. Its measure is its mean loss.
+
+        Returns
+        -------
+        The columns of `summary`, for the ``"target"`` alone, the ``"combined"`` fit and their ``"difference"``. A
+        quantile also has ``"target_below"`` and ``"combined_below"``, the share of rows below each fit. A p-value
+        tests an AUC against 0.5, a difference against 0 and a share against tau.
+
+        Examples
+        --------
+        >>> fit.performance().index.tolist()
+        ['target', 'combined', 'difference', 'target_below', 'combined_below']
+        """
+        if data is None:
+            return performance.from_files(self._broadcast, self._borrowed(), level)
+        return performance.on_rows(self._broadcast, self._coefficients(), data, model, level)
+
+    def _from_files(self, level: float) -> pd.DataFrame | None:
+        return None if self._broadcast.summary.performance is None else self.performance(level=level)
+
+    def plot(
+        self,
+        kind: str = "forest",
+        path: PathLike | None = None,
+        *,
+        level: float = 0.95,
+        data: Data | None = None,
+    ) -> "Figure":
+        """Draw the fit as a matplotlib figure.
+
+        Parameters
+        ----------
+        kind
+            ``"forest"``: the estimates. ``"trace"``: the target's chains. ``"roc"``: the score's ROC curve on `data`.
+            A combined fit also has ``"sites"``: each source's dissimilarity and weight; ``"heterogeneity"``: every
+            site's own estimate; and ``"quadratic"``: how well each site's summary fitted.
+        path
+            Also save it here, in the format that the extension names, such as ``.png``, ``.pdf`` or ``.svg``.
+        level
+            Of the intervals, and of the chi-squared reference.
+        data
+            For an ROC curve: new rows, whose outcome has two values.
+
+        Examples
+        --------
+        >>> figure = fit.plot("sites", "sites.pdf")
+        """
+        from fedstan.display.plots import plot
+
+        return plot(findings(self, level), kind, path, roc_of(self, kind, data, level))
+
+
+def roc_of(
+    result: Assessed, kind: str, data: Data | None, level: float
+) -> tuple[pd.DataFrame, pd.DataFrame] | None:
+    """The curves and their areas, if that is the kind of plot."""
+    if kind != "roc":
+        if data is not None:
+            raise FedstanError("Only the 'roc' plot uses new rows. Remove them.")
+        return None
+    curves = performance.roc_curves(result._broadcast, result._coefficients(), data)
+    return curves, result.performance(data, level=level)
