@@ -214,8 +214,9 @@ def replicate_auc(twin, rows, folder, seed):
 
 def auc(folder):
     rows = []
-    for twin, sizes in ((TWINS[2], (250, 1000)), (TWINS[1], (250, 1000)), (TWINS[0], (250, 2000))):
-        for size in sizes:
+    # With all four Killip classes, only unusual samples of 250 would hold three of each.
+    for twin in (TWINS[2], TWINS[1], replace(TWINS[0], columns=("age", "sysbp", "pulse", "failure"))):
+        for size in (250, 1000):
             found = in_parallel(replicate_auc, [(twin, size, folder, seed) for seed in range(REPLICATIONS)])
             cells = [f"{value:.3f}" for value in averaged(found, "covers")] + [
                 f"{v:+.3f}" for v in averaged(found, "bias")

@@ -19,14 +19,16 @@ if TYPE_CHECKING:
     from fedstan.models.rank.model import Rank
     from fedstan.results.fit import Fit
     from fedstan.results.target_fit import TargetFit
+    from fedstan.study.checking import check
     from fedstan.study.meta_analysis import meta_analyse
     from fedstan.study.saved import load
-    from fedstan.study.single import combine, federate, fit_target, respond
+    from fedstan.study.single import combine, federate, fit_target
+    from fedstan.study.source import respond
     from fedstan.tables.table import Table
 
 __all__ = [
     "Broadcast", "Custom", "Disclosure", "FedstanError", "FedstanWarning", "Fit", "Quantile", "Rank", "Reply",
-    "Settings", "Table", "TargetFit", "combine", "federate", "fit_target", "load", "meta_analyse", "respond",
+    "Settings", "Table", "TargetFit", "check", "combine", "federate", "fit_target", "load", "meta_analyse", "respond",
 ]  # fmt: skip
 
 # Names are imported on first use, so that `import fedstan` and `fedstan --help` are instant.
@@ -41,7 +43,9 @@ _HOMES = {
     "results.target_fit": "TargetFit",
     "study.meta_analysis": "meta_analyse",
     "study.saved": "load",
-    "study.single": "combine federate fit_target respond",
+    "study.single": "combine federate fit_target",
+    "study.source": "respond",
+    "study.checking": "check",
     "tables.table": "Table",
 }
 _MODULES = ("datasets", "r", "scan", "simulation")

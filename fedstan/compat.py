@@ -21,7 +21,7 @@ _MOVED = {
     "scan.results": "results.scan",
     "scan.workflow": "study.scan",
     "settings": "inference.settings",
-    "workflow": "study.single",
+    "workflow": "study.single study.source",
 }
 
 

@@ -10,10 +10,10 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from fedstan.bridge import frames, objects, wire
+from fedstan.bridge.objectives import losses_in_r
 from fedstan.common.arrays import Array
 from fedstan.errors import FedstanError
 from fedstan.runtime.files import PathLike, replacing
@@ -27,7 +27,8 @@ function(frame) {
     if (inherits(column, c("Date", "POSIXt", "difftime"))) {
       return(structure(logical(nrow(frame)), class = "Date"))
     }
-    if (!typeof(column) %in% c("logical", "integer", "double", "character") || length(column) != nrow(frame)) {
+    if (!typeof(column) %in% c("logical", "integer", "double", "character") ||
+        length(unclass(column)) != nrow(frame)) {
       return(structure(logical(nrow(frame)), class = "nested"))
     }
     kept <- attributes(column)[c("levels", "labels", "na_values", "na_range", "class")]
@@ -115,7 +116,7 @@ def from_r(frame: Any) -> pd.DataFrame:
     r = _rpy2()
     if not isinstance(frame, r.Sexp) or "data.frame" not in tuple(frame.rclass):
         raise FedstanError(f"frame is of type {type(frame).__name__}. Give an R data frame, from rpy2.")
-    return frames.frame(_value(r.evalr(_COLUMNS, envir=r.baseenv)(frame)))
+    return frames.with_categoricals(frames.frame(_value(r.evalr(_COLUMNS, envir=r.baseenv)(frame))))
 
 
 def _serialised(result: Any) -> bytes:
@@ -194,16 +195,4 @@ def objective(function: Any) -> Callable[..., Array]:
         raise FedstanError("function is not an R function. Give one, such as 'function(theta, x, y) ...'.")
     caller = r.SexpClosure(r.evalr(_CALLER, envir=r.baseenv)(function))
 
-    def losses(theta: Array, x: Array, *others: Array) -> Array:
-        rows = [_array(part) if x.ndim == 2 else list(map(_array, part)) for part in (x, *others)]
-        value = _value(caller(_raw(wire.dumps([_array(theta), *rows]))))
-        if value.kind == "character":
-            raise FedstanError(f"in R, {value.values[0]}")
-        return value.numbers()
-
-    return losses
-
-
-def _array(values: Array) -> wire.Vector:
-    shape = {"dim": wire.Vector("integer", values.shape)} if values.ndim > 1 else {}
-    return wire.Vector("double", np.ravel(values, "F"), shape)
+    return losses_in_r(lambda arguments: _value(caller(_raw(wire.dumps(arguments)))))

@@ -3,7 +3,7 @@
 set -eu
 
 r_packages="reticulate testthat quantreg conquer knitr rmarkdown roxygen2 generics broom lintr ggplot2 metafor
-jsonlite tibble haven"
+jsonlite tibble haven survey survival pROC car emmeans multcomp data.table"
 
 find_missing() {
     missing_r=$r_packages
@@ -14,8 +14,8 @@ find_missing() {
     else
         missing="r-base-dev"
     fi
-    for package in $missing_r; do missing="$missing r-cran-$package"; done
-    command -v plink2 >/dev/null || missing="$missing plink2"
+    for package in $missing_r; do missing="$missing r-cran-$(echo "$package" | tr A-Z a-z)"; done
+    for tool in plink2 pandoc; do command -v $tool >/dev/null || missing="$missing $tool"; done
     # rpy2 is compiled against the headers of both R and Python.
     if command -v dpkg-query >/dev/null && [ "$(command -v Rscript)" = /usr/bin/Rscript ]; then
         dpkg-query -W -f '${Status}' r-base-dev 2>/dev/null | grep -q "ok installed" || missing="$missing r-base-dev"

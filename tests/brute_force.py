@@ -1,8 +1,10 @@
 """Objectives on simulated rows, each with n times its value computed by brute force."""
 
 import numpy as np
+from hypothesis import strategies as st
 
 from fedstan.approximation.regression import Points
+from fedstan.common.sample import Sample
 from fedstan.inference.pilot import pilot, quasi_posterior
 from fedstan.models.quantile.objective import CheckLoss
 from fedstan.models.rank.comparisons import Comparisons
@@ -31,6 +33,55 @@ def awkward_rows(rng, n, p, kind):
         "clusters": lambda: 1e4 * rng.integers(0, 2, (n, p)) + rng.normal(size=(n, p)),
     }[kind]()
     return np.asfortranarray(x)
+
+
+options = st.fixed_dictionaries(
+    {name: st.booleans() for name in ("censored", "stratified", "weighted", "uno")}
+)
+
+
+def awkward_outcome(rng, n, levels, censored=False, stratified=False, weighted=False, uno=False):
+    """A tied outcome, how it was drawn, and the weight of each pair whose first row has the higher outcome."""
+    y, strata = (
+        rng.integers(levels, size=n).astype(float),
+        np.arange(n) % (rng.integers(2, 1 + n // 2) if stratified else 1),
+    )
+    weights = rng.lognormal(size=n) if weighted else np.ones(n)
+    design = {"strata": strata if stratified else None, "sample": Sample(weights if weighted else None)}
+    pairs = (strata[:, None] == strata) * np.outer(weights, weights)
+    if not censored:
+        return y, design, pairs * (y[:, None] > y)
+    event, horizon = rng.random(n) < 0.6, levels / 2 if uno else None
+    pairs *= event[:, None] & ((y[:, None] < y) | ((y[:, None] == y) & ~event))
+    for row in range(n if uno else 0):
+        own, uncensored = weights * (strata == strata[row]), 1.0
+        for time in np.unique(y[y < y[row]]):
+            lost = own @ ((y == time) & ~event)
+            uncensored *= 1 - lost / (lost + own @ (y > time))
+        pairs[row] *= (y[row] <= horizon) / uncensored**2
+    return y, design | {"event": event, "horizon": horizon}, pairs
+
+
+def drawn_case(n=300, **chosen):
+    rng = np.random.default_rng(0)
+    y, design, pairs = awkward_outcome(rng, n, 9, **chosen)
+    x = np.asfortranarray(
+        (rng.normal(size=(n, 3)) + (-1 if chosen.get("censored") else 1) * y[:, None] / 5).round(1)
+    )
+    return rank_objective(
+        x, y, **design
+    ), lambda beta: np.sum(pairs * ((s := (x * beta).sum(axis=1))[:, None] <= s)) / (n - 1)
+
+
+def weighted_check_loss_case(n=300):
+    rng = np.random.default_rng(0)
+    x, weights = (
+        np.asfortranarray(np.column_stack([np.ones(n), rng.normal(size=n)])),
+        rng.uniform(0.2, 1.8, n),
+    )
+    y = x.sum(axis=1) + rng.normal(size=n)
+    objective = CheckLoss(x, y, 0.3, sample=Sample(weights))
+    return objective, lambda beta: weights @ np.maximum(0.3 * (y - x @ beta), -0.7 * (y - x @ beta))
 
 
 def check_loss_case(n, p=3, tau=0.3, digits=1):
@@ -62,6 +113,12 @@ def rank_case(levels, n=150):
 CASES = {
     "quantile": lambda: check_loss_case(200),
     "quantile, folded": lambda: check_loss_case(20_000, digits=3),
+    "quantile, weighted": weighted_check_loss_case,
+    "weighted": lambda: drawn_case(weighted=True),
+    "censored": lambda: drawn_case(censored=True),
+    "censored, in strata, with Uno's weights": lambda: drawn_case(
+        censored=True, stratified=True, weighted=True, uno=True
+    ),
     "binary": lambda: rank_case(2),
     "binary, many blocks": lambda: rank_case(2, n=900),
     "counts": lambda: rank_case(6),

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
 
 from fedstan.approximation.chart import Chart
 from fedstan.approximation.influence import Influence
@@ -39,7 +38,9 @@ def from_triangle(entries: Array, d: int) -> Array:
 
 def least_squares(regressors: Array) -> Array:
     """The matrix that turns values into the coefficients of their regression."""
-    return cho_solve(cho_factor(regressors.T @ regressors), regressors.T)
+    lengths = np.linalg.norm(regressors, axis=0)
+    unit = regressors / lengths
+    return np.linalg.solve(unit.T @ unit, unit.T) / lengths[:, None]
 
 
 def share_explained(values: Array, fitted: Array) -> float:
@@ -49,6 +50,9 @@ def share_explained(values: Array, fitted: Array) -> float:
 
 class Points:
     """Standard normal offsets from a chart's centre, each used with its mirror image."""
+
+    FEWEST = 150  # pairs that are drawn
+    CHECKED = 4  # pairs at which a quadratic is compared with the objective
 
     def __init__(self, offsets: Array) -> None:
         self.offsets = offsets
@@ -61,7 +65,7 @@ class Points:
     @classmethod
     def draw(cls, d: int, rng: np.random.Generator, pairs: int | None = None) -> "Points":
         """Rounded, to keep the broadcast small."""
-        return cls(rng.standard_normal((pairs or max(150, 3 * cls.least_pairs(d)), d)).round(4))
+        return cls(rng.standard_normal((pairs or max(cls.FEWEST, 3 * cls.least_pairs(d)), d)).round(4))
 
     @cached_property
     def few(self) -> "Points":

@@ -5,7 +5,7 @@ import sys
 import traceback
 import warnings
 from collections.abc import Callable
-from contextlib import redirect_stderr
+from contextlib import redirect_stderr, suppress
 from dataclasses import asdict
 from functools import partial
 from typing import Any
@@ -14,17 +14,17 @@ import numpy as np
 import pandas as pd
 
 import fedstan as fs
-from fedstan.bridge import frames, models, objects, wire
+from fedstan.bridge import frames, models, objects, plot_tables, wire
 from fedstan.bridge.names import Names, in_r_words
-from fedstan.bridge.raster import delivered
 from fedstan.bridge.wire import Vector, plain
-from fedstan.common.validation import number
-from fedstan.display.findings import Wording
+from fedstan.common.validation import choice, number
 from fedstan.display.report import write_report
+from fedstan.display.text import as_text
 from fedstan.errors import FedstanError, FedstanWarning, UnsuitableDataError
 from fedstan.formulas import code_predictors
 from fedstan.formulas.preload import preload
-from fedstan.results.estimate import findings
+from fedstan.results.assessed import roc_of
+from fedstan.results.estimate import broadcast_of, findings
 from fedstan.version import VERSION
 
 _SINGLE = (fs.Broadcast, fs.TargetFit, fs.Fit)
@@ -101,29 +101,46 @@ class Request:
         return self.known
 
     def shown(self, result: Any, level: float) -> Any:
-        return findings(result, level, Wording(labels=self.names.terms, reword=self.worded))
+        return findings(result, level, objects.names_wording(self.names))
 
     def relabelled(self, table: pd.DataFrame) -> pd.DataFrame:
         return table.rename(index=self.names.terms, level="term" if table.index.nlevels > 1 else None)
 
+    def in_r(self, value: Any) -> Any:
+        """Call the R function that came with the request."""
+        assert self.function is not None
+        return wire.loads(self.function(bytearray(wire.dumps(value))))
+
+    def own_copy(self, model: dict[str, Any] | None) -> Any:
+        """A site's own statement of a custom objective, or of several."""
+        if model is None or "models" not in model:
+            return model and models.stated(model, self.in_r)
+        listed = model["models"].values() if isinstance(model["models"], dict) else model["models"]
+        return [models.stated(one, self.in_r) for one in listed]
+
     def prepared(self, stated: dict[str, Any], data: fs.Table) -> tuple[Any, fs.Table]:
         """The model, or those of a scan, and the columns that they need."""
         if "models" in stated:
-            found, data, self.spellings = models.several(stated["models"], data)
+            found, data, self.spellings = models.several(stated["models"], data, self.in_r)
             return found, data
         self.spellings = stated["spellings"] or {}
-        model = models.stated(stated)
-        data = preload(data, [model.formula])
+        model = models.stated(stated, self.in_r)
+        data = preload(data, [model.formula], getattr(model, "extra", ()))
         self.known = Names(models.coding(model, data), self.spellings)
         return models.resolved(model, self.known), data
 
     def do_fit_target(self, model: dict[str, Any], data: fs.Table, **options: Any) -> Any:
         return _step("fit_target", "models" in model, options)(*self.prepared(model, data))
 
-    def do_respond(self, broadcast: Any, data: fs.Table, **options: Any) -> Any:
+    def do_check(self, broadcast: Any, data: fs.Table, disclosure: Any) -> pd.DataFrame:
+        problems = fs.check(broadcast, data, disclosure=disclosure)
+        return problems.assign(message=[self.worded(text) for text in problems["message"]])
+
+    def do_respond(self, broadcast: Any, data: fs.Table, model: Any, **options: Any) -> Any:
         scan = not isinstance(broadcast, fs.Broadcast)
         if scan:
             del options["decline"]  # a scan declines each unsuitable model anyway
+        options["models" if scan else "model"] = self.own_copy(model)
         return _step("respond", scan, options)(broadcast, data)
 
     def do_combine(self, broadcast: Any, replies: list[Any], **options: Any) -> Any:
@@ -135,16 +152,20 @@ class Request:
     def do_design(self, model: dict[str, Any], data: fs.Table) -> Vector:
         found, data = self.prepared(model, data)
         coded = code_predictors(models.coding(found, data), data)
-        return wire.matrix(pd.DataFrame(coded.x, coded.index, list(self.names.terms.values())))
+        return wire.matrix(pd.DataFrame(coded.x, None, list(self.names.terms.values())))
 
     def do_simulate(self, designs: Any, **options: Any) -> Any:
         return fs.simulation.run_study(designs, **options)
 
-    def do_plot(self, x: Any, device: Any, path: str | None, **options: Any) -> Vector | None:
+    def do_plot(self, x: Any, device: Any, path: str | None, **options: Any) -> Any:
+        from fedstan.bridge.drawing import delivered
         from fedstan.display.plots import plot
 
         if isinstance(x, fs.TargetFit | fs.Fit):
-            return delivered(plot(self.shown(x, options["level"]), options["kind"], None), device, path)
+            kind, level = options["kind"], options["level"]
+            return delivered(
+                plot(self.shown(x, level), kind, None, roc_of(x, kind, options["data"], level)), device, path
+            )
         names = [objects.names_of(x[name], self.spellings) for name in x]
         usual = {r: term for found in names for term, r in found.terms.items()}
         figure = x.plot(terms=[usual.get(name, name) for name in options.pop("terms")] or None, **options)
@@ -154,10 +175,20 @@ class Request:
                 text.set_text(next((new for one in names if (new := one.in_text(title)) != title), title))
         return delivered(figure, device, path)
 
-    def do_plot_study(self, table: Any, level: float, device: Any, path: str | None) -> Vector | None:
+    def do_plot_study(self, table: Any, level: float, device: Any, path: str | None) -> Any:
+        from fedstan.bridge.drawing import delivered
         from fedstan.display.coverage_plot import draw
 
         return delivered(draw(pd.DataFrame(table), level), device, path)
+
+    def do_plot_table(self, x: Any, kind: str, level: float, data: fs.Table | None) -> pd.DataFrame:
+        tables: dict[str, Any] = plot_tables.OF_ANY_FIT | (
+            plot_tables.OF_COMBINED if isinstance(x, fs.Fit) else {}
+        )
+        if roc := roc_of(x, choice("kind", kind, [*tables, "roc"]), data, level):
+            return roc[0].assign(auc=roc[0]["fit"].map(roc[1]["estimate"]))
+        table = tables[kind](self.shown(x, level))
+        return table.assign(term=table["term"].map(self.names.terms)) if "term" in table else table
 
     def do_report(self, x: fs.Fit, path: str, level: float) -> None:
         write_report(self.shown(x, level), path)
@@ -189,9 +220,49 @@ class Request:
         table = x.summary(level, interval) if combined else x.summary(level)
         return self.relabelled(table) if self.known else objects.scan_table(x, table, self.spellings)
 
-    def do_partial(self, x: fs.Fit, level: float) -> pd.DataFrame | None:
-        pooling = self.shown(x, level).pooling
-        return pooling and self.relabelled(pooling.table)
+    def do_printed(self, x: Any, level: float) -> dict[str, Any]:
+        shown = self.shown(x, level)
+        pooling = getattr(shown, "pooling", None)
+        return {
+            "text": wire.strings(as_text(shown).splitlines()),
+            "partial": pooling and self.relabelled(pooling.table),
+        }
+
+    def do_refreshed(self, x: Any) -> Any:
+        """An object that an earlier version saved, with all the fields of this one."""
+        return x
+
+    def do_model_matrix(self, x: Any, data: fs.Table) -> dict[str, Any]:
+        broadcast = broadcast_of(x)
+        coded = code_predictors(broadcast.coding, data)
+        table = pd.DataFrame(broadcast.model.predictors(coded.x), None, list(self.names.terms.values()))
+        return {"x": wire.matrix(table), "offset": coded.offset}
+
+    def do_performance(self, x: Any, data: fs.Table | None, level: float, model: Any) -> pd.DataFrame:
+        return x.performance(data, level=level, **({} if model is None else {"model": self.own_copy(model)}))
+
+    def do_validation(self, x: fs.Fit, level: float) -> pd.DataFrame:
+        return x.validation(level)
+
+    def do_test(self, x: Any, hypotheses: list[Any]) -> pd.DataFrame:
+        """Each is a list of names, a list of contrasts by name, or one of contrasts by position."""
+        known = [self.names] if self.known else [objects.names_of(x[name], self.spellings) for name in x]
+
+        def terms(name: str) -> list[str]:
+            for names in known[:-1]:
+                with suppress(FedstanError):  # a later formula of the scan may have it
+                    return names.tested(name)
+            return known[-1].tested(name)
+
+        def one_term(name: str) -> str:
+            return next((term for names in known for term, r in names.terms.items() if r == name), name)
+
+        def stated(rows: list[Any]) -> Any:
+            if all(isinstance(row, str) for row in rows):
+                return [term for name in rows for term in terms(name)]
+            return pd.DataFrame(rows).rename(columns=one_term) if isinstance(rows[0], dict) else rows
+
+        return pd.concat([x.test(stated(rows)) for rows in hypotheses], ignore_index=True)
 
     def do_predict(self, x: Any, data: fs.Table, level: float) -> pd.DataFrame:
         return x.predict(data, level=number("level", level, above=0, below=1)).reset_index(drop=True)
@@ -206,8 +277,7 @@ class Request:
 
     def do_transform(self, x: Any, level: float) -> pd.DataFrame:
         def in_r(params: pd.Series) -> pd.Series:
-            assert self.function is not None
-            value = wire.loads(self.function(bytearray(wire.dumps(params.rename(self.names.terms)))))
+            value = self.in_r(params.rename(self.names.terms))
             if value is None:
                 raise FedstanError("The R function failed.")  # R raises the function's own error instead
             return pd.Series(value.numbers(), index=value.strings("names"))

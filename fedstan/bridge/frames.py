@@ -1,7 +1,6 @@
 """R data frames as pandas frames and tables. Columns are read as they are from an RDS file."""
 
 import re
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,8 @@ import pandas as pd
 
 from fedstan.bridge.wire import Vector, plain
 from fedstan.errors import FedstanError
-from fedstan.tables.columns import Column, from_cells, label, lookup, loose, tidy
+from fedstan.tables.columns import Column, from_cells, is_missing_token, lookup, loose, tidy
+from fedstan.tables.readers import VALUE_LABELS
 from fedstan.tables.table import Table
 
 
@@ -23,21 +23,40 @@ def table(data: Vector) -> Table:
         options["adjust_for"] = [
             re.sub(r"\b(?:as\.)?factor\(", "C(", t) if isinstance(t, str) else t for t in listed
         ]
-    first, *others = (frame(item, options) if item.kind == "list" else plain(item) for item in sources)
+    first, *others = (frame(item) if item.kind == "list" else plain(item) for item in sources)
     return Table(first, join=others, **options)
 
 
-def frame(data: Vector, options: dict[str, Any] | None = None) -> pd.DataFrame:
-    """Convert a list of columns. Recodings in `options` that name a labelled code gain its label."""
+def frame(data: Vector) -> pd.DataFrame:
+    """Convert a list of columns. Labelled numbers stay numbers, with their labels in the frame's attrs."""
     names = [name or "" for name in data.strings("names")]
-    columns = [_cells(name, item, options or {}) for name, item in zip(names, data.values, strict=True)]
+    columns = [_cells(name, item) for name, item in zip(names, data.values, strict=True)]
     count = int(data.attributes["rows"].values[0])
     converted = pd.DataFrame(dict(enumerate(columns)), index=pd.RangeIndex(count), copy=False)
     converted.columns = pd.Index(names, dtype=object)
+    converted.attrs[VALUE_LABELS] = {
+        at: {
+            code: tidy(text)
+            for code, text in zip(labels.numbers().tolist(), labels.strings("names"), strict=True)
+            if text
+        }
+        for at, item in enumerate(data.values)
+        if _has_labels(item) and (labels := item.attributes["labels"]).kind in ("integer", "double")
+    }
     return converted
 
 
-def _cells(name: str, item: Vector, options: dict[str, Any]) -> Any:
+def with_categoricals(converted: pd.DataFrame) -> pd.DataFrame:
+    """For a frame that the user may rearrange, which would part the labels from their columns."""
+    for at, labels in converted.attrs.pop(VALUE_LABELS).items():
+        column = Column(values=converted.iloc[:, at].to_numpy(), value_labels=labels)
+        if column.kind == "text":
+            levels = pd.Index(list(column.spelled().labels), dtype=object)
+            converted.isetitem(at, pd.Categorical.from_codes(column.spelled().codes, levels))
+    return converted
+
+
+def _cells(name: str, item: Vector) -> Any:
     count = len(item.values)
     # These two stand in for what no model can use, and are refused only if a model tries.
     if item.inherits("Date", "POSIXt", "difftime"):
@@ -61,7 +80,7 @@ def _cells(name: str, item: Vector, options: dict[str, Any]) -> Any:
     if "na_range" in item.attributes:
         low, high = item.attributes["na_range"].numbers()
         values[(values >= low) & (values <= high)] = np.nan
-    return _labelled(name, values, item.attributes["labels"], options) if _has_labels(item) else values
+    return values
 
 
 def _has_labels(item: Vector) -> bool:
@@ -90,30 +109,5 @@ def _text(name: str, item: Vector) -> Any:
     several_spellings = len(set(map(loose, column.text.labels))) < len(column.text.labels)
     if several_spellings:
         return cells
-    return pd.Categorical(cells, pd.Index(list(dict.fromkeys(order)), dtype=object))
-
-
-def _labelled(name: str, values: Any, labels: Vector, options: dict[str, Any]) -> Any:
-    """A factor if every value has a label, and otherwise numbers."""
-    pairs = zip(labels.numbers().tolist(), labels.strings("names"), strict=True)
-    column = Column(values=values, value_labels={code: tidy(text) for code, text in pairs if text})
-    renaming = options.get("rename")
-    names = {name.casefold()}
-    if isinstance(renaming, Mapping):
-        names |= {str(new).casefold() for old, new in renaming.items() if old.casefold() == name.casefold()}
-
-    def own(option: str) -> list[Any]:
-        given = options.get(option)
-        return [v for k, v in given.items() if k.casefold() in names] if isinstance(given, Mapping) else []
-
-    for codes in own("missing"):
-        column = column.without(codes if isinstance(codes, list) else [codes])
-    recodings = [mapping for mapping in own("levels") if isinstance(mapping, dict)]
-    if column.kind != "text" and not recodings:
-        return column.values
-    for mapping in recodings:
-        for code, text in column.value_labels.items():
-            if label(code) in mapping:
-                mapping.setdefault(text, mapping[label(code)])
-    spelled = column.spelled()
-    return pd.Categorical.from_codes(spelled.codes, pd.Index(list(spelled.labels), dtype=object))
+    levels = [text for text in dict.fromkeys(order) if not is_missing_token(tidy(text))]
+    return pd.Categorical(cells.where(cells.isin(levels)), pd.Index(levels, dtype=object))

@@ -7,8 +7,9 @@ from difflib import get_close_matches
 from functools import partial
 
 from fedstan.errors import FedstanError
-from fedstan.formulas.coding import Coding, Factor, Layout, layout, levels_of
+from fedstan.formulas.coding import Coding, Factor, Layout, layout, level_position, levels_of
 from fedstan.formulas.expression import Node, parse_variable, tokenize, width
+from fedstan.results.hypotheses import terms_named
 
 _RESERVED = {"if", "else", "repeat", "while", "function", "for", "in", "next", "break"}
 _RESERVED |= {"TRUE", "FALSE", "NULL", "Inf", "NaN", "NA"}
@@ -50,6 +51,8 @@ def _deparsed(node: Node) -> str:
             words.append(json.dumps(text[1:-1], ensure_ascii=False))
         elif kind == "name" and text.upper() in ("TRUE", "FALSE") and text[0].isupper():
             words.append(text.upper())
+        elif node.op == "cut" and text in ("Inf", "inf", "np.inf"):
+            words.append("Inf")
         else:
             words.append(text if kind == "number" else _quoted(text))
     return "".join(words)
@@ -62,9 +65,9 @@ class Names:
     """
 
     def __init__(self, coding: Coding, spellings: Mapping[str, str] | None = None) -> None:
-        self.spellings = dict(spellings or {})
+        self.spellings, self._coding = dict(spellings or {}), coding
         self._written = {parse_variable(tokenize(text)).text: r for text, r in self.spellings.items()}
-        plan = layout(coding)
+        plan = self.plan = layout(coding)
         self.terms: dict[str, str] = {}
         self._groups: dict[str, list[str]] = {}
         for term, factors in plan.products.items():
@@ -75,6 +78,44 @@ class Names:
             self.terms[term] = name
             self._groups.setdefault(":".join(self._variable(f.node) for f in factors), []).append(term)
 
+    @property
+    def formula(self) -> str:
+        """With its terms written out in the order of the coefficients."""
+        formula = self.plan.formula
+        parts = [":".join(map(self._variable, term)) for term in formula.terms] + list(
+            map(self._variable, formula.offsets)
+        )
+        parts += [f"strata({', '.join(map(_quoted, formula.strata))})"] * bool(formula.strata)
+        return f"{_deparsed(formula.outcome)} ~ {' + '.join(parts) or '1'}{' - 1' * (not formula.intercept)}"
+
+    @property
+    def assign(self) -> list[int]:
+        """Each coefficient's term in that formula, from 1, or 0 for the intercept."""
+        terms = [(), *self.plan.formula.terms]
+        return [
+            terms.index(tuple(factor.node for factor in factors)) for factors in self.plan.products.values()
+        ]
+
+    @property
+    def levels(self) -> dict[str, list[str]]:
+        """Of each factor, with the reference first."""
+        found = {}
+        for node in self.plan.formula.variables:
+            if levels := levels_of(node, self.plan.columns):
+                first, name = level_position(node.option("ref", levels[0]), levels, ""), self._variable(node)
+                order = (first, *(at for at in range(len(levels)) if at != first))
+                found[name] = [self._part(self.plan, Factor(node, at)).removeprefix(name) for at in order]
+        return found
+
+    def tested(self, name: object) -> list[str]:
+        """The terms that a test means by a name: as an option would, or all the main effects of a column."""
+        bare = name.replace(" ", "") if isinstance(name, str) else None
+        group = next((terms for label, terms in self._groups.items() if label.replace(" ", "") == bare), None)
+        own = name in self.terms.values()
+        return (not own and (group or (bare and terms_named(str(name), self._coding)))) or self.resolve(
+            "The test", name
+        )
+
     def _variable(self, node: Node) -> str:
         return _deparsed(node) if node.op == "column" else self._written.get(node.text) or _deparsed(node)
 
@@ -84,7 +125,7 @@ class Names:
         if not levels:
             return f"{name}{position + 1}" if width(node) > 1 else name
         inner = node.args[0] if node.op == "C" else node
-        logical = inner.logical or plan.columns[inner.value].kind == "logical"
+        logical = inner.logical or (inner.op == "column" and plan.columns[inner.value].kind == "logical")
         return name + (levels[position].upper() if logical else levels[position])
 
     def resolve(self, option: str, name: object, *, groups: bool = False) -> list[str]:
@@ -115,15 +156,16 @@ _PHRASES = {
     "Settings.paper(": "paper_settings(",
     "fs.load": "read_fedstan",
     "fs.respond": "respond",
-    "pass it as respond(..., model=...)": "answer from Python, since the R package has no custom objectives",
+    "fs.Custom(": "fed_custom(",
+    " Custom(": " fed_custom(",
+    "`fedstan check`": "check_data()",
+    "`fedstan doctor`": "install_fedstan()",
+    "scan[name].test": "joint_test(scan$fits[[name]], ...)",
+    "with data=": "as newdata",
     "target.broadcast": "target$broadcast",
     "`fedstan setup`": "install_fedstan()",
-    "scale=": "scale = ",
-    "borrow=": "borrow = ",
     "small_cells='drop'": "fed_disclosure(small_cells = 'drop')",
-    "event=": "event = ",
-    "sampler=": "sampler = ",
-    "(fs.Custom)": "(from Python)",
+    "(fs.Custom)": "(fed_custom)",
     "decline=True": "decline = TRUE",
     "Give True or False": "Give TRUE or FALSE",
     " is True.": " is TRUE.",
@@ -132,7 +174,9 @@ _PHRASES = {
     " is nan.": " is NA.",
     "a dictionary": "a named list",
     "use C(": "use factor(",
+    "write C(": "write factor(",
     "boundary=": "Boundary.knots=",
+    "intercept=False": "intercept=FALSE",
     "fit_target to combine.": "fit_target to combine_sites.",
 }
 _TEXT = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
@@ -141,8 +185,10 @@ _LITERAL = re.compile(
     rf"(?:(?<=\w)=|(?<=such as ))(\{{(?:{_FLAT}|\{{{_FLAT}*\}})*\}}|\[(?:{_TEXT}|[^\]'\"])*\])"
 )
 _MARKS = {"{": "list(", "}": ")", "[": "c(", "]": ")", ":": " ="}
+_ASSIGNED = re.compile(rf"(?<![\w=])(?:{_TEXT})|(?<=[a-z])=(?=['\"\dTF.])")  # outside any quoted name
 _TABLE_OPTION = re.compile(
-    r"\b(rename|levels|missing|unseen|flip|sheet|encoding|separator|decimal|skip|id|adjust_for) ?="
+    r"\b(rename|levels|missing|unseen|flip|sheet|encoding|separator|decimal|skip|skip_under|id|"
+    r"adjust_for|weights|cluster_by|stratify_by) ?="
 )
 
 
@@ -156,4 +202,5 @@ def in_r_words(message: str) -> str:
     for python, r in _PHRASES.items():
         message = message.replace(python, r)
     message = _LITERAL.sub(literal, message)
+    message = _ASSIGNED.sub(lambda found: " = " if found[0] == "=" else found[0], message)
     return f"{message} Reading options go in site_data()." if _TABLE_OPTION.search(message) else message

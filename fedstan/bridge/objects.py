@@ -8,13 +8,15 @@ import pandas as pd
 from fedstan.bridge.names import Names, in_r_words
 from fedstan.bridge.wire import Vector, matrix, plain, record, strings
 from fedstan.display.content import warning_lines
+from fedstan.display.findings import Wording
+from fedstan.display.text import as_text
 from fedstan.errors import FedstanError
 from fedstan.exchange import Broadcast, Reply
 from fedstan.exchange.base import saved_text
 from fedstan.exchange.loading import parse_message
-from fedstan.results.estimate import broadcast_of, findings
+from fedstan.results.estimate import broadcast_of, findings, least_freedom
 from fedstan.results.fit import Fit, record_of
-from fedstan.results.scan import message_of
+from fedstan.results.scan import message_of, scan_text, scan_title
 from fedstan.results.target_fit import TargetFit, draws_of
 from fedstan.scan import ScanBroadcast, ScanFit, ScanReply, ScanTarget
 from fedstan.simulation import Study
@@ -28,8 +30,15 @@ def names_of(result: Broadcast | TargetFit | Fit, spellings: dict[str, str] | No
     return Names((result if isinstance(result, Broadcast) else broadcast_of(result)).coding, spellings)
 
 
+def names_wording(names: Names) -> Wording:
+    def reword(text: str) -> str:
+        return in_r_words(names.in_text(text))
+
+    return Wording(labels=names.terms, reword=reword, formula=names.formula)
+
+
 def to_r(result: Any, spellings: dict[str, str] | None = None, *, brief: bool = False) -> Vector:
-    """The R object for any of `RESULTS`. A `brief` one, as in a scan, leaves partial pooling to `summary`."""
+    """The R object for any of `RESULTS`. A `brief` one, as in a scan, is pooled and printed only when asked."""
     if isinstance(result, Study):
         return _study(result)
     if isinstance(result, ScanBroadcast | ScanReply | ScanTarget | ScanFit):
@@ -57,8 +66,19 @@ def to_r(result: Any, spellings: dict[str, str] | None = None, *, brief: bool = 
             warnings=strings(in_r_words(names.in_text(line)) for line in broadcast.warnings),
             state=state,
         )
-    terms = names.terms
+    terms, shown = names.terms, None if brief else findings(result, wording=names_wording(names))
+    freedom = least_freedom(result)
     common |= {
+        "formula": names.formula,
+        "design": {
+            "assign": np.array(names.assign),
+            "xlevels": {name: strings(levels) for name, levels in names.levels.items()},
+            "predictors": strings(names.plan.formula.predictors),
+            "spread": 1 / broadcast.model.predictors(np.ones(len(terms))),
+            "kind": broadcast.model.kind,
+        },
+        "df.residual": None if np.isinf(freedom) else round(freedom, 6),
+        "printed": shown and strings(as_text(shown).splitlines()),
         "coefficients": result.params.rename(terms),
         "vcov": matrix(result.cov.rename(index=terms, columns=terms)),
         "table": result.summary().rename(terms),
@@ -68,7 +88,7 @@ def to_r(result: Any, spellings: dict[str, str] | None = None, *, brief: bool = 
         ),
     }
     if isinstance(result, Fit):
-        sites, pooling = result.sites, None if brief else findings(result).pooling
+        sites, pooling = result.sites, shown and shown.pooling
         borrow = record_of(result).borrow
         common["borrow"] = borrow if isinstance(borrow, str) else strings(borrow)
         if pooling is not None:
@@ -81,7 +101,7 @@ def to_r(result: Any, spellings: dict[str, str] | None = None, *, brief: bool = 
             **common,
             nobs=own_rows + int(sites["n"][sites["status"] == "borrowed"].sum()),
             sites=sites.assign(reason=sites["reason"].map(names.in_text).astype(str)),
-            target=to_r(result.target, spellings),
+            target=to_r(result.target, spellings, brief=brief),
             state=state,
         )
     draws = None
@@ -111,12 +131,13 @@ def _scan(result: Any, spellings: dict[str, str] | None) -> Vector:
         kind = "fedstan_broadcast" if isinstance(result, ScanBroadcast) else "fedstan_reply"
         models = strings(entry.name for entry in result.models)
         return record([kind, "fedstan_message"], site=result.site, models=models, state=state)
-    own = isinstance(result, ScanTarget)
+    own, table = isinstance(result, ScanTarget), scan_table(result, result.summary(), spellings)
     return record(
         ["fedstan_scan_target" if own else "fedstan_scan_fit", "fedstan_scan"],
         site=message_of(result).site,
         fits={name: to_r(result[name], spellings, brief=True) for name in result},
-        table=scan_table(result, result.summary(), spellings),
+        table=table,
+        printed=strings(scan_text(result, scan_title(result), table).splitlines()),
         failures=result.failures,
         **({"broadcast": _scan(result.broadcast, spellings)} if own else {}),
         state=state,

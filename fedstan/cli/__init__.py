@@ -46,6 +46,7 @@ for _function in (
     installation.setup,
     installation.doctor,
     study.target,
+    study.check,
     study.respond,
     study.combine,
     study.run,

@@ -88,6 +88,7 @@ class TableOptions(Options):
     separator: Annotated[str | None, option("CHARACTER", "What parts the cells, or 'tab'.")] = None
     decimal: Annotated[str | None, option(".|,", "The decimal mark.")] = None
     skip: Annotated[int | None, option("N", "Lines above the header.")] = None
+    skip_under: Annotated[int | None, option("N", "Rows of descriptions under the header.")] = None
     adjust_for: Annotated[Texts, option("TERM", "A term that only this site has. Repeatable.")] = None
     weights: Annotated[str | None, option("COLUMN", "Sampling weights.")] = None
     cluster_by: Annotated[str | None, option("COLUMN", "Groups of related rows: families, people, PSUs.")] = (

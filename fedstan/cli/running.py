@@ -32,10 +32,14 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
     return _plain_messages()(flattened(function))
 
 
-def _tell(label: str, text: str) -> None:
+def printable(text: str) -> str:
+    """With flags for options, and nothing from the data that could steer a terminal."""
     lines = for_shell(text).splitlines()
-    shown = "\n".join("".join(c if c.isprintable() else ascii(c)[1:-1] for c in line) for line in lines)
-    print(f"{label}: {shown}", file=sys.stderr)
+    return "\n".join("".join(c if c.isprintable() else ascii(c)[1:-1] for c in line) for line in lines)
+
+
+def _tell(label: str, text: str) -> None:
+    print(f"{label}: {printable(text)}", file=sys.stderr)
 
 
 @contextmanager

@@ -18,7 +18,7 @@ Replies = Annotated[list[Path] | None, Argument(metavar="REPLY...", help="One fr
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Site(DisclosureOptions, TableOptions):
+class Site(DisclosureOptions, TableOptions):
     data: Annotated[
         Path,
         Argument(metavar="DATA", help="A table: CSV, Parquet, xlsx, Stata, SAS, SPSS, RDS or PLINK text."),
@@ -30,13 +30,13 @@ class _Site(DisclosureOptions, TableOptions):
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Fitting(_Site, SamplingOptions, ModelOptions):
+class _Fitting(Site, SamplingOptions, ModelOptions):
     def keywords(self) -> dict[str, Any]:
         return {**super().keywords(), "seed": self.seed, "sampler": self.sampler, "settings": self.settings()}
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Sending(_Site):
+class _Sending(Site):
     site: Annotated[str, option("NAME", "This site's name.")]
     out: Annotated[Path, option("FILE", "Where to write the file that this site sends.")]
 

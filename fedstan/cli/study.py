@@ -3,12 +3,13 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument, Exit, Option
 
 import fedstan as fs
 from fedstan.cli.options import BorrowingOptions, Diagnostics, Level, TableOptions, option
 from fedstan.cli.outputs import OutputOptions, show, shown
-from fedstan.cli.steps import Pooled, Replies, Source, Target, loaded
+from fedstan.cli.running import printable
+from fedstan.cli.steps import Pooled, Replies, Site, Source, Target, loaded
 from fedstan.cli.writing import check_outputs
 from fedstan.common.validation import number
 from fedstan.errors import FedstanError, warn
@@ -71,6 +72,32 @@ def respond(
         why = f" (dropped for {dropped})" if dropped else ""
         print(f"{reply.site} answers with {rows.used:,} of {rows.read:,} rows used{why}.")
     step.send(reply, "reply")
+
+
+def check(
+    *,
+    broadcast: Annotated[Path, Argument(metavar="BROADCAST", help="The file that the target sent.")],
+    site: Site,
+) -> None:
+    """List every problem that a source's table has with a broadcast. Nothing is fitted or written.
+
+    Exits 1 if any would stop a reply.
+
+    \b
+    Example:
+      fedstan check broadcast.json leeds.csv --rename gender=sex
+    """
+    message = loaded(broadcast, fs.Broadcast, fs.scan.ScanBroadcast)
+    problems = fs.check(message, site.read(site.data), **site.keywords())
+    for severity, text in zip(problems["severity"], problems["message"], strict=True):
+        print(printable(f"{severity.capitalize()}: {text}"))
+    errors = int((problems["severity"] == "error").sum())
+    print(
+        f"Mend the {'error' if errors == 1 else f'{errors} errors'} before you respond."
+        if errors
+        else "The table can answer this broadcast."
+    )
+    raise Exit(1 if errors else 0)
 
 
 def combine(

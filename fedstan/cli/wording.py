@@ -6,7 +6,7 @@ import shlex
 
 _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 _OPTIONS = (
-    "join|id|rename|levels|missing|unseen|flip|sheet|encoding|separator|decimal|skip|"
+    "join|id|rename|levels|missing|unseen|flip|sheet|encoding|separator|decimal|skip|skip_under|"
     "event|scale|sampler|borrow|penalty|interval|adjust_for|small_cells|weights|cluster_by|stratify_by|horizon"
 )
 _NESTED = rf"\{{(?:{_QUOTED}|[^{{}}'\"]|\{{(?:{_QUOTED}|[^{{}}'\"])*\}})*\}}"

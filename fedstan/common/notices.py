@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import TypeVar
 
-from fedstan.errors import held_warnings, tell
+from fedstan.errors import FedstanError, held_warnings, tell
 
 Origin = TypeVar("Origin", bound=Hashable)
 
@@ -76,6 +76,17 @@ class Heard:
         with held_warnings() as held:
             yield
         self.said += [(site, message) for message in held]
+
+
+@contextmanager
+def naming(site: str, but: type[Exception] | tuple[()] = ()) -> Iterator[None]:
+    """Put the site's name before the message of an error in the block."""
+    try:
+        yield
+    except FedstanError as error:
+        if not isinstance(error, but):
+            error.args = (f"At {site!r}: {error}",)
+        raise
 
 
 @contextmanager

@@ -51,7 +51,10 @@ class Page:
 
 def page(result: Findings) -> Page:
     broadcast = result.broadcast
-    facts = [("Formula", plain(broadcast.coding.formula)), ("Target", _target_rows(result))]
+    facts = [
+        ("Formula", plain(result.wording.formula or broadcast.coding.formula)),
+        ("Target", _target_rows(result)),
+    ]
     if isinstance(result, FitFindings):
         facts.append(("Sources", _source_rows(result)))
         sections = {} if result.pooling is None else {"pooling": _pooling(result, result.pooling)}
@@ -69,7 +72,7 @@ def page(result: Findings) -> Page:
         }
     else:
         sections = {"estimates": _alone(result, "Estimates")}
-    return Page(plain(broadcast.model.title()), facts, sections)
+    return Page(plain(result.wording.reword(broadcast.model.title())), facts, sections)
 
 
 def term_names(result: Findings) -> list[str]:
@@ -126,6 +129,8 @@ def _target_rows(result: Findings) -> str:
     site, used = plain(result.broadcast.site), f"{rows.used:,} of {counted(rows.read, 'row')} used"
     if drawn := how_drawn(result.broadcast.summary):
         used += f" ({drawn})"
+    if dropped := "; ".join(f"{plain(cause)}: {count:,}" for cause, count in rows.dropped.items()):
+        used += f". Dropped for {dropped}"
     return used if site == "target" else f"{site}, {used}"
 
 
@@ -247,7 +252,10 @@ def _performance(result: FitFindings | TargetFindings) -> dict[str, Section]:
     ]
     if isinstance(result, FitFindings) and len(sources := result.validation):
         below = sources.reindex(columns=["below"])["below"]
-        parts += [grid("Target-only fit at", sources, list(map(plain, sources.index)), below)]
+        parts += [
+            grid("Source", sources, list(map(plain, sources.index)), below),
+            "That is the target-only fit on each source's rows, which it never saw: an external validation.",
+        ]
     return {"performance": Section("Performance", parts)}
 
 
@@ -296,7 +304,17 @@ def _sites(fit: FitFindings) -> Section:
     rows = [[target_name(fit.broadcast), *own]]
     for site, n, statistic, p, weight, status, reason in sites.itertuples():
         used = "-" if status == "declined" else f"{n:,}"
-        rows.append([plain(site), used, amount(statistic), p_value(p), share(weight), status, plain(reason)])
+        rows.append(
+            [
+                plain(site),
+                used,
+                amount(statistic),
+                p_value(p),
+                share(weight),
+                status,
+                plain(fit.wording.reword(reason)),
+            ]
+        )
     grid = Grid(["Site", "Rows", "Dissimilarity", "p", "Weight", "Status", "Reason"], rows, prose=2)
     note = (
         "If a source shares the target's coefficients, its dissimilarity is chi-squared on "

@@ -15,6 +15,7 @@ class Wording:
 
     labels: Mapping[str, str] = field(default_factory=dict)
     reword: Callable[[str], str] = str
+    formula: str | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,11 +35,16 @@ class TargetFindings(Findings):
     draws: Callable[[], pd.DataFrame]
     performance: pd.DataFrame | None  # a file of version 1 has none
 
+    @property
+    def series(self) -> dict[str, pd.DataFrame]:
+        return {"Target only": self.table}
+
 
 @dataclass(frozen=True, kw_only=True)
 class Pooling:
     table: pd.DataFrame
     heterogeneity: pd.DataFrame
+    performance: pd.DataFrame | None
     prior_scale: float
     under: Callable[[float], pd.DataFrame]  # the table with the prior's scale multiplied by a factor
 
@@ -61,3 +67,9 @@ class FitFindings(Findings):
     ]  # each source's, and their standard errors, by site and term
     sensitivity: Callable[[float], pd.DataFrame]
     leave_one_out: Callable[[], pd.DataFrame]
+
+    @property
+    def series(self) -> dict[str, pd.DataFrame]:
+        """Each table of intervals, under its name in a plot."""
+        pooled = {"Partial pooling": self.pooling.table} if self.pooling else {}
+        return {**self.target.series, "Combined, Wald": self.wald, "Combined, robust": self.robust, **pooled}

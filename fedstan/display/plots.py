@@ -60,11 +60,7 @@ def plot(result: FitFindings | TargetFindings, kind: str, path: PathLike | None,
 
 def _forest(result: FitFindings | TargetFindings) -> Figure:
     """One axis for each term, since their units may differ by orders of magnitude."""
-    tables = [result.table]
-    if isinstance(result, FitFindings):
-        tables = [result.target.table, result.wald, result.robust]
-        tables += [result.pooling.table] if result.pooling else []
-    series = dict(zip(_SERIES, tables, strict=False))
+    series = result.series
     names = [folded(name, 24, 4) for name in term_names(result)]
     row = 0.34 + max(0.17 * len(series), 0.14 * most_lines(names))
     figure = new_figure(0.65 + row * len(names))
@@ -79,7 +75,7 @@ def _forest(result: FitFindings | TargetFindings) -> Figure:
             axes.set_xticks([])
             axes.spines["bottom"].set_color(PALE)
             continue
-        values = np.array([table.iloc[j][["estimate", "conf_low", "conf_high"]] for table in tables])
+        values = np.array([table.iloc[j][["estimate", "conf_low", "conf_high"]] for table in series.values()])
         left, right = _span(values, write.std_error)
         for y, (label, (estimate, low, high)) in enumerate(zip(series, values, strict=True)):
             look, ends = _SERIES[label], np.clip([low, high], left, right)

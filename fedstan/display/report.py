@@ -14,6 +14,8 @@ from fedstan.display.content import Grid, Section
 from fedstan.display.findings import Findings, FitFindings, Pooling
 from fedstan.display.formatting import amount, percent, plain
 from fedstan.display.methods import REFERENCE, methods_paragraph
+from fedstan.display.narrative import in_brief
+from fedstan.display.privacy import what_left
 from fedstan.runtime.files import PathLike, check_writable, write_text
 from fedstan.version import VERSION
 
@@ -46,6 +48,8 @@ def write_report(fit: FitFindings, path: PathLike) -> None:
         .get_template("report.html")
         .render(
             page=shown,
+            brief=in_brief(fit),
+            privacy=what_left(fit),
             level=percent(fit.level),
             images={kind: _image(fit, kind) for kind in kinds},
             sensitivity=_sensitivity(fit),
@@ -138,6 +142,13 @@ def _leave_one_out(fit: FitFindings) -> Section:
     runs = [slice(start, start + across) for start in range(0, len(names), across)]
     grids = [Grid(["Without", *names[run]], [[site, *row[run]] for site, row in rows]) for run in runs]
     note = "Estimates, with standard errors, when one source is left out and the rest are weighted afresh."
+    if (fit.sites["status"] == "excluded").any():
+        role = (
+            "show how much sites differ"
+            if fit.record.borrow == "partial"
+            else "set the penalty and judge the others"
+        )
+        note += f" Leaving out an excluded source can move them a little: it has no weight, but it helped to {role}."
     return Section(title, [note, *grids])
 
 

@@ -28,7 +28,7 @@ _ACROSS = 3
 
 def dissimilarities(fit: FitFindings) -> Figure:
     sites, freedom = fit.sites, degrees_of_freedom(fit)
-    figure, (left, right) = _by_site(fit, [3, 2])
+    figure, (left, right) = _by_site(summaries(fit), [3, 2])
     critical = chdtri(freedom, 1 - fit.level)
     finite = sites["statistic"][np.isfinite(sites["statistic"])]
     top = 2.5 * max([critical, *finite])
@@ -63,7 +63,7 @@ def dissimilarities(fit: FitFindings) -> Figure:
 
 
 def quadratic_fits(fit: FitFindings) -> Figure:
-    figure, (axes,) = _by_site(fit, [1])
+    figure, (axes,) = _by_site(summaries(fit), [1])
     statuses = pd.Series(["target", *fit.sites["status"]])
     for y, ((_, summary), status) in enumerate(zip(summaries(fit), statuses, strict=True)):
         if summary is None:
@@ -85,8 +85,8 @@ def quadratic_fits(fit: FitFindings) -> Figure:
 
 def own_estimates(fit: FitFindings) -> Figure:
     """A panel for each term that is not fixed, with every site's estimate from its own rows alone."""
-    sites, own = summaries(fit), fit.target.table
-    order = [reply.site for reply in fit.record.replies]
+    sites, own = [one for one in summaries(fit) if one[1] is not None], fit.target.table
+    order = [reply.site for reply in fit.record.replies if reply.summary is not None]
     estimates, errors = (part.reindex(order) for part in fit.own_estimates)
     terms = [
         (term, name)
@@ -94,7 +94,7 @@ def own_estimates(fit: FitFindings) -> Figure:
         if own.loc[term, "std_error"] > 0
     ]
     across = min(_ACROSS, len(terms))
-    figure, panels = _by_site(fit, [1] * across, -(-len(terms) // across))
+    figure, panels = _by_site(sites, [1] * across, -(-len(terms) // across))
     radius = ndtri((1 + fit.level) / 2)
     for axes, (term, name) in zip(panels, terms, strict=False):
         centres = np.append(own.loc[term, "estimate"], estimates[term])
@@ -134,9 +134,9 @@ def own_estimates(fit: FitFindings) -> Figure:
     return figure
 
 
-def _by_site(fit: FitFindings, widths: list[int], rows: int = 1) -> tuple[Figure, list[Axes]]:
+def _by_site(sites: list[tuple[str, Any]], widths: list[int], rows: int = 1) -> tuple[Figure, list[Axes]]:
     """Panels side by side, with a row for each site and the target's on top."""
-    names = [folded(name, 36, 3) for name, _ in summaries(fit)]
+    names = [folded(name, 36, 3) for name, _ in sites]
     figure = new_figure(0.4 + rows * (0.6 + len(names) * max(0.26, 0.05 + 0.135 * most_lines(names))))
     panels = list(figure.subplots(rows, len(widths), sharey=True, squeeze=False, width_ratios=widths).flat)
     panels[0].set_yticks(range(len(names)), names, parse_math=False, usetex=False, size=8.5)

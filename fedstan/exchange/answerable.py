@@ -1,7 +1,6 @@
 """Whether a broadcast is safe to answer."""
 
 import numpy as np
-from scipy.special import chdtr
 
 from fedstan.approximation import Points, products
 from fedstan.common.arrays import Array
@@ -13,7 +12,7 @@ from fedstan.inference.perturbation import Perturbation
 from fedstan.inference.settings import MOST_EVALUATIONS, MOST_POINTS
 
 # A normal draw strays this many standard deviations about once in 1e15, so an honest design always passes.
-_STRAY, _RARE = 8.0, 1e-15
+_STRAY = 8.0
 
 
 def check_answerable(broadcast: Broadcast, site: str) -> None:
@@ -29,7 +28,9 @@ def check_answerable(broadcast: Broadcast, site: str) -> None:
             f"{MOST_EVALUATIONS:,} points times perturbations. Ask the target for one with fewer."
         )
     with np.errstate(all="ignore"):
-        fault = _points_fault(offsets, settings.literal) or _basis_fault(broadcast)
+        fault = _points_fault(
+            offsets, settings.literal, regressed=not broadcast.model.linear
+        ) or _basis_fault(broadcast)
     if fault:
         raise FedstanError(
             f"The broadcast is not an honest design: {fault}. An answer could disclose more than a summary "
@@ -43,9 +44,10 @@ def _independent(columns: Array, least: float) -> bool:
     return has_cholesky(gram - least * np.diag(gram.diagonal()))
 
 
-def _points_fault(offsets: Array, literal: bool) -> str | None:
+def _points_fault(offsets: Array, literal: bool, *, regressed: bool) -> str | None:
+    """A built-in model's source only checks its quadratic at a few points. Others are fitted to them."""
     m, d = offsets.shape
-    least = Points.least_pairs(d)
+    least = Points.least_pairs(d) if literal or regressed else Points.CHECKED
     if m < least:
         return f"it has {m} points, too few for {d} coordinates, which need {least}"
     degenerate = "its points are too degenerate to determine a quadratic"
@@ -61,9 +63,12 @@ def _points_fault(offsets: Array, literal: bool) -> str | None:
     if np.abs(offsets).max() > _STRAY:
         return "its points are not standard normal"
     lengths = np.sqrt(np.abs(np.linalg.eigvalsh(offsets.T @ offsets)))
-    typical = _RARE < chdtr(m * d, np.sum(offsets**2)) < 1 - _RARE
+    spread = np.sqrt(2 / (9 * m * d))  # the cube root of a mean of squares is close to normal
+    typical = abs(np.mean(offsets**2) ** (1 / 3) - 1 + spread**2) < _STRAY * spread
     if not typical or np.abs(lengths - np.sqrt(m)).max() > np.sqrt(d) + _STRAY:
         return "its points are not standard normal"
+    if not regressed:
+        return None
     # A source finds its way with the first points alone, so they must do by themselves.
     first = offsets[: max(40, 3 * least // 2)]
     even = np.column_stack([np.ones(len(first)), products(first)])

@@ -126,14 +126,17 @@ class Message(Part):
         write_text(path, saved_text(self))
 
     def describe(self) -> str:
-        """Say in plain words everything that the file holds.
+        """Say in plain words everything that the file holds. A broadcast first says what it asks of a source.
 
         Examples
         --------
         >>> fit.target.broadcast.describe().splitlines()[0]
-        'This is a fedstan broadcast. It holds:'
+        "'target' asks your site to help fit this model:"
         """
-        return describe(self, self.noun)
+        return describe(self, self.noun, self._opening())
+
+    def _opening(self) -> list[str | list[str]]:
+        return []
 
     def __reduce__(self) -> tuple[Any, ...]:
         return ByName("fedstan.compat:from_saved"), (self.model_dump_json(),)

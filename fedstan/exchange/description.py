@@ -1,7 +1,7 @@
 """A file in plain words. The walk is over the fields themselves, so that nothing can be left out."""
 
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import is_dataclass
 from typing import Any
 
@@ -40,13 +40,21 @@ def words_for(record: type, field: str) -> str | None:
     return record.model_fields[field].description if issubclass(record, BaseModel) else None
 
 
-def describe(message: BaseModel, noun: str) -> str:
+def describe(message: BaseModel, noun: str, opening: Sequence[str | list[str]]) -> str:
+    """`opening` holds the paragraphs and lists that come first."""
     closing = (
         "That is all of it: no row of data and no identifier. The summaries are computed from all the rows "
         "used, and the site's own coefficients and their standard errors can be worked out from them. No noise "
         "is added: this is not differential privacy."
     )
-    lines = [f"This is a fedstan {noun}. It holds:", "", *_fields(message, ""), ""]
+    lines = []
+    for part in opening:
+        lines += (
+            [textwrap.fill(part, _WIDTH)]
+            if isinstance(part, str)
+            else [*(_line(item, "") for item in part), ""]
+        )
+    lines += [""] * bool(opening) + [f"This is a fedstan {noun}. It holds:", "", *_fields(message, ""), ""]
     return "\n".join([*lines, textwrap.fill(closing, _WIDTH)])
 
 

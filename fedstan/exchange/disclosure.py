@@ -1,5 +1,6 @@
 """The rules that a data holder sets on what may be computed from their rows."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -54,24 +55,27 @@ def enforce(rules: Disclosure, design: Design) -> RowCount:
 
     The shareable wording of a refusal does not say which rule, or which cell.
     """
+    if found := list(breaches(rules, design)):
+        raise UnsuitableDataError(" ".join(found), "The site's disclosure rules do not allow this model.")
+    return _shareable(design.rows, rules.min_cell)
+
+
+def breaches(rules: Disclosure, design: Design) -> Iterator[str]:
     sample, p = design.sample, design.x.shape[1] + design.own.shape[1]
     n = len(design.y) if sample.plain else sample.units
     unit = "row" if n == len(design.y) else "cluster"
-    shared = "The site's disclosure rules do not allow this model."
     if p > rules.max_ratio * n:
-        raise UnsuitableDataError(
+        yield (
             f"Too few {unit}s for the disclosure rule max_ratio: {p} terms on {n} {unit}s is more than "
             f"{rules.max_ratio:g} a {unit}. Use fewer terms or more {unit}s."
             + " If a cluster is many people, the data holder may raise max_ratio."
-            * (unit == "cluster"),
-            shared,
+            * (unit == "cluster")
         )
     for name, count in design.levels.items():
         if count > rules.max_levels:
-            raise UnsuitableDataError(
+            yield (
                 f"{name!r} has {count} levels, and the disclosure rule max_levels allows {rules.max_levels}. "
-                "Merge levels, or remove it from the formula.",
-                shared,
+                "Merge levels, or remove it from the formula."
             )
     small = [f"{cell} ({count})" for cell, count in small_cells(design, rules.min_cell).items()]
     if not small:
@@ -79,16 +83,14 @@ def enforce(rules: Disclosure, design: Design) -> RowCount:
         unusual = {name: _unusual(values, rules.min_cell, sample) for name, values in columns}
         small = [f"{name} away from its usual value ({n})" for name, n in unusual.items() if n]
     if small:
-        weighted = (
-            "" if sample.weights is None else " (one that holds nearly all of a cell's weight counts alone)"
+        weighted = " One that holds nearly all of a cell's weight counts alone." * (
+            sample.weights is not None
         )
-        raise UnsuitableDataError(
-            f"The disclosure rule min_cell needs {rules.min_cell} {unit}s in each cell{weighted}, and these have "
-            f"fewer: {'; '.join(small[:5])}. Merge rare values, remove the term, or leave out a few such rows "
-            "with small_cells='drop'. Only the data holder may do that, or lower min_cell.",
-            shared,
+        yield (
+            f"The disclosure rule min_cell needs {rules.min_cell} {unit}s in each cell, and these have fewer: "
+            f"{'; '.join(small[:5])}.{weighted} Merge rare values, remove the term, or leave out a few such rows "
+            "with small_cells='drop'. Only the data holder may do that, or lower min_cell."
         )
-    return _shareable(design.rows, rules.min_cell)
 
 
 def small_cells(design: Design, least: int) -> dict[str, int]:

@@ -27,6 +27,7 @@ from fedstan.exchange.base import (
     named_format,
 )
 from fedstan.exchange.encoding import Extent
+from fedstan.exchange.request import request
 from fedstan.exchange.sites import folded_name
 from fedstan.exchange.soundness import (
     require,
@@ -124,6 +125,9 @@ class Broadcast(Sealed):
             require_definite("summary.curvature", own.curvature)
             require_reportable(self, "the target's", np.zeros(d), own.covariance)
         self._require_seal(context)
+
+    def _opening(self) -> list[str | list[str]]:
+        return request(self.site, [(self.model, self.coding)])
 
     def _brief(self) -> str:
         return f" {self.id[:8]} from {self.site!r}: {self.model.kind}, {len(self.centre)} terms"

@@ -10,6 +10,7 @@ from fedstan.common.records import Number, Since
 from fedstan.exchange.base import Hash, Message, Name, Part, Remark, Sealed, named_format
 from fedstan.exchange.encoding import Extent
 from fedstan.exchange.messages import Broadcast, FitRecord, Reply
+from fedstan.exchange.request import request
 from fedstan.exchange.soundness import require, require_semidefinite, symmetric_matrix
 from fedstan.models.quantile.model import QuantileFamily
 
@@ -125,6 +126,9 @@ class ScanBroadcast(Sealed):
         require(all(link.site == self.site for link in self.links), "links must be the target's own")
         _require_one_site(self.site, [(one.name, one.broadcast.site) for one in self.models], self.failures)
         self._require_seal(context)
+
+    def _opening(self) -> list[str | list[str]]:
+        return request(self.site, [(one.broadcast.model, one.broadcast.coding) for one in self.models])
 
 
 class ScanReply(Message):

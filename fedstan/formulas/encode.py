@@ -6,7 +6,6 @@ from difflib import get_close_matches
 from typing import Literal
 
 import numpy as np
-import pandas as pd
 from pydantic import ValidationError
 
 from fedstan.common.arrays import Array
@@ -16,7 +15,7 @@ from fedstan.formulas import adjusters
 from fedstan.formulas import outcome as ranks
 from fedstan.formulas.adjusters import fetch_adjusted
 from fedstan.formulas.bases import fit_constant
-from fedstan.formulas.cells import count_cells
+from fedstan.formulas.cells import count_cells, few_values
 from fedstan.formulas.coding import (
     Coding,
     ColumnCoding,
@@ -36,8 +35,11 @@ from fedstan.formulas.levels import check_merged_numbers, target_levels, unseen_
 from fedstan.formulas.plausibility import check_new_rows, check_units, check_values, summarise
 from fedstan.formulas.preload import formula_columns
 from fedstan.formulas.survival import times_and_events
-from fedstan.tables.columns import TRUTH_LEVELS, Column, lookup, match_labels
+from fedstan.tables.columns import TRUTH_LEVELS, Column, label, lookup, match_labels
 from fedstan.tables.extract import Extract, fetch
+from fedstan.tables.labels import check_as_factor, check_as_number
+from fedstan.tables.plink import as_status
+from fedstan.tables.sheet import Index
 from fedstan.tables.table import Data, Drawing, Table
 
 _UNMATCHED = "unmatched ID"
@@ -101,19 +103,36 @@ def code_source(coding: Coding, data: Data) -> Design:
     extract = fetch_adjusted(data, lambda _: plan.needed)
     rows = _follow(plan.formula, plan.columns.values(), extract)
     _require_rows(rows)
+    _check_numbers(coding, rows, extract)
+    return _design(coding, plan, rows, extract)
+
+
+def _check_numbers(coding: Coding, rows: Rows, extract: Extract) -> None:
     for name in rows.numbers:
         if name not in rows.codes:
-            column, values = plan.columns[name], rows.number(name)
+            column, values = layout(coding).columns[name], rows.number(name)
             check_values(name, values)
             if column.kind == "ordered":
                 ranks.check_direction(name, extract.column(name), values, column.levels)
             check_units(column, values, outcome=name == coding.outcome)
-    return _design(coding, plan, rows, extract)
+
+
+def code_column(coding: Coding, extract: Extract, name: str) -> dict[str, int]:
+    """Read one of a source's columns by itself, and count the rows with each of its levels or few values."""
+    plan = layout(coding)
+    rows = _follow(replace(plan.formula, terms=()), [plan.columns[name]], extract, fitting=False)
+    _require_rows(rows)
+    _check_numbers(coding, rows, extract)
+    if name not in rows.codes:
+        return {label(value): count for value, count in few_values(rows.number(name)).items()}
+    return dict(
+        zip(plan.columns[name].levels, np.bincount(rows.kept(rows.codes[name])).tolist(), strict=False)
+    )
 
 
 @dataclass(frozen=True)
 class Predictors:
-    index: pd.Index
+    index: Index
     x: Array
     offset: Array
 
@@ -220,9 +239,11 @@ def _target_columns(
         column = extract.column(name)
         uses = formula.uses.get(name, set()) | ({"number"} if name in extra else set())
         if name == ranked:
-            kinds[name] = "ordered"
-            numeric = column.kind == "number" or (
-                column.all_numbers and column.declared and not column.ordered
+            kinds[name], column = "ordered", as_status(name, column)
+            numeric = (
+                column.kind == "number"
+                or column.bare_codes
+                or (column.all_numbers and column.declared and not column.ordered)
             )
             as_levels = event is not None or not numeric
         elif formula.outcome.op == "column" and name == formula.outcome.value:
@@ -235,6 +256,7 @@ def _target_columns(
         if as_levels:
             texts[name] = column.levels(name)
             check_merged_numbers(name, column, texts[name])
+        (check_as_factor if as_levels else check_as_number)(name, column)
         _drop_missing(rows, name, texts[name].codes if as_levels else rows.numbers[name], codes=as_levels)
     _drop_beyond_breaks(formula, rows)
     _require_rows(rows)
@@ -266,19 +288,12 @@ def _follow(
     """Read a site's columns as the target's coding says."""
     rows = _start(formula, extract, fitting)
     texts: list[tuple[ColumnCoding, Column]] = []
+    faults: list[str] = []
     for coded in columns:
-        name, column = coded.name, extract.column(coded.name)
-        as_levels = bool(coded.levels)
-        if coded.kind == "ordered":
-            as_levels = ranks.by_target_levels(name, column, coded.levels)
-            if not as_levels:
-                rows.numbers[name] = ranks.own_order(name, column, coded.levels)
-        elif coded.kind == "number":
-            rows.numbers[name] = column.numbers(name)
-            column = Column(values=rows.numbers[name])
-        if as_levels:
-            texts.append((coded, column.levels(name, coded.levels)))
-        _drop_missing(rows, name, texts[-1][1].codes if as_levels else rows.numbers[name], codes=as_levels)
+        try:
+            texts += _read_column(coded, extract, rows)
+        except FedstanError as error:
+            faults.append(str(error))
 
     for coded, text in texts:
         name, places = coded.name, match_labels(text.labels, coded.levels)
@@ -291,10 +306,40 @@ def _follow(
         if -1 in places:
             unseen = codes < 0 if rows.keep is None else (codes < 0) & rows.keep
             if extract.unseen == "refuse" and unseen.any():
-                raise unseen_error(coded, [text.labels[at] for at in np.unique(text.codes[unseen])])
+                faults.append(
+                    str(unseen_error(coded, [text.labels[at] for at in np.unique(text.codes[unseen])]))
+                )
             rows.drop(f"{name}{UNSEEN}", unseen)
+    if faults:
+        raise FedstanError(
+            faults[0] if len(faults) == 1 else "\n- ".join([f"{len(faults)} columns need mending:", *faults])
+        )
     _drop_beyond_breaks(formula, rows)
     return rows
+
+
+def _read_column(coded: ColumnCoding, extract: Extract, rows: Rows) -> list[tuple[ColumnCoding, Column]]:
+    """Note its numbers and its missing cells in `rows`, and give its levels if it has any."""
+    name, column = coded.name, extract.column(coded.name)
+    as_levels = bool(coded.levels)
+    if coded.kind == "ordered":
+        column = as_status(name, column)
+        column = replace(column, measure="") if column.bare_codes else column
+        as_levels = ranks.by_target_levels(name, column, coded.levels)
+        if not as_levels:
+            rows.numbers[name] = ranks.own_order(name, column, coded.levels)
+    elif coded.kind == "number":
+        if not as_levels:
+            check_as_number(name, column)
+        rows.numbers[name] = column.numbers(name)
+        column = Column(values=rows.numbers[name])
+    if not as_levels:
+        _drop_missing(rows, name, rows.numbers[name], codes=False)
+        return []
+    check_as_factor(name, column)
+    text = column.levels(name, coded.levels)
+    _drop_missing(rows, name, text.codes, codes=True)
+    return [(coded, text)]
 
 
 def _design(coding: Coding, plan: Layout, rows: Rows, extract: Extract) -> Design:

@@ -1,14 +1,13 @@
 """A formula as an outcome and a list of terms, expanded and ordered as R does it.
 
-formulaic parses the operators. Its expansion has no size limit and its evaluation runs Python, so
-neither is used.
+The operators and their order are R's. Nothing is evaluated, and no step of the expansion can grow past a limit.
 """
 
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import NamedTuple
 
 from fedstan.errors import FedstanError
 from fedstan.formulas.expression import (
@@ -124,7 +123,7 @@ def _parse(formula: str, dot: tuple[str, ...] | None) -> Formula:
         )
     if len(right) > _MAX_PARTS * 2 or len(dot or ()) > MAX_COLUMNS:
         raise too_many_terms()
-    expansion = _Expansion(right, dot or ())
+    expansion = _Expansion(dot or ())
     found = sorted(expansion.terms(_operator_tree(right), sign=1), key=len)
     terms = tuple(tuple(expansion.variables[index] for index in sorted(term)) for term in found)
     has_dot = Token("symbol", ".") in right
@@ -188,40 +187,57 @@ def _malformed() -> FedstanError:
     )
 
 
-def _operator_tree(parts: list[Node | Token]) -> Any:
-    from formulaic.errors import FormulaicError
-    from formulaic.parser import DefaultFormulaParser
+class _Operation(NamedTuple):
+    symbol: str
+    args: tuple["_Tree", ...]
 
-    words: list[str] = []
-    after_operand = False
-    for index, part in enumerate(parts):
-        word = part.text if isinstance(part, Token) and part.kind == "symbol" else "."
-        # formulaic merges runs of operators, which would let a slip such as `a + * b` through.
-        sign = word in ("+", "-") and (word == "-" or not words or words[-1] == "(") and not after_operand
-        if sign and words and words[-1] not in ("(", "+"):
+
+_Tree = _Operation | Node | Token
+_PRECEDENCE = {"+": 1, "-": 1, "*": 2, "/": 2, ":": 3, "**": 4, "^": 4}
+
+
+def _operator_tree(parts: list[Node | Token]) -> _Tree:
+    """By precedence climbing. A sign may open a group, and a minus may follow a plus; no other operators may meet."""
+    rest = parts[::-1]
+
+    def following() -> str:
+        return rest[-1].text if rest and isinstance(rest[-1], Token) and rest[-1].kind == "symbol" else ""
+
+    def operand(signs: str) -> _Tree:
+        symbol = following()
+        if not rest or (symbol not in ("", ".", "(") and symbol not in signs):
             raise _malformed()
-        if not sign and after_operand == (word in (".", "(")):
+        part = rest.pop()
+        if symbol in ("+", "-"):
+            return _Operation(symbol, (group(2, "-" * (symbol == "+")),))
+        if symbol != "(":
+            return part
+        inner = group(1, "+-")
+        if following() != ")":
             raise _malformed()
-        after_operand = word in (".", ")")
-        words.append(f"v{index}" if word == "." else word)
-    if not after_operand:
+        rest.pop()
+        return inner
+
+    def group(least: int, signs: str) -> _Tree:
+        tree = operand(signs)
+        while _PRECEDENCE.get(symbol := following(), 0) >= least:
+            rest.pop()
+            binding = _PRECEDENCE[symbol] + (symbol not in ("**", "^"))
+            tree = _Operation(symbol, (tree, group(binding, "-" * (symbol == "+"))))
+        return tree
+
+    tree = group(1, "+-")
+    if rest:
         raise _malformed()
-    try:
-        return DefaultFormulaParser(include_intercept=False).get_ast(" ".join(words))
-    except FormulaicError:
-        raise _malformed() from None
+    return tree
 
 
 class _Expansion:
-    def __init__(self, parts: list[Node | Token], dot: tuple[str, ...]) -> None:
-        self.parts = parts
+    def __init__(self, dot: tuple[str, ...]) -> None:
         self.dot = [column_node(name) for name in dot]
         self.variables: list[Node] = []
         self.positions: dict[Node, int] = {}
         self.intercept = True
-
-    def part(self, tree: Any) -> Node | Token | None:
-        return None if hasattr(tree, "operator") else self.parts[int(tree.token[1:])]
 
     def single(self, node: Node) -> frozenset[int]:
         position = self.positions.setdefault(node, len(self.variables))
@@ -229,12 +245,11 @@ class _Expansion:
             self.variables.append(node)
         return frozenset([position])
 
-    def terms(self, tree: Any, sign: int = 0) -> _Terms:
+    def terms(self, part: _Tree, sign: int = 0) -> _Terms:
         """Expand a subtree. `sign` says whether it is added or removed, and is 0 inside a product."""
-        part = self.part(tree)
         if isinstance(part, Node):
             return [self.single(part)]
-        if part is not None:
+        if isinstance(part, Token):
             if part.text == ".":
                 return [self.single(node) for node in self.dot]
             if not sign or part.text not in ("0", "1"):
@@ -244,14 +259,14 @@ class _Expansion:
                 )
             self.intercept = (part.text == "1") == (sign > 0)
             return []
-        symbol, args = tree.operator.symbol, tree.args
+        symbol, args = part
         if symbol in ("+", "-"):
             left = self.terms(args[0], sign) if len(args) == 2 else []
             right = self.terms(args[-1], sign if symbol == "+" else -sign)
             return _unique(left + right) if symbol == "+" else [term for term in left if term not in right]
         left = self.terms(args[0])
         if symbol in ("**", "^"):
-            return self.power(left, self.part(args[1]))
+            return self.power(left, args[1])
         right = self.terms(args[1])
         if symbol == ":":
             return _cross(left, right)
@@ -259,7 +274,7 @@ class _Expansion:
             return _unique(left + right + _cross(left, right))
         return _unique(left + _cross([frozenset().union(*left)], right))
 
-    def power(self, base: _Terms, power: Node | Token | None) -> _Terms:
+    def power(self, base: _Terms, power: _Tree) -> _Terms:
         if not isinstance(power, Token) or power.text not in map(str, range(1, MAX_DEGREE + 1)):
             raise FedstanError(
                 f"The power of a group of terms must be a whole number from 1 to {MAX_DEGREE}."

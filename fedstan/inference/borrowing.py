@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -18,8 +19,10 @@ from fedstan.inference.combination import (
     unpenalised,
 )
 from fedstan.inference.literal import PAPER
-from fedstan.inference.partial import Pooled
 from fedstan.inference.settings import Settings
+
+if TYPE_CHECKING:
+    from fedstan.inference.partial import Pooled
 
 _SUSPECT, _UNCANNY = 0.001, 0.995
 _DIFFERING = 0.005
@@ -70,7 +73,7 @@ def borrow_from(
     target: Quadratic,
     sources: Mapping[str, Quadratic],
     named: tuple[str, ...] | None,
-    rule: Penalty | Callable[[Sequence[Evidence]], Pooled],
+    rule: Penalty | Callable[[Sequence[Evidence]], "Pooled"],
     plan: Plan,
 ) -> tuple[Combination, dict[str, Decision], list[str]]:
     """Combine without a penalty from the `named` sites; or from any, by the lasso or by partial pooling.

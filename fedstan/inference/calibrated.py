@@ -16,7 +16,6 @@ from fedstan.inference.combination import (
     Penalty,
     dissimilarity,
     unpenalised,
-    whitened_lasso,
 )
 from fedstan.inference.limits import Rise, standing_limits
 from fedstan.inference.pilot import pilot, quasi_posterior
@@ -27,12 +26,16 @@ _PLAUSIBLE = 0.01
 _WEIGHT_NOISE = 0.9
 
 
+def _pairs(objective: Objective) -> int | None:
+    return None if objective.searches else Points.FEWEST
+
+
 def summarise_target(objective: Objective, plan: Plan, candidates: Candidates) -> TargetSummary:
     """The estimate is the mean of the draws. Its covariance is the sandwich at the pilot."""
     settings, rng = plan.settings, np.random.default_rng(plan.seed)
     d = objective.chart(objective.start[0]).dimension
     check_points(settings, 2 * Points.least_pairs(d), d)
-    points = Points.draw(d, rng, settings.points and -(-settings.points // 2))
+    points = Points.draw(d, rng, -(-settings.points // 2) if settings.points else _pairs(objective))
     p = len(objective.start[0]) - plan.added
     specific = [*range(p, p + plan.added), *plan.specific]
     found = pilot(objective, points, specific, plan.perturbation(objective))
@@ -79,7 +82,9 @@ def summarise_source(
     chart, link, k = request.chart, request.link, len(plan.specific)
     kept, d = len(link), objective.chart(objective.start[0]).dimension
     points = (
-        Points(request.offsets) if d == chart.dimension else Points.draw(d, np.random.default_rng(plan.seed))
+        Points(request.offsets)
+        if d == chart.dimension
+        else Points.draw(d, np.random.default_rng(plan.seed), _pairs(objective))
     )
     specific = np.flatnonzero(link[:, list(plan.specific)].any(axis=1)).tolist()
     if len(specific) >= d - plan.added:
@@ -132,6 +137,8 @@ def adaptive(
     Tested against the target alone, sources that share the target's own error are favoured. So each is tested
     again against the first combination without it.
     """
+    from fedstan.inference.penalised import whitened_lasso
+
     q = len(sources[0].estimate)
     p_values = np.array([source.p_value(dissimilarity(target, source)) for source in sources])
     # The loss flattens as sources join; scaled so, a source drops out at the same p-value among 2 or 50.

@@ -4,18 +4,15 @@ Everything is in the broadcast's coordinates, where the target's estimate is zer
 coordinates differ by site and are neither tested nor borrowed.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import chdtrc
 
-from fedstan.approximation import Quadratic, symmetric, upper_root
+from fedstan.approximation import Quadratic, symmetric
 from fedstan.common.arrays import Array
+from fedstan.common.special import chi_squared_tail
 from fedstan.errors import FedstanError
-from fedstan.inference.lasso import Regression, solve_group_lasso_directly, solve_lasso
-
-_MOST_UNKNOWNS_FOR_CVXPY = 600
 
 
 @dataclass(frozen=True)
@@ -52,7 +49,7 @@ class Evidence:
         )
 
     def p_value(self, distance: float) -> float:
-        return float(chdtrc(len(self.estimate) - self.unidentified, distance))
+        return float(chi_squared_tail(len(self.estimate) - self.unidentified, distance))
 
     def distance(self, estimate: Array, covariance: Array, freedom: float) -> float:
         """The chi-squared distance from an independent estimate; from the target's, the paper's T.
@@ -108,7 +105,7 @@ def differences(target: Quadratic, sources: Sequence[Evidence]) -> float:
     # The inverse of a covariance from few clusters is too large.
     freedoms = np.array([target.freedom, *(source.freedom for source in sources)])
     statistic *= 1 - min((q + 1) * float(np.mean(1 / freedoms)), 0.9)
-    return float(chdtrc(sum(q - source.unidentified for source in sources), max(statistic, 0.0)))
+    return float(chi_squared_tail(sum(q - source.unidentified for source in sources), max(statistic, 0.0)))
 
 
 def weighted(target: Quadratic, sources: Sequence[Evidence], weights: Array) -> Combination:
@@ -145,50 +142,3 @@ class Penalty:
                 f"the {d} components."
             )
         return np.broadcast_to(level, d) / np.maximum(p_values, 1e-300)[:, None]
-
-
-def lasso(
-    target: Quadratic,
-    sources: Sequence[Evidence],
-    scale: Array,
-    to_scores: Array,
-    solve: Callable[[Regression], Array],
-) -> Combination:
-    """Regress `scale` times the target's error on `to_scores` times each source's distance from the target."""
-    q = len(sources[0].estimate)
-    root = upper_root(planned(target, q))
-    noise = [to_score @ np.linalg.cholesky(s.planned) for to_score, s in zip(to_scores, sources, strict=True)]
-    weights = solve(Regression.exact(scale @ root, list(to_scores @ root[-q:]), noise))
-    return weighted(target, sources, np.linalg.solve(scale, weights) @ to_scores)
-
-
-def whitened_lasso(
-    target: Quadratic,
-    sources: Sequence[Evidence],
-    costs: Array,
-    group: bool,
-    draws: int | None,
-    seed: int,
-    *,
-    screening: bool,
-) -> Combination:
-    """Where the target's covariance is the identity. A large or `screening` group lasso is solved directly."""
-    d, q = len(target.score), len(sources[0].estimate)
-    # Upper triangular, so that the shared coordinates' block whitens them by itself.
-    scale = np.linalg.inv(upper_root(planned(target, q)))
-    shared = scale[-q:, -q:]
-    if group and draws is None and (screening or len(sources) * d * q > _MOST_UNKNOWNS_FOR_CVXPY):
-        weights, noise = (
-            np.zeros((len(sources), d, q)),
-            np.array([shared @ s.planned @ shared.T for s in sources]),
-        )
-        weights[:, -q:] = solve_group_lasso_directly(noise, costs[:, 0])
-        return weighted(target, sources, np.linalg.solve(scale, weights) @ shared)
-    to_scores = np.array([shared] * len(sources))
-    return lasso(
-        target,
-        sources,
-        scale,
-        to_scores,
-        lambda exact: solve_lasso(exact.drawn(draws, seed), costs, group=group),
-    )

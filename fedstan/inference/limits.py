@@ -1,9 +1,9 @@
 """Whether the data rule out infinite coefficients. A limit is a direction in which they might be infinite."""
 
+import math
 from collections.abc import Iterable, Sequence
 
 import numpy as np
-from scipy.special import ndtr
 
 from fedstan.common.arrays import Array
 from fedstan.models.objective import Objective
@@ -30,4 +30,4 @@ def limit_p_value(rises: Sequence[Rise | None], shares: Sequence[float]) -> floa
         [np.multiply(rise, share) for rise, share in zip(rises, shares, strict=True) if rise is not None]
     )
     error = np.linalg.norm(terms[:, 1])
-    return float(ndtr(-terms[:, 0].sum() / error)) if error > 0 else 1.0
+    return math.erfc(terms[:, 0].sum() / error / math.sqrt(2)) / 2 if error > 0 else 1.0

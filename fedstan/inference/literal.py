@@ -4,15 +4,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import chdtrc
 
 from fedstan.approximation import Chart, Quadratic, symmetric, upper_root
 from fedstan.approximation.regression import Points, from_triangle, least_squares, products, share_explained
 from fedstan.common.arrays import Array
+from fedstan.common.special import chi_squared_tail
 from fedstan.errors import FedstanError, warn
 from fedstan.inference.algorithm import Algorithm, Candidates, Plan, Request, TargetSummary
-from fedstan.inference.combination import Combination, Evidence, Penalty, dissimilarity, lasso
-from fedstan.inference.lasso import Regression, solve_lasso
+from fedstan.inference.combination import Combination, Evidence, Penalty, dissimilarity
 from fedstan.inference.limits import Rise
 from fedstan.inference.perturbation import Perturbation
 from fedstan.inference.pilot import pilot, quasi_posterior
@@ -51,8 +50,11 @@ def adaptive(
     target: Quadratic, sources: Sequence[Evidence], penalty: Penalty, plan: Plan
 ) -> tuple[Combination, Array]:
     """One test for each source, and one lasso of the target's error on the raw scores."""
+    from fedstan.inference.lasso import Regression, solve_lasso
+    from fedstan.inference.penalised import lasso
+
     d, root_n = len(target.score), np.sqrt(target.n)
-    p_values = chdtrc(d, [dissimilarity(target, source) for source in sources])
+    p_values = np.array([chi_squared_tail(d, dissimilarity(target, source)) for source in sources])
     costs = penalty.costs(1 / root_n, p_values, d)
 
     def solve(exact: Regression) -> Array:

@@ -11,10 +11,7 @@ from fedstan.errors import UnsuitableDataError
 from fedstan.inference.perturbation import Perturbation
 from fedstan.models.objective import Objective
 
-_CHECKED_PAIRS, _CHECKED_AT = (
-    4,
-    3.0,
-)  # the exact objective is compared with the quadratic this many errors out
+_CHECKED_AT = 3.0  # the exact objective is compared with the quadratic this many errors out
 _SMOOTH_FROM_ROWS = 50_000  # one pair then tells as much
 # The prior's share of the precision where the objective needs no help. With less, chains stick in the tails.
 _LEAST_PULL = 0.4
@@ -74,7 +71,7 @@ def pilot(
 
 
 def _explained(objective: Objective, chart: Chart, curvature: Array, points: Points) -> float:
-    offsets = _CHECKED_AT * points.offsets[: _CHECKED_PAIRS if objective.n < _SMOOTH_FROM_ROWS else 1]
+    offsets = _CHECKED_AT * points.offsets[: Points.CHECKED if objective.n < _SMOOTH_FROM_ROWS else 1]
     values = objective.values(chart.coefficients(np.vstack([np.zeros(points.d), offsets, -offsets])))
     rises = values[1:].reshape(2, -1).mean(axis=0) - values[0]
     errors = rises - np.sum(offsets @ curvature * offsets, axis=1) / 2

@@ -6,16 +6,17 @@ from fedstan.common.arrays import Array
 from fedstan.common.sample import Sample
 from fedstan.errors import UnsuitableDataError, warn
 from fedstan.formulas import Design
+from fedstan.models.bulk import sample_of, usual_value
 from fedstan.models.linear import triangular_factor, well_conditioned
 
 ROWS_PER_TERM = 5
 _LEAST_FREEDOM = 6
-_LONE = 0.8
+_DECIDING, _FAR = 0.8, 12  # a share of the variance; and for a normal column, 16 standard deviations
 _DEPENDENT = 1e-7  # the share of a column's length left after the earlier columns are taken out
 
 
 def check_design(design: Design, *, centred: bool = False) -> None:
-    """Refuse too few rows or clusters, a constant outcome, and constant or collinear terms; warn of a lone outlier.
+    """Refuse too few rows or clusters, a constant outcome, and constant or collinear terms; warn of far outliers.
 
     A `centred` model cannot see a constant, so a sum of terms that is constant counts as collinear.
     """
@@ -44,7 +45,7 @@ def check_design(design: Design, *, centred: bool = False) -> None:
     about_mean = gram - np.outer(sums, sums) / n
     if not well_conditioned(about_mean if centred else gram, np.diag(gram)):
         _refuse_dependence(design, centred)
-    _warn_of_lone_rows(design, sums / n, np.diag(about_mean))
+    _warn_of_far_rows(design, sums / n, np.diag(about_mean))
 
 
 def _check_sample(sample: Sample, p: int) -> None:
@@ -71,19 +72,32 @@ def _rows_for(terms: int) -> int:
     return ROWS_PER_TERM * terms + 5
 
 
-def _warn_of_lone_rows(design: Design, means: Array, squares: Array) -> None:
+def _warn_of_far_rows(design: Design, means: Array, squares: Array) -> None:
     for term, column, mean, total in zip(design.terms, design.x.T, means, squares, strict=True):
-        furthest = max(column.max() - mean, mean - column.min()) ** 2
+        low, high = column.min(), column.max()
+        furthest = max(high - mean, mean - low) ** 2
         # `total` is at hand but may have lost its digits, so it only screens.
-        if (
-            furthest > _LONE * total
-            and furthest > _LONE * len(column) * column.var() > 0
-            and len(np.unique(column)) > 2
-        ):
+        lone = furthest > _DECIDING * total and furthest > _DECIDING * len(column) * column.var() > 0
+        if (lone and len(np.unique(column)) > 2) or _far_rows_decide(column, low, high):
             warn(
-                f"One row holds over {_LONE:.0%} of the variance of {term!r}, so it can decide that term's "
-                "coefficient or scale alone. Check its value; if it is right, take logarithms or cap the column."
+                f"{'One row holds' if lone else 'A few rows, far from the rest, hold'} over {_DECIDING:.0%} of the "
+                f"variance of {term!r}, and so can decide that term's coefficient or scale alone. Check its extreme "
+                "values; if they are right, cap the column, or transform it so that they are nearer."
             )
+
+
+def _far_rows_decide(column: Array, low: float, high: float) -> bool:
+    """Far is judged by the shortest range that holds half the rows, apart from those at a usual value such as 0."""
+    sample, usual = np.sort(sample_of(column, 2000)), usual_value(column)
+    sample = sample if usual is None else sample[sample != usual]
+    if (half := len(sample) // 2) < 5:
+        return False
+    widths = sample[half:] - sample[: len(sample) - half]
+    centre, reach = sample[widths.argmin()] + widths.min() / 2, _FAR * widths.min()
+    if not 0 < reach < max(high - centre, centre - low):
+        return False
+    near = column[(np.abs(column - centre) <= reach) | (column == usual)]
+    return bool(len(near) * near.var() < (1 - _DECIDING) * len(column) * column.var())
 
 
 def _refuse_dependence(design: Design, centred: bool) -> None:

@@ -1,7 +1,6 @@
 """Least squares that is safe in any units, for starting values and checks."""
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from fedstan.common.arrays import Array
 
@@ -20,7 +19,7 @@ def whitener(x: Array, gram: Array | None = None) -> Array:
     """W such that x @ W has orthonormal columns; W @ W.T is the inverse of x.T @ x."""
     gram = x.T @ x if gram is None else gram
     factor = np.linalg.cholesky(gram).T if well_conditioned(gram, np.diag(gram)) else triangular_factor(x)
-    return solve_triangular(factor, np.eye(x.shape[1]))
+    return np.linalg.inv(factor)  # by substitution, since it is upper triangular
 
 
 def well_conditioned(gram: Array, squares: Array) -> bool:

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import numba
 import numpy as np
 
 from fedstan.common.arrays import Array
@@ -64,7 +63,3 @@ def walk(energy: Callable[[Array, Any], float], data: Any, plan: Walk) -> tuple[
         else:
             draws[step - plan.warmup] = z
     return draws, accepted / len(draws)
-
-
-# Inlined because numba cannot cache a function that receives another as an argument.
-inlined_walk = numba.njit(inline="always")(walk)

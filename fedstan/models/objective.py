@@ -40,6 +40,7 @@ class Objective(ABC):
 
     n: int
     degree: int
+    searches = True  # whether it finds its optimum by regression on the points, and so needs many
     sample: Sample = INDEPENDENT  # in the order of its rows. Contributions hold their weights already
 
     @abstractmethod

@@ -158,8 +158,8 @@ class Estimate:
         x = self._broadcast.model.predictors(coded.x)
         values, root = self._linearised
         if level is None:
-            return pd.Series(x @ values + coded.offset, index=coded.index, name="prediction")
-        table = self._table(x @ values + coded.offset, x @ root, coded.index, level)
+            return pd.Series(x @ values + coded.offset, index=pd.Index(coded.index), name="prediction")
+        table = self._table(x @ values + coded.offset, x @ root, pd.Index(coded.index), level)
         return opened(table, lambda point: x @ point + coded.offset, self._escapes, level)
 
     def transform(self, function: Callable[[pd.Series], Any], *, level: float = 0.95) -> pd.DataFrame:
@@ -257,6 +257,12 @@ def findings(result: Estimate, level: float = 0.95, wording: Wording | None = No
 
 def broadcast_of(result: Estimate) -> Broadcast:
     return result._broadcast
+
+
+def least_freedom(result: Estimate) -> float:
+    """The fewest degrees of freedom of any term."""
+    root = result._linearised[1]
+    return float(np.min(result._freedom(root[root.any(axis=1)])))
 
 
 def shares_of(result: Estimate) -> list[Share]:

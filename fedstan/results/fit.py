@@ -283,6 +283,9 @@ class Fit(Assessed):
     def leave_one_out(self, *, level: float = 0.95, interval: str = "wald") -> pd.DataFrame:
         """The summary with each source left out in turn and the rest weighted afresh, by `site` and `term`.
 
+        Leaving out a source that has no weight can still move the estimate a little. Such a source helped to set the
+        lasso's penalty and to judge the others, or under partial pooling, to learn how much sites differ.
+
         Examples
         --------
         >>> fit.leave_one_out().loc["Other Hispanic"].shape
@@ -326,6 +329,7 @@ class Fit(Assessed):
             pooling = Pooling(
                 table=self._partial.summary(level),
                 heterogeneity=self.heterogeneity,
+                performance=self._partial._from_files(level),
                 prior_scale=scale,
                 under=lambda times: self._as("partial", prior_scale=times * scale).summary(level),
             )

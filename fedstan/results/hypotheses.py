@@ -67,7 +67,7 @@ def contrasts(hypothesis: Any, coding: Coding) -> Array:
 def independent_rows(matrix: Array, errors: Array) -> Array:
     """Contrasts that say the same, without repeats. `errors` are the coefficients', so that units do not matter."""
     scaled, kept = matrix * np.where(errors > 0, errors, 1.0), list[int]()
-    for at in np.flatnonzero(scaled.any(axis=1)):
+    for at in np.flatnonzero(scaled.any(axis=1)).tolist():
         rows = scaled[[*kept, at]]
         if np.linalg.matrix_rank(rows / np.linalg.norm(rows, axis=1, keepdims=True), tol=1e-9) > len(kept):
             kept.append(at)

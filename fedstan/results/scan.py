@@ -49,6 +49,9 @@ class _Scan(Generic[Result]):
     def __iter__(self) -> Iterator[str]:
         return iter(self._fits)
 
+    def __repr__(self) -> str:
+        return scan_text(self, scan_title(self), self._table())
+
     def __len__(self) -> int:
         return len(self._fits)
 
@@ -112,6 +115,14 @@ def scan_text(scan: _Scan, title: str, table: pd.DataFrame) -> str:
     return as_scan_text(heading, table, sites.count(True), sites.count(False))
 
 
+def scan_title(scan: _Scan) -> str:
+    return (
+        f"combined, 95% {interval_name(scan, 'wald')} intervals"
+        if isinstance(scan, ScanFit)
+        else "target only, 95% intervals"
+    )
+
+
 def interval_name(scan: "ScanFit", interval: str) -> str:
     return (
         "partial pooling"
@@ -136,9 +147,6 @@ class ScanTarget(_Scan[TargetFit]):
     def __init__(self, broadcast: ScanBroadcast, fits: Mapping[str, TargetFit], failures: Iterable[Any]):
         super().__init__(broadcast.site, fits, failures)
         self._broadcast = broadcast
-
-    def __repr__(self) -> str:
-        return scan_text(self, "target only, 95% intervals", self.summary())
 
     def __reduce__(self) -> tuple[Any, ...]:
         failures = list(map(dict, self._failures))
@@ -169,9 +177,6 @@ class ScanFit(_Scan[Fit]):
         failures = {(one.model, one.site): one for one in every}
         super().__init__(record.site, {e.name: Fit(e.fit) for e in record.models}, failures.values())
         self._record = record
-
-    def __repr__(self) -> str:
-        return scan_text(self, f"combined, 95% {interval_name(self, 'wald')} intervals", self.summary())
 
     def __reduce__(self) -> tuple[Any, ...]:
         return ByName("fedstan.scan:ScanFit"), (self._record, list(map(dict, self._failures)))

@@ -29,3 +29,8 @@ def kernel(*, fastmath: bool = False) -> Callable[[Callable[..., Any]], Any]:
             numba.config.CACHE_DIR = previous  # type: ignore[attr-defined]
 
     return decorate
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """For a function that receives another as an argument, which numba cannot cache by itself."""
+    return numba.njit(inline="always")(function)

@@ -46,7 +46,7 @@ def in_threads(task: Callable[[int, int], T], items: int, work: int) -> list[T]:
 
 @cache
 def _blas() -> Any:
-    import scipy.linalg  # noqa: F401  (the controller sees only libraries that are loaded already)
+    import numpy  # noqa: F401  (the controller sees only libraries that are loaded already)
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController().select(user_api="blas")

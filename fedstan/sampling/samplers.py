@@ -8,8 +8,6 @@ from fedstan.common.arrays import Array
 from fedstan.models.metropolis_kernel import FREEDOM, Walk
 from fedstan.models.objective import Density
 from fedstan.runtime.threads import in_threads
-from fedstan.toolchain.chains import run_chains
-from fedstan.toolchain.programs import program_source
 
 
 @dataclass(frozen=True)
@@ -27,6 +25,9 @@ class Round:
 
 def stan(density: Density, plan: Round, rng: np.random.Generator) -> tuple[Array, float]:
     """NUTS with a fixed step: adaptation collapses on a step function, and whitening leaves nothing to learn."""
+    from fedstan.toolchain.chains import run_chains  # here, so that a source never imports the toolchain
+    from fedstan.toolchain.programs import program_source
+
     program = density.stan()
     if density.guided:
         depth, step = 2 + plan.caution, min(1.0, 0.9 / 2**plan.caution)

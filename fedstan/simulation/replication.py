@@ -14,7 +14,8 @@ from fedstan.inference.settings import Settings
 from fedstan.models.model import unknown_term
 from fedstan.simulation.design import Design, DesignError, draw_sites
 from fedstan.study.meta_analysis import meta_analyse
-from fedstan.study.single import combine, fit_target, respond
+from fedstan.study.single import combine, fit_target
+from fedstan.study.source import respond
 
 # The steps that each method rests on. A warning counts against every method that rests on its step.
 STEPS = {

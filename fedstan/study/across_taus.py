@@ -15,7 +15,7 @@ from fedstan.runtime.threads import serial_blas
 from fedstan.study.attempts import for_each
 from fedstan.study.options import ExecutorOptions, SourceOptions
 from fedstan.study.own_rows import within_rules
-from fedstan.study.steps import bind
+from fedstan.study.source import bind
 from fedstan.tables.table import Table, dropping_unseen
 
 _MOST_NUMBERS = 200_000  # in one site's file

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from fedstan.common.notices import gathered
+from fedstan.common.notices import gathered, naming
 from fedstan.common.validation import instance, number
 from fedstan.errors import FedstanError, UnsuitableDataError
 from fedstan.exchange import Broadcast, chart_of, plan_of
@@ -20,7 +20,7 @@ from fedstan.results.estimate import Estimate
 from fedstan.results.target_fit import TargetFit
 from fedstan.runtime.progress import progress
 from fedstan.runtime.threads import serial_blas
-from fedstan.study.steps import bind
+from fedstan.study.source import bind
 from fedstan.tables.table import Data
 
 
@@ -75,7 +75,7 @@ def meta_analyse(
     with progress("Fitting each source", total=len(sources)) as advance, serial_blas(), gathered() as heard:
         for site, data in sources.items():
             try:
-                with heard.at(site):
+                with heard.at(site), naming(site, but=UnsuitableDataError):
                     own[site] = _own_fit(target.broadcast, data, model)
             except UnsuitableDataError as error:
                 heard.absent[site] = str(error)

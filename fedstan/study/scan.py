@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+from fedstan.common.notices import gathered, naming
 from fedstan.common.signatures import flattened
 from fedstan.common.validation import instance
 from fedstan.errors import FedstanError
@@ -22,7 +23,7 @@ from fedstan.formulas.preload import preload
 from fedstan.models.custom.model import Custom, CustomFamily
 from fedstan.models.model import Model
 from fedstan.results.scan import ScanFit, ScanTarget, failures_of
-from fedstan.study import steps
+from fedstan.study import source, steps
 from fedstan.study.across_taus import link_grids
 from fedstan.study.attempts import Attempt, attempt, for_each, report, require_one
 from fedstan.study.grids import Models, listed, named
@@ -187,10 +188,8 @@ def federate(
     sites, by_name, tables = source_options(sources, options, borrowing), named(models), []
     own, narrowed = _fit_all(by_name, target, options, executor)
     for site, data in zip(sites, sources.values(), strict=True):
-        try:
+        with gathered() as heard, heard.at(site.site), naming(site.site):
             tables.append((site, _read(own.broadcast, site.site, data)))
-        except FedstanError as error:
-            raise FedstanError(f"At {site.site!r}: {error}") from error
     items = [(entry, by_name[entry.name], entry.name in narrowed) for entry in own.broadcast.models]
     rows = for_each(
         "Answering and combining the models", _answer_and_combine, (tables, borrowing), items, executor
@@ -274,7 +273,7 @@ def _answer(
 ) -> list[Attempt]:
     entry, model = item
     return [
-        attempt(entry.name, one.site, steps.answer, entry.broadcast, table, one, model)
+        attempt(entry.name, one.site, source.answer, entry.broadcast, table, one, model)
         for one, table in sources
     ]
 
@@ -286,7 +285,7 @@ def _require_an_answer(attempts: Sequence[Attempt]) -> None:
 
 
 def _reply(broadcast: Broadcast, answer: Attempt) -> Reply:
-    return answer.value if answer.error is None else steps.declined(broadcast, answer.site, answer.share)
+    return answer.value if answer.error is None else source.declined(broadcast, answer.site, answer.share)
 
 
 def _combine(options: BorrowingOptions, item: tuple[Fitted, Sequence[Reply]]) -> Attempt:

@@ -1,19 +1,18 @@
-"""A study of one model: its three steps, and all of them at once."""
+"""A study of one model: the target's steps, and all three at once."""
 
 from collections.abc import Iterable, Mapping
 
-from fedstan.common.notices import gathered
+from fedstan.common.notices import gathered, naming
 from fedstan.common.signatures import flattened
 from fedstan.common.validation import instance
-from fedstan.errors import FedstanError, UnsuitableDataError, held_warnings, tell
+from fedstan.errors import UnsuitableDataError, held_warnings, tell
 from fedstan.exchange import Broadcast, Reply
 from fedstan.models.model import Model
 from fedstan.results.fit import Fit
 from fedstan.results.target_fit import TargetFit, draws_of
-from fedstan.study import steps
+from fedstan.study import source, steps
 from fedstan.study.options import (
     BorrowingOptions,
-    SourceOptions,
     TargetOptions,
     listed_replies,
     source_options,
@@ -39,49 +38,6 @@ def fit_target(model: Model, data: Data, *, options: TargetOptions) -> TargetFit
     ['Intercept', 'age', 'bmi']
     """
     return steps.fit(model, data, options)
-
-
-@flattened
-def respond(
-    broadcast: Broadcast,
-    data: Data,
-    *,
-    options: SourceOptions,
-    model: Model | None = None,
-    decline: bool = False,
-) -> Reply:
-    """Answer a broadcast from a source's data. This needs neither CmdStan nor a compiler.
-
-    Parameters
-    ----------
-    broadcast
-        From `load`.
-    data
-        A pandas or polars frame, a path, or a `Table`.
-    model
-        For a custom objective only: this site's own copy of the `Custom`.
-    decline
-        If the data cannot support the model, return a reply that says so instead of raising an error.
-
-    Examples
-    --------
-    >>> fs.respond(fit.target.broadcast, groups["Other Hispanic"], site="Other Hispanic").site
-    'Other Hispanic'
-    """
-    instance("broadcast", broadcast, Broadcast, "Give fs.load('broadcast.json') or target.broadcast.")
-    instance("decline", decline, bool, "Give True or False.")
-    try:
-        return steps.answer(broadcast, data, options, model)
-    except UnsuitableDataError as error:
-        if not decline:
-            mend = (
-                "Only the target can change the model: if your table is as it should be, pass decline=True for a "
-                "reply that says you cannot take part."
-            )
-            raise UnsuitableDataError(f"{error} {mend}", error.shared) from error
-        if error.shared != str(error):
-            tell(f"At {options.site!r}: {error}")
-        return steps.declined(broadcast, options.site, error.shared)
 
 
 @flattened
@@ -138,20 +94,18 @@ def federate(
     options = options.holding_all()
     sites, replies = source_options(sources, options, borrowing), []
     with gathered() as heard:
-        with heard.at(options.site):
+        with heard.at(options.site), naming(options.site):
             own = steps.fit(model, target, options)
         narrowed = left_a_cell_out(message for _, message in heard.said)
         for site, data in zip(sites, sources.values(), strict=True):
             try:
-                with heard.at(site.site):
+                with heard.at(site.site), naming(site.site, but=UnsuitableDataError):
                     replies.append(
-                        steps.answer(own.broadcast, dropping_unseen(data) if narrowed else data, site, model)
+                        source.answer(own.broadcast, dropping_unseen(data) if narrowed else data, site, model)
                     )
             except UnsuitableDataError as error:
                 heard.absent[site.site] = str(error)
-                replies.append(steps.declined(own.broadcast, site.site, error.shared))
-            except FedstanError as error:
-                raise FedstanError(f"At {site.site!r}: {error}") from error
+                replies.append(source.declined(own.broadcast, site.site, error.shared))
     with held_warnings() as combining:
         record = steps.combine(own.broadcast, replies, borrowing, draws_of(own))
     # The first line is that of the absent sites, which has been given in full.

@@ -1,66 +1,36 @@
-"""The three steps, for one model and with their options checked. Every way of calling fedstan comes here."""
+"""The target's two steps, for one model and with their options checked. Every way of calling fedstan comes here."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
-from functools import partial
-
-import numpy as np
+from collections.abc import Sequence
 
 from fedstan.common.arrays import Array
 from fedstan.errors import FedstanError, recorded_warnings, tell
-from fedstan.exchange import Disclosure, enforce, sealed
-from fedstan.exchange.answerable import check_answerable
+from fedstan.exchange import enforce, sealed
 from fedstan.exchange.messages import (
     Broadcast,
     FitRecord,
     Reply,
     Sampling,
-    chart_of,
     check_replies,
-    plan_of,
 )
 from fedstan.exchange.soundness import numeric_faults
 from fedstan.exchange.summary import Drawn, Summary
-from fedstan.formulas import Design, code_source
-from fedstan.inference.algorithm import Plan, Request
+from fedstan.inference.algorithm import Plan
 from fedstan.inference.borrowing import algorithm
 from fedstan.inference.settings import Settings
 from fedstan.models.families import freeze
-from fedstan.models.limits import candidate_limits, discloses
-from fedstan.models.model import Family, Model, site_specific
-from fedstan.models.objective import Objective
-from fedstan.models.own_terms import OwnModel, own_model, whole_model
+from fedstan.models.limits import candidate_limits
+from fedstan.models.model import Model, site_specific
 from fedstan.results.assembly import assemble
 from fedstan.results.target_fit import TargetFit
 from fedstan.runtime.progress import progress
 from fedstan.runtime.threads import serial_blas
 from fedstan.study import assessing
-from fedstan.study.options import BorrowingOptions, SourceOptions, TargetOptions
+from fedstan.study.options import BorrowingOptions, TargetOptions
 from fedstan.study.own_rows import within_rules
+from fedstan.study.source import bind
 from fedstan.tables.table import Data
 from fedstan.toolchain.locate import find_cmdstan
 from fedstan.version import VERSION
-
-
-def bind(
-    family: Family, settings: Settings, design: Design, model: Model | None, *, sampled: bool
-) -> tuple[Objective, OwnModel]:
-    """A site's own model and its objective. One that is `sampled` must identify every shared term."""
-    censored_or_stratified = design.event is not None or design.strata is not None
-    if settings.literal and (censored_or_stratified or not design.sample.plain):
-        raise FedstanError(
-            "The paper's algorithm is for independent rows of equal weight, with no strata or censoring. The target "
-            "must use the default settings for these."
-        )
-    if family.linear and not settings.literal:
-        own = own_model(design, centred=family.centred, whole=sampled)
-    elif design.adjusted_for:
-        raise FedstanError(
-            "adjust_for= needs the quantile or the rank model, and the default settings. Remove it."
-        )
-    else:
-        own = whole_model(design)
-    return family.objective(own.design, model, sampled=sampled), own
 
 
 def fit(model: Model, data: Data, options: TargetOptions) -> TargetFit:
@@ -115,55 +85,6 @@ def fit(model: Model, data: Data, options: TargetOptions) -> TargetFit:
         offsets=found.offsets.tolist(),
     )
     return TargetFit(broadcast, found.draws)
-
-
-def answer(broadcast: Broadcast, data: Data, options: SourceOptions, model: Model | None) -> Reply:
-    check_answerable(broadcast, options.site)
-    with recorded_warnings() as warnings, progress(f"Answering for {options.site}"), serial_blas():
-        objective, plan, request, summary = _prepare(broadcast, data, options.rules, model)
-        with numeric_faults("answering the broadcast"):
-            quadratic, rises = algorithm(broadcast.settings).source(objective, plan, request)
-    return Reply(
-        broadcast=broadcast.id,
-        software=VERSION,
-        site=options.site,
-        warnings=tuple(warnings),
-        summary=summary(quadratic, rises=rises),
-    )
-
-
-def _prepare(
-    broadcast: Broadcast, data: Data, rules: Disclosure, model: Model | None
-) -> tuple[Objective, Plan, Request, Callable[..., Summary]]:
-    """All that needs the design, which is then freed if the objective keeps its own copy of the rows."""
-    _, design = within_rules(lambda rows: (None, code_source(broadcast.coding, rows)), data, rules)
-    with numeric_faults("answering the broadcast"):
-        objective, own = bind(broadcast.model, broadcast.settings, design, model, sampled=False)
-        rows = enforce(rules, design)
-        limits = [
-            None if discloses(design, one, rules.min_cell) else one for one in map(np.array, broadcast.limits)
-        ]
-        performance = None
-        if broadcast.summary.performance is not None:  # else the target's software could not read it
-            centre = np.array(broadcast.centre)
-            performance = assessing.at_source(broadcast.model, design, centre, model, rules.min_cell)
-    informed = broadcast.summary.information is not None
-    request = Request(chart_of(broadcast), np.array(broadcast.offsets), limits, informed, own.link)
-    summary = partial(
-        Summary.of,
-        rows=rows,
-        uninformed=own.uninformed(design.terms),
-        adjusted_for=design.adjusted_for,
-        drawn=Drawn.of(design.sample, rows.used),
-        performance=performance,
-    )
-    return objective, replace(plan_of(broadcast), added=own.added), request, summary
-
-
-def declined(broadcast: Broadcast, site: str, reason: str) -> Reply:
-    return Reply(
-        broadcast=broadcast.id, software=VERSION, site=site, warnings=(), summary=None, declined=reason
-    )
 
 
 def combine(

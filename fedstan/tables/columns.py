@@ -5,13 +5,15 @@ import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
 from fedstan.common.arrays import Array
 from fedstan.errors import FedstanError
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 TRUTH_LEVELS = ("False", "True")
 
@@ -23,6 +25,8 @@ _PLAIN = re.compile(r"[-+]?(([0-9]+\.?[0-9]*|\.[0-9]+)(e[-+]?[0-9]+)?|inf(inity)
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}([,' \u2019])[0-9]{3}(\1[0-9]{3})*(\.[0-9]*)?")
 _NUMBER_LIKE = re.compile(r"[-+($€£]*\s*[0-9][0-9.,' ]*[-)%$€£]?|[0-9]{1,4}([-/.])\w{1,3}\1[0-9]{2,4}\b.*")
 _CENSORED = re.compile(r"[<>≤≥]=? ?([-0-9.,]+|L+O[DQ])")
+_TICKED = re.compile(r"[0-9]{1,2}(,[0-9]{1,2})+")
+_MOST_CATEGORIES = 20  # of a column that its file calls nominal, but gives no labels
 _SWAP_MARKS = str.maketrans(".,", ",.")
 
 
@@ -33,6 +37,14 @@ def tidy(text: str) -> str:
     return " ".join(
         unicodedata.normalize("NFC", re.sub("[\ufeff\u200b-\u200f\u2060\u00ad]", "", text)).split()
     )
+
+
+def is_missing_token(text: str) -> bool:
+    return text.casefold() in _MISSING or (text[0] == "." and bool(_SPECIAL_MISSING.fullmatch(text)))
+
+
+def is_number(text: str) -> bool:
+    return bool(_PLAIN.fullmatch(text.strip()))
 
 
 def label(value: Any) -> str:
@@ -91,16 +103,19 @@ class Column:
     value_labels: Mapping[float, str] = field(default_factory=dict)
     decimal: str = "."
     decimal_stated: bool = False
+    decimal_shown: bool = False  # Some column of its file shows the mark, so no other mark is tried.
+    measure: str = ""  # "nominal", "ordinal" or "scale", if its file says.
     fault: str = ""  # Why no model can use it. Raised only when one tries.
-    plink: str = ""  # "phenotype", "sex" or "family" while PLINK's codes are still to be applied.
+    plink: str = ""  # "phenotype", "value", "sex" or "family" while PLINK's codes are still to be applied.
 
     def __len__(self) -> int:
         return len(self.codes if self.values is None else self.values)
 
     def relabel(self, labels: Sequence[str | None]) -> "Column":
         """Give each label a new spelling, or None for missing. Equal spellings merge."""
-        places, merged = pd.factorize(np.array(labels, dtype=object))
-        return replace(self, codes=lookup(places, self.codes, -1), labels=merged.tolist())
+        merged: dict[str, int] = {}
+        places = [-1 if text is None else merged.setdefault(text, len(merged)) for text in labels]
+        return replace(self, codes=lookup(places, self.codes, -1), labels=list(merged))
 
     def take(self, rows: Array) -> "Column":
         """Select rows by position, where -1 gives a missing cell."""
@@ -120,18 +135,22 @@ class Column:
         """The same cells as text."""
         if self.values is None:
             return self
-        codes, values = pd.factorize(self.values, sort=True)
+        values, codes = _distinct(self.values)
         labels = [self.value_labels.get(value) or label(value) for value in values]
         return Column(codes=codes, declared=bool(self.value_labels)).relabel(labels)
 
     @cached_property
     def text(self) -> "Column":
-        """The same cells as text, with the missing tokens applied."""
+        """The same cells as text, with the missing tokens applied. Among declared words, "NA" is one more."""
         column = self.spelled()
-        absent = [
-            text.casefold() in _MISSING or (text[0] == "." and bool(_SPECIAL_MISSING.fullmatch(text)))
-            for text in column.labels
-        ]
+        absent = list(map(is_missing_token, column.labels))
+        words = (text for text, gone in zip(column.labels, absent, strict=True) if not gone)
+        if (
+            column.declared
+            and any(absent)
+            and not all(is_number(w) or w.casefold() in ("true", "false") for w in words)
+        ):
+            absent = [not text for text in column.labels]
         if not any(absent):
             return replace(column)
         return column.relabel([None if gone else t for t, gone in zip(column.labels, absent, strict=True)])
@@ -160,7 +179,7 @@ class Column:
             return plain, ""
         mark, other_mark = self.decimal, "," if self.decimal == "." else "."
         best, other = read(mark), read(other_mark)
-        if np.isnan(other).sum() < np.isnan(best).sum():
+        if np.isnan(other).sum() < np.isnan(best).sum() and not self.decimal_shown:
             best, other, plain = other, best, read(other_mark, grouped=False)
         # "1,234" is trusted as thousands only beside a cell that can be nothing else, such as "1,234.5".
         grouped = np.isnan(plain) & ~np.isnan(best)
@@ -173,6 +192,11 @@ class Column:
         if self.values is not None:
             return self.values
         numbers, ambiguous = self._reading
+        if ticked := self._ticked:
+            raise FedstanError(
+                f"Column {name!r} holds {ticked!r}, which may be several answers and not one number. If it is, the "
+                f"model should use C({name}), or merge such answers with levels=. If not, state decimal=','."
+            )
         if ambiguous:
             raise FedstanError(
                 f"Column {name!r} holds {ambiguous!r}, whose mark may be a decimal or a thousands separator. "
@@ -180,16 +204,57 @@ class Column:
             )
         bad = [self.text.labels[at] for at in np.flatnonzero(np.isnan(numbers)).tolist()]
         if bad:
+            other = (
+                self.decimal_shown and _read_number(bad[0], "." if self.decimal == "," else ",") is not None
+            )
+            mark = f", and the file's decimal mark is {self.decimal!r}" * other
             raise FedstanError(
-                f"Column {name!r} must hold numbers, but holds {listing(bad, 5)}. Correct those cells, "
+                f"Column {name!r} must hold numbers, but holds {listing(bad, 5)}{mark}. Correct those cells, "
                 f"declare them with missing={{{name!r}: [{bad[0][:60]!r}]}}, or give them numbers with "
                 f"levels=. If the column is a factor, the model should use C({name})."
             )
         return lookup(numbers, self.text.codes, np.nan)
 
     @cached_property
+    def _ticked(self) -> str:
+        """A cell such as "1,2", if every one with a comma lists, in order, whole answers that others give alone."""
+        labels = self.text.labels
+        lists = [] if self.decimal_stated else [text for text in labels if "," in text]
+        if not lists or not all(map(_TICKED.fullmatch, lists)):
+            return ""
+        alone, parts = set(labels), [text.split(",") for text in lists]
+        rising = all(
+            list(map(int, some)) == sorted(set(map(int, some))) and alone >= set(some) for some in parts
+        )
+        return (
+            lists[0] if rising and any(some[-1] != "5" for some in parts) else ""
+        )  # halves are measurements
+
+    @cached_property
     def all_numbers(self) -> bool:
-        return self.values is not None or not (self.logical or np.isnan(self._reading[0]).any())
+        return self.values is not None or not (
+            self.logical or np.isnan(self._reading[0]).any() or self._ticked
+        )
+
+    @property
+    def bare_codes(self) -> bool:
+        """Numbers with no labels, which only their file's word makes a factor."""
+        return self.values is not None and not self.value_labels and self.kind == "text"
+
+    def _categories(self) -> bool:
+        """Whether its file presents these numbers as the codes of categories."""
+        assert self.values is not None
+        if not self.value_labels and self.measure != "nominal":
+            return False
+        held, codes = _distinct(self.values)
+        if not self.value_labels:
+            return 2 < len(held) <= _MOST_CATEGORIES and not (held % 1).any()
+        labelled = np.isin(held, list(self.value_labels))
+        if labelled.all():
+            return True
+        few = labelled.sum() > 1 and len(held) <= labelled.sum() + _MOST_CATEGORIES
+        most = 2 * labelled.sum() > len(held) and labelled[codes[codes >= 0]].mean() > 0.9
+        return bool(few and (self.measure == "nominal" or (most and self.measure != "scale")))
 
     @cached_property
     def kind(self) -> str:
@@ -197,8 +262,7 @@ class Column:
         if self.logical and not self.declared:
             return "logical"
         if self.values is not None:
-            labelled = self.value_labels and set(self.text.labels) <= set(self.value_labels.values())
-            return "text" if labelled else "number"
+            return "text" if self._categories() else "number"
         if self.declared:
             return "text"
         labels, codes = self.text.labels, self.text.codes
@@ -232,7 +296,7 @@ class Column:
     def groups(self) -> Array:
         """A number from 0 for each distinct value, and -1 where it is missing."""
         if self.values is not None:
-            return pd.factorize(self.values)[0]
+            return _distinct(self.values)[1]
         return self.text.codes.astype(np.intp)
 
     def without(self, codes: Sequence[Any]) -> "Column":
@@ -259,10 +323,26 @@ class Column:
         by_code = match_labels([codes.get(text, text) for text in column.labels], old)
         labels: list[str | None] = []
         for text, at in zip(column.labels, np.where(np.array(places) < 0, by_code, places), strict=True):
-            labels.append(text if at < 0 else None if pd.isna(new[at]) else _cell(new[at], column.decimal))
+            labels.append(
+                text if at < 0 else None if _is_missing(new[at]) else _cell(new[at], column.decimal)
+            )
         if all(_PLAIN.fullmatch(value) for value in new if isinstance(value, str)):
             column = replace(column, declared=False, ordered=False)
         return column.relabel(labels)
+
+
+def _distinct(values: Array) -> tuple[Array, Array]:
+    """The values that occur, in order, and each row's place among them, or -1 for NaN."""
+    held, codes = np.unique(values, return_inverse=True)
+    if len(held) and np.isnan(held[-1]):
+        return held[:-1], np.where(codes == len(held) - 1, -1, codes)
+    return held, codes
+
+
+def _is_missing(value: Any) -> bool:
+    import pandas as pd
+
+    return bool(pd.isna(value))
 
 
 def _cell(value: Any, decimal: str) -> str:
@@ -273,6 +353,8 @@ def _cell(value: Any, decimal: str) -> str:
 
 def from_cells(cells: Any, *, decimal: str | None = None, usual: str = ".") -> Column:
     """Make a column from cells of any type. `usual` is the decimal mark to expect when none is stated."""
+    import pandas as pd
+
     mark = decimal or usual
     try:
         codes, values = pd.factorize(cells)
@@ -282,7 +364,9 @@ def from_cells(cells: Any, *, decimal: str | None = None, usual: str = ".") -> C
     return Column(codes=codes, decimal=mark, decimal_stated=decimal is not None).relabel(labels)
 
 
-def from_series(series: pd.Series, decimal: str | None = None) -> Column:
+def from_series(series: "pd.Series", decimal: str | None = None) -> Column:
+    import pandas as pd
+
     dtype = series.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         column = Column(codes=series.cat.codes.to_numpy(), declared=True, ordered=bool(dtype.ordered))

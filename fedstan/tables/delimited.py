@@ -4,87 +4,40 @@ The csv module is used rather than pandas, which pads or cuts a ragged row witho
 only some columns.
 """
 
-import bz2
-import codecs
 import csv
-import gzip
 import io
 import itertools
-import lzma
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from fedstan.common.arrays import Array
-from fedstan.errors import FedstanError
+from fedstan.errors import FedstanError, tell
 from fedstan.tables import plink
-from fedstan.tables.columns import Column, from_cells, tidy
-from fedstan.tables.sheet import SAMPLE_ROWS, Reading, Sheet, filled, header_row, refuse_summary_row
+from fedstan.tables.columnar import read_columns
+from fedstan.tables.columns import Column, from_cells, is_number, tidy
+from fedstan.tables.encodings import UNKNOWN, encoding_of, legible, opened
+from fedstan.tables.sheet import (
+    SAMPLE_ROWS,
+    Index,
+    Reading,
+    Sheet,
+    filled,
+    header_row,
+    refuse_descriptions,
+    refuse_summary_row,
+)
 
-_COMPRESSION: dict[bytes, Callable[..., Any]] = {
-    b"\x1f\x8b": gzip.open,
-    b"BZh": bz2.open,
-    b"\xfd7zXZ": lzma.open,
-}
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _CHUNK_CELLS = 200_000
+_COLUMNAR_SIZES = range(
+    200_000, 2_000_000_000
+)  # bytes: worth importing Arrow for, and safe to hold in memory
 _DECIMAL = re.compile(r"[-+]?(?![1-9][0-9]{0,2}[.,][0-9]{3}$)[0-9]*([.,])[0-9]+")
-
-
-def _open(path: Path) -> Any:
-    with path.open("rb") as file:
-        start = file.read(6)
-    opener = next((opener for magic, opener in _COMPRESSION.items() if start.startswith(magic)), open)
-    return opener(path, "rb")
-
-
-def _encoding(path: Path, title: str, stated: str | None) -> str:
-    with _open(path) as file:
-        start = file.read(4096)
-        for mark, encoding in _MARKS.items():
-            if start.startswith(mark):
-                return encoding
-        if stated:
-            return stated
-        for encoding, zeros, others in (("utf-16-le", 1, 0), ("utf-16-be", 0, 1)):
-            if start[zeros::2].count(0) > len(start) / 4 and start[others::2].count(0) < len(start) / 50:
-                return encoding
-        if b"\0" in start or start.startswith((b"PK\x03\x04", b"\x28\xb5\x2f\xfd")):
-            raise FedstanError(
-                f"{title} is not a text file. Unpack it, save it as CSV, or give it the extension of its "
-                "format: .parquet, .xlsx, .dta, .sas7bdat, .xpt, .sav or .rds."
-            )
-        blocks = itertools.chain([start], iter(lambda: file.read(1 << 20), b""))
-        try:
-            for _ in codecs.iterdecode(blocks, "utf-8"):
-                pass
-        except UnicodeDecodeError as error:
-            _require_western(error.object, title)
-            return "cp1252"
-    return "utf-8"
-
-
-def _require_western(block: bytes, title: str) -> None:
-    """Windows-1252 decodes almost any bytes, so refuse what does not look like a Western language."""
-    runs = re.search(rb"[\x80-\xff]{4}|[\xc2\xc3][\x80-\xbf]|[\x81\x8d\x8f\x90\x9d]", block)
-    inside_word = re.search(rb"[A-Za-z][\x82-\x89\x8b\x98\x99\x9b\x9f\xa1-\xa9\xb9\xbf][a-z]", block)
-    if runs or inside_word:
-        raise FedstanError(
-            f"{title} is neither UTF-8 nor Windows-1252 throughout. Save it as UTF-8, or name its encoding, "
-            "as in encoding='cp1251'."
-        )
 
 
 def _split(lines: Iterable[str], separator: str, *, strict: bool) -> Any:
@@ -112,23 +65,67 @@ def _separator(lines: list[str]) -> str:
         named = sum(any(map(str.isalpha, cell)) for cell in header) >= len(filled(header)) / 2
         return (length > 1) * (count / len(rows) + named / 2) * (0.6 if separator == " " else 1)
 
+    def numbers(separator: str) -> int:
+        return sum(is_number(cell) for row in _split(lines, separator, strict=False) for cell in row)
+
+    def lengths(separator: str) -> set[int]:
+        return {len(row) for row in _split(lines, separator, strict=False) if filled(row)}
+
     best = max(("\t", ";", ",", "|", " "), key=score)
+    # Tabs and spaces together, as when a column was pasted on: numbers come apart, and the header with them.
+    if (
+        best == "\t"
+        and len(lengths(" ")) == 1
+        and lengths(" ") != lengths(best)
+        and numbers(" ") > numbers(best)
+    ):
+        return " "
     return best if score(best) else ","
 
 
-def _usual_decimal(rows: Sequence[Sequence[str]], separator: str) -> str:
-    marks = {found[1] for row in rows for cell in row[:200] if (found := _DECIMAL.fullmatch(cell.strip()))}
-    if len(marks) == 1 and separator != ",":
-        return marks.pop()
-    return "," if separator == ";" or marks == {","} else "."
+def _decimal_mark(rows: Sequence[Sequence[str]], separator: str) -> tuple[str, bool]:
+    """The file's one decimal mark, by the vote of its columns, and whether any of them shows it."""
+    votes = Counter(
+        mark
+        for column in itertools.islice(itertools.zip_longest(*rows, fillvalue=""), 200)
+        for mark in {found[1] for found in map(_DECIMAL.fullmatch, map(str.strip, column)) if found}
+    )
+    usual = "," if separator == ";" else "."
+    return max(",.", key=lambda mark: (votes[mark], mark == usual)), bool(votes)
+
+
+def _header(
+    sample: list[list[str]], start: list[str], separator: str, skip: int | None, title: str
+) -> tuple[int, list[str]]:
+    """Its place and its names. As R's write.table leaves it, it has none for a first column of row names."""
+    first = next(at for at, row in enumerate(sample) if filled(row))
+    top, body = sample[first], [row for row in sample[first + 1 :] if filled(row)]
+    quoted = all(line.startswith('"') for line in start[first:] if line.strip())
+    if (
+        (quoted or separator in " \t")
+        and {len(row) for row in body} == {len(top) + 1}
+        and len({row[0] for row in body}) == len(body)
+        and any(row[-1].strip() for row in body)
+        and len(filled(top)) == len(top) > 1
+        and any(map(is_number, body[0][1:]))
+    ):
+        if not quoted and [row[0] for row in body] != list(map(str, range(1, len(body) + 1))):
+            tell(
+                f"The header of {title} has one name fewer than its rows have cells, so the first column was taken as "
+                "row names, as R writes them. If instead the last column lacks its name, add it."
+            )
+        return first, ["", *map(tidy, top)]
+    at = header_row(sample) if skip is None else first
+    return at, list(map(tidy, sample[at]))
 
 
 def open_delimited(path: Path, title: str, suffix: str, reading: Reading) -> Sheet:
-    encoding = _encoding(path, title, reading.encoding)
+    encoding = encoding_of(path, title, reading.encoding)
 
     def lines() -> Iterator[str]:
+        codec, errors = ("utf-8", "replace") if encoding == UNKNOWN else (encoding, "strict")
         try:
-            with io.TextIOWrapper(_open(path), encoding=encoding, newline="") as file:
+            with io.TextIOWrapper(opened(path), encoding=codec, errors=errors, newline="") as file:
                 yield from (line for line in file if line != "\x1a")
         except UnicodeError:
             raise FedstanError(
@@ -144,27 +141,60 @@ def open_delimited(path: Path, title: str, suffix: str, reading: Reading) -> She
     sample = list(_split(start, separator, strict=False))
     if not any(map(filled, sample)):
         raise FedstanError(f"{title} is empty. Check that the export finished.")
-    at = header_row(sample) if reading.skip is None else next(i for i, r in enumerate(sample) if filled(r))
-    names = [tidy(cell) for cell in sample[at]]
+    at, names = _header(sample, start, separator, reading.skip, title)
+    if reading.skip_under is None:
+        refuse_descriptions(names, sample[at + 1 :], title)
+    first = at + 1 + (reading.skip_under or 0)
     if names[0] in ("#FID", "#IID"):
         names[0] = names[0][1:]
     is_plink = "IID" in names[:2]
     roles = plink.column_roles(names, suffix) if is_plink else [""] * len(names)
-    usual = _usual_decimal(sample[at + 1 :], separator)
+    usual, shown = _decimal_mark(sample[first:], separator)
+    marks: dict[str, Any] = {
+        "decimal": reading.decimal or usual,
+        "decimal_stated": bool(reading.decimal),
+        "decimal_shown": shown,
+    }
 
-    def read(positions: list[int], verbatim: list[int]) -> tuple[pd.Index, list[Column]]:
+    def pointed(positions: list[int], verbatim: list[int]) -> set[int]:
+        return set(positions) - set(verbatim) if marks["decimal"] == "." else set()
+
+    def by_column(positions: list[int], verbatim: list[int]) -> tuple[int, list[Column]] | None:
+        simple = encoding in ("utf-8", "utf-8-sig") and separator != " " and separator.isascii()
+        if not (
+            simple and positions and len(sample) == len(start) and path.stat().st_size in _COLUMNAR_SIZES
+        ):
+            return None
+        if not names[-1] or any(len(row) != len(names) for row in sample[first:]):
+            return None
+        with opened(path) as file:
+            content = file.read(_COLUMNAR_SIZES.stop)
+        cells = {at: [row[at] for row in sample[first:]] for at in pointed(positions, verbatim)}
+        decimals = {at for at, own in cells.items() if any(is_number(cell) and "." in cell for cell in own)}
+        found = len(content) in _COLUMNAR_SIZES and read_columns(
+            content, skip + first, separator, names, positions, decimals
+        )
+        if not found:
+            return None
+        refuse_summary_row(found[2], sample, title)
+        return found[0], [one if one.values is not None else replace(one, **marks) for one in found[1]]
+
+    def by_line(positions: list[int], verbatim: list[int]) -> tuple[int, list[Column]]:
         reader = _split(itertools.islice(lines(), skip, None), separator, strict=True)
-        rows = _rows(reader, at + 1, names, title, skip, sample)
-        count, cells = _gather(rows, positions)
+        count, cells = _gather(_rows(reader, first, names, title, skip, sample), positions)
         columns = []
         for position in positions:
             text = np.concatenate(cells.pop(0))
-            plain = position not in verbatim and (reading.decimal or usual) == "."
-            column = _decimals(text) if plain else None
-            if column is None:
-                column = from_cells(text.astype(object), decimal=reading.decimal, usual=usual)
-            columns.append(replace(column, plink=roles[position]))
-        return pd.RangeIndex(count), columns
+            column = _decimals(text) if position in pointed(positions, verbatim) else None
+            columns.append(replace(from_cells(text.astype(object)), **marks) if column is None else column)
+        return count, columns
+
+    def read(positions: list[int], verbatim: list[int]) -> tuple[Index, list[Column]]:
+        count, columns = by_column(positions, verbatim) or by_line(positions, verbatim)
+        columns = [replace(column, plink=roles[at]) for at, column in zip(positions, columns, strict=True)]
+        return range(count), [
+            legible(column, title) for column in columns
+        ] if encoding == UNKNOWN else columns
 
     advice = " If those are not its column names, set separator=, encoding= or skip=."
     return Sheet(title, names, read, plink.IDENTIFIERS if is_plink else (), advice)
@@ -184,7 +214,7 @@ def _rows(
                     raise FedstanError(
                         f"Line {reader.line_num + skip} of {title} has {len(row)} cells, but the header "
                         f"names {named}. Quote cells that hold the separator, delete notes under the table, "
-                        "name every column (in R, write with row.names=FALSE), or set separator= or skip=."
+                        "name every column, or set separator= or skip=."
                     )
                 row = row[:named]
             if tidy(row[named - 1]) == names[named - 1] and [tidy(c) for c in row[1:named]] == names[1:named]:

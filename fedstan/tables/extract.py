@@ -7,14 +7,13 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from fedstan.common.arrays import Array
 from fedstan.errors import FedstanError, warn
 from fedstan.tables.columns import Column, label, listing, loose, tidy
 from fedstan.tables.plink import apply_plink_codes, counted_allele, flipped
 from fedstan.tables.readers import open_sheet
-from fedstan.tables.sheet import Sheet
+from fedstan.tables.sheet import Index, Sheet
 from fedstan.tables.table import Data, Drawing, Loaded, Table, as_table, rows_left_out
 
 Wanted = Callable[[Sequence[str]], Iterable[str]]
@@ -26,7 +25,7 @@ class Extract(Loaded):
 
     names: Sequence[str]
     columns: Mapping[str, Column | str]
-    index: pd.Index
+    index: Index
     unseen: str
     unmatched: Array | None = None  # Rows of the first table that a joined one lacks.
     only_joined: int = 0  # IDs that only joined tables hold.
@@ -44,7 +43,8 @@ class Extract(Loaded):
     def take(self, rows: Array) -> "Extract":
         columns = {name: c if isinstance(c, str) else c.take(rows) for name, c in self.columns.items()}
         unmatched = None if self.unmatched is None else self.unmatched[rows]
-        return replace(self, columns=columns, index=self.index[rows], unmatched=unmatched, only_joined=0)
+        index = rows + self.index.start if isinstance(self.index, range) else self.index[rows]
+        return replace(self, columns=columns, index=index, unmatched=unmatched, only_joined=0)
 
 
 class _Place(NamedTuple):

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fedstan.errors import FedstanError
+from fedstan.errors import FedstanError, tell, warn
 from fedstan.tables.columns import Column
 
 IDENTIFIERS = ("FID", "IID", "SID", "PAT", "MAT")
@@ -14,7 +14,7 @@ _ALLELE = re.compile(r"(.+)_([ACGT]+)(?:\(/[ACGT]+\))?")
 
 
 def column_roles(names: Sequence[str], suffix: str) -> list[str]:
-    """Mark the columns that hold PLINK's phenotype or sex codes."""
+    """Mark the columns that hold PLINK's codes. Any other "value" may be a covariate or a phenotype."""
     if suffix in (".pheno", ".phe", ".psam"):
         phenotypes = set(names)
     elif suffix == ".sscore":
@@ -24,8 +24,8 @@ def column_roles(names: Sequence[str], suffix: str) -> list[str]:
         phenotypes = {"PHENOTYPE"} if list(names[1:6]) == ["IID", "PAT", "MAT", "SEX", "PHENOTYPE"] else set()
     phenotypes -= {*IDENTIFIERS, "SEX"}
     own_sex = suffix == ".psam" or "PAT" in names
-    others = {"FID": "family", "SEX": "sex" if own_sex else ""}
-    return ["phenotype" if name in phenotypes else others.get(name, "") for name in names]
+    others = dict.fromkeys(IDENTIFIERS, "") | {"FID": "family", "SEX": "sex" if own_sex else "value"}
+    return ["phenotype" if name in phenotypes else others.get(name, "value") for name in names]
 
 
 def apply_plink_codes(name: str, column: Column, *, status: bool) -> Column:
@@ -39,18 +39,54 @@ def apply_plink_codes(name: str, column: Column, *, status: bool) -> Column:
         return replace(text, codes=codes, labels=[*text.labels, *(f"0 (row {at + 1})" for at in alone)])
     if role == "sex":
         return column.without([0, -9])
+    if role == "value":
+        return replace(_without_missing(name, column), plink="status" if status else "")
     column = column.without([-9, "NONE"])
-    if not status or not column.all_numbers:
+    if not status or not (seen := _status_codes(name, column)):
         return column
     values = column.numbers(name)
-    seen = set(np.unique(values[~np.isnan(values)]).tolist())
-    if not seen <= {0, 1, 2}:
-        return column
     if seen == {0, 1}:
         raise FedstanError(
             f"Column {name!r} holds only 0 and 1, which in a PLINK phenotype mean missing and control. If 1 "
             f"is a case, pass levels={{{name!r}: {{0: 'control', 1: 'case'}}}}."
         )
+    return Column(values=np.where(values == 0, np.nan, values - 1))
+
+
+def _without_missing(name: str, column: Column) -> Column:
+    """NONE in capitals, since "None" may be a level; and -9, unless the column's own values reach it."""
+    if column.values is None:
+        column = column.relabel([None if text == "NONE" else text for text in column.labels])
+    if column.kind == "number" and column.all_numbers:
+        values = column.numbers(name)
+        if (values == -9).any() and ((values < -7) & (values != -9)).any():
+            warn(
+                f"Column {name!r} holds -9, which PLINK writes for a missing value, but also numbers near it, so it "
+                f"was used as a real value. If it means missing, declare it with missing={{{name!r}: [-9]}}."
+            )
+            return column
+    return column.without([-9])
+
+
+def _status_codes(name: str, column: Column) -> set[float]:
+    """Those that it holds, if it holds only 0, 1 and 2."""
+    if not column.all_numbers:
+        return set()
+    values = column.numbers(name)
+    seen = set(np.unique(values[~np.isnan(values)]).tolist())
+    return seen if seen <= {0, 1, 2} else set()
+
+
+def as_status(name: str, column: Column) -> Column:
+    """A rank model's outcome in a file with PLINK's header. Without a 2, it is 0 and 1, as other tools write it."""
+    if column.plink != "status" or 2 not in (seen := _status_codes(name, column)):
+        return column
+    if 0 in seen:
+        tell(
+            f"The file has PLINK's header, so in the outcome {name!r}, 1 is a control, 2 a case and 0 missing. If they "
+            f"are three ordered levels, pass levels={{{name!r}: {{0: 0}}}}."
+        )
+    values = column.numbers(name)
     return Column(values=np.where(values == 0, np.nan, values - 1))
 
 

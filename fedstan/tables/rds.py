@@ -11,6 +11,7 @@ import numpy as np
 
 from fedstan.errors import FedstanError
 from fedstan.tables.columns import Column, from_cells, tidy
+from fedstan.tables.encodings import legible
 from fedstan.tables.sheet import Reading
 
 _LATIN1 = 1 << 2
@@ -34,7 +35,9 @@ def _strings(item: Any, reading: Reading) -> list[Any]:
     return [
         None
         if cell.value is None
-        else cell.value.decode("latin-1" if cell.info.gp & _LATIN1 else reading.encoding or "utf-8")
+        else cell.value.decode(
+            "latin-1" if cell.info.gp & _LATIN1 else reading.encoding or "utf-8", "replace"
+        )
         for cell in item.value
     ]
 
@@ -82,4 +85,4 @@ def r_frame(parsed: Any, title: str, reading: Reading) -> tuple[list[str], int, 
     # R stores automatic row names as NA followed by the count.
     count = abs(int(rows[1])) if np.ma.is_masked(rows) else len(rows)
     names = [tidy(name or "") for name in _strings(attributes["names"], reading)]
-    return names, count, lambda at: _column(frame.value[at], reading)
+    return names, count, lambda at: legible(_column(frame.value[at], reading), title)

@@ -3,25 +3,52 @@
 import importlib
 import os
 import re
+import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
 from fedstan.errors import FedstanError
 from fedstan.tables.columns import Column, from_cells, from_series, label, listing, tidy
 from fedstan.tables.delimited import open_delimited
-from fedstan.tables.sheet import SAMPLE_ROWS, Reading, Sheet, filled, header_row, refuse_summary_row
+from fedstan.tables.encodings import legible
+from fedstan.tables.sheet import (
+    SAMPLE_ROWS,
+    Index,
+    Reading,
+    Sheet,
+    filled,
+    header_row,
+    refuse_descriptions,
+    refuse_summary_row,
+)
 
-_READSTAT = {".dta": "dta", ".sas7bdat": "sas7bdat", ".xpt": "xport", ".sav": "sav", ".zsav": "sav"}
+if TYPE_CHECKING:
+    import pandas as pd
+
+VALUE_LABELS = (
+    "fedstan value labels"  # in a pandas frame's attrs: each code's label, by the column's position
+)
+_READSTAT = {
+    ".por": "por",
+    ".dta": "dta",
+    ".sas7bdat": "sas7bdat",
+    ".xpt": "xport",
+    ".sav": "sav",
+    ".zsav": "sav",
+}
 _NOT_CALCULATED = object()
 _THOUSANDS_POINT = re.compile(r"\s*[-+]?[1-9][0-9]{0,2}\.[0-9]{3}\s*")
 _UNSUPPORTED = (".xls", ".ods", ".xlsb", ".rdata", ".rda", ".pkl", ".pickle", ".json", ".bed", ".pgen")
+
+
+def is_pandas(source: object) -> bool:
+    return "pandas" in sys.modules and isinstance(source, sys.modules["pandas"].DataFrame)
 
 
 def is_polars(source: object) -> bool:
@@ -29,10 +56,10 @@ def is_polars(source: object) -> bool:
 
 
 def open_sheet(source: Any, reading: Reading) -> Sheet:
-    if isinstance(source, pd.DataFrame):
-        return _pandas(source, "the data", reading)
+    if is_pandas(source):
+        return _below_descriptions(_pandas(source, "the data", reading), reading)
     if is_polars(source):
-        return _polars(source, reading)
+        return _below_descriptions(_polars(source, reading), reading)
     if re.match(r"[A-Za-z][A-Za-z0-9+.-]+://", os.fspath(source)):
         raise FedstanError("Only local files are read, never URLs. Download the file and give its path.")
     path = Path(os.path.expanduser(source))
@@ -41,9 +68,11 @@ def open_sheet(source: Any, reading: Reading) -> Sheet:
         if not path.is_file():
             state = "is a folder or a stream, not a file" if path.exists() else "does not exist"
             raise FedstanError(f"The data file {str(path)!r} {state}. Check the path.")
+        if not path.stat().st_size:
+            raise FedstanError(f"{title} is empty. Check that the export finished.")
         sheet = _open_file(path, title, reading)
 
-    def read(positions: list[int], verbatim: list[int]) -> tuple[pd.Index, list[Column]]:
+    def read(positions: list[int], verbatim: list[int]) -> tuple[Index, list[Column]]:
         with _reading(title):
             return sheet.read(positions, verbatim)
 
@@ -53,16 +82,27 @@ def open_sheet(source: Any, reading: Reading) -> Sheet:
 def _open_file(path: Path, title: str, reading: Reading) -> Sheet:
     suffix = Path(re.sub(r"\.(gz|bz2|xz)$", "", path.name.lower())).suffix
     if suffix in (".parquet", ".pq"):
-        return _parquet(path, title, reading)
+        return _below_descriptions(_parquet(path, title, reading), reading)
     if suffix in (".xlsx", ".xlsm"):
         return _excel(path, title, reading)
     if suffix in _READSTAT:
-        return _readstat(path, title, _READSTAT[suffix], reading)
+        return _below_descriptions(_readstat(path, title, _READSTAT[suffix], reading), reading)
     if suffix == ".rds":
-        return _rds(path, title, reading)
+        return _below_descriptions(_rds(path, title, reading), reading)
     if suffix in _UNSUPPORTED:
         raise FedstanError(f"{title} is in a format that is not read. Save it as CSV, xlsx, Parquet or RDS.")
     return open_delimited(path, title, suffix, reading)
+
+
+def _below_descriptions(sheet: Sheet, reading: Reading) -> Sheet:
+    """For a format that has typed its columns already."""
+
+    def read(positions: list[int], verbatim: list[int]) -> tuple[Index, list[Column]]:
+        index, columns = sheet.read(positions, verbatim)
+        rows = np.arange(len(index))[reading.skip_under :]
+        return index[reading.skip_under :], [column.take(rows) for column in columns]
+
+    return replace(sheet, read=read) if reading.skip_under else sheet
 
 
 @contextmanager
@@ -88,18 +128,24 @@ def _library(module: str, extra: str, title: str) -> Any:
         ) from None
 
 
-def _pandas(frame: pd.DataFrame, title: str, reading: Reading) -> Sheet:
-    keys = frame.columns.tolist()
+def _pandas(frame: "pd.DataFrame", title: str, reading: Reading) -> Sheet:
+    keys, labels = frame.columns.tolist(), frame.attrs.get(VALUE_LABELS, {})
+    if reading.skip_under is None and not any(kind.kind in "iuf" for kind in frame.dtypes):
+        refuse_descriptions(list(map(label, keys)), frame.head(SAMPLE_ROWS).to_numpy(object).tolist(), title)
 
-    def read(positions: list[int], verbatim: list[int]) -> tuple[pd.Index, list[Column]]:
+    def read(positions: list[int], verbatim: list[int]) -> tuple[Index, list[Column]]:
         unique = frame.columns.is_unique
         series = (frame[keys[at]] if unique else frame.iloc[:, at] for at in positions)
-        return frame.index, [from_series(one, reading.decimal) for one in series]
+        columns = zip(positions, (from_series(one, reading.decimal) for one in series), strict=True)
+        return frame.index, [
+            replace(one, value_labels=labels[at]) if at in labels else one for at, one in columns
+        ]
 
     return Sheet(title, [label(key) for key in keys], read)
 
 
 def _polars(frame: Any, reading: Reading) -> Sheet:
+    import pandas as pd
     import polars as pl
 
     keys = frame.collect_schema().names()
@@ -112,28 +158,40 @@ def _polars(frame: Any, reading: Reading) -> Sheet:
             return from_series(pd.Series(cells))
         return from_series(pd.Series(series.to_list()), reading.decimal)
 
-    def read(positions: list[int], verbatim: list[int]) -> tuple[pd.Index, list[Column]]:
+    def read(positions: list[int], verbatim: list[int]) -> tuple[Index, list[Column]]:
         chosen = frame.lazy().select(pl.nth(positions or [0])).collect()
-        return pd.RangeIndex(chosen.height), [convert(chosen[keys[at]]) for at in positions]
+        return range(chosen.height), [convert(chosen[keys[at]]) for at in positions]
 
     return Sheet("the data", [tidy(key) for key in keys], read)
 
 
 def _parquet(path: Path, title: str, reading: Reading) -> Sheet:
-    parquet = _library("pyarrow.parquet", "parquet", title)
+    from pyarrow import parquet
+
     with parquet.ParquetFile(path) as file:
         keys, count = file.schema_arrow.names, file.metadata.num_rows
 
-    def read(positions: list[int], verbatim: list[int]) -> tuple[pd.Index, list[Column]]:
+    def read(positions: list[int], verbatim: list[int]) -> tuple[Index, list[Column]]:
         with parquet.ParquetFile(path) as file:
             table = file.read(columns=[keys[at] for at in positions])
         series = (table[keys[at]].to_pandas() for at in positions)
-        return pd.RangeIndex(count), [from_series(one, reading.decimal) for one in series]
+        return range(count), [from_series(one, reading.decimal) for one in series]
 
     return Sheet(title, [tidy(key) for key in keys], read, identifiers=("__index_level_0__",))
 
 
 def _excel(path: Path, title: str, reading: Reading) -> Sheet:
+    with path.open("rb") as file:
+        start = file.read(4)
+    if not start.startswith(b"PK"):
+        kind = (
+            "an old .xls workbook, or has a password"
+            if start == b"\xd0\xcf\x11\xe0"
+            else "no workbook, and may be text"
+        )
+        raise FedstanError(
+            f"{title} is {kind}. Save it as xlsx with no password, or give it its format's extension."
+        )
     openpyxl = _library("openpyxl", "excel", title)
 
     @contextmanager
@@ -157,11 +215,15 @@ def _excel(path: Path, title: str, reading: Reading) -> Sheet:
     sample = samples[name]
     at = header_row(sample) if reading.skip is None else next(i for i, r in enumerate(sample) if filled(r))
     names = ["" if cell is None else label(cell) for cell in sample[at]]
+    if reading.skip_under is None:
+        refuse_descriptions(names, sample[at + 1 :], title)
 
     def rows(book: Any) -> Iterator[tuple[Any, ...]]:
-        return book[name].iter_rows(min_row=skip + at + 2, max_col=len(names), values_only=True)
+        return book[name].iter_rows(
+            min_row=skip + at + 2 + (reading.skip_under or 0), max_col=len(names), values_only=True
+        )
 
-    def read(positions: list[int], verbatim: list[int]) -> tuple[pd.Index, list[Column]]:
+    def read(positions: list[int], verbatim: list[int]) -> tuple[Index, list[Column]]:
         cells, last = [], ()
         with workbook() as book, workbook(results=False) as written:
             for row, typed in zip(rows(book), rows(written), strict=True):
@@ -170,7 +232,7 @@ def _excel(path: Path, title: str, reading: Reading) -> Sheet:
                     cells.append([_cell(row[at], typed[at]) for at in positions])
         refuse_summary_row(last, sample, title)
         grid = np.array(cells, dtype=object).reshape(len(cells), len(positions))
-        return pd.RangeIndex(len(cells)), [_sheet_column(column, reading) for column in grid.T]
+        return range(len(cells)), [_sheet_column(column, reading) for column in grid.T]
 
     return Sheet(title, names, read, advice=" If those are not its column names, set sheet= or skip=.")
 
@@ -206,25 +268,50 @@ def _choose_sheet(samples: dict[str, list[Any]], title: str, chosen: str | None)
 
 
 def _readstat(path: Path, title: str, kind: str, reading: Reading) -> Sheet:
-    reader = getattr(_library("pyreadstat", "readstat", title), f"read_{kind}")
-    options = {"encoding": reading.encoding} if reading.encoding else {}
-    keys = reader(str(path), metadataonly=True, **options)[1].column_names
+    library = _library("pyreadstat", "readstat", title)
 
-    def read(positions: list[int], verbatim: list[int]) -> tuple[pd.Index, list[Column]]:
-        frame, meta = reader(str(path), usecols=[keys[at] for at in positions or [0]], **options)
+    def reader(**options: Any) -> tuple[Any, Any, bool]:
+        """Also says whether the text came as its raw bytes, because some of it is not in the file's own encoding."""
+        read = getattr(library, f"read_{kind}")
+        try:
+            return *read(
+                str(path), **options, **({"encoding": reading.encoding} if reading.encoding else {})
+            ), False
+        except (library.ReadstatError, UnicodeError):
+            if reading.encoding or kind == "por":
+                raise
+            return *read(str(path), **options, encoding="ISO-8859-1"), True
+
+    def decoded(text: Any, raw: bool) -> Any:
+        return text.encode("latin-1").decode(errors="replace") if raw and isinstance(text, str) else text
+
+    _, header, raw = reader(metadataonly=True)
+    names = [decoded(key, raw) for key in header.column_names]
+
+    def read(positions: list[int], verbatim: list[int]) -> tuple[Index, list[Column]]:
+        frame, meta, raw = reader(usecols=[header.column_names[at] for at in positions or [0]])
+        keys = {names.index(decoded(key, raw)): key for key in frame.columns}
         columns = []
         for at in positions:
-            column = from_series(frame[keys[at]], reading.decimal)
-            labels = meta.variable_value_labels.get(keys[at], {})
+            cells = frame[keys[at]]
+            column = from_series(
+                cells.map(lambda cell: decoded(cell, raw)) if raw else cells, reading.decimal
+            )
+            labels = {
+                code: decoded(text, raw)
+                for code, text in meta.variable_value_labels.get(keys[at], {}).items()
+            }
             if column.values is not None:
                 numeric = {float(k): tidy(text) for k, text in labels.items() if not isinstance(k, str)}
-                column = replace(column, value_labels=numeric)
+                column = replace(
+                    column, value_labels=numeric, measure=meta.variable_measure.get(keys[at], "")
+                )
             elif labels and not column.fault:
                 column = column.renamed(labels)
-            columns.append(column)
+            columns.append(legible(column, title) if raw else column)
         return frame.index, columns
 
-    return Sheet(title, [tidy(key) for key in keys], read)
+    return Sheet(title, list(map(tidy, names)), read)
 
 
 def _rds(path: Path, title: str, reading: Reading) -> Sheet:
@@ -232,4 +319,4 @@ def _rds(path: Path, title: str, reading: Reading) -> Sheet:
     from fedstan.tables.rds import r_frame
 
     keys, count, column = r_frame(rdata.parser.parse_file(path, extension=".rds"), title, reading)
-    return Sheet(title, keys, lambda positions, _: (pd.RangeIndex(count), [column(at) for at in positions]))
+    return Sheet(title, keys, lambda positions, _: (range(count), [column(at) for at in positions]))

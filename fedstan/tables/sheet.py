@@ -4,14 +4,19 @@ import re
 import statistics
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias, Union
 
-import pandas as pd
-
+from fedstan.common.arrays import Array
 from fedstan.errors import FedstanError
-from fedstan.tables.columns import Column
+from fedstan.tables.columns import Column, is_missing_token, is_number, listing
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+# The rows' names. Nothing on the way from a text file to a reply imports pandas, which takes longer than the rest.
+Index: TypeAlias = Union[range, Array, "pd.Index"]
 SAMPLE_ROWS = 200
+_MOST_DESCRIPTIONS = 5
 _SUMMARY = re.compile(r"((grand |sub)?totals?|sum|summe|gesamt|mean|average)\s*:?", re.IGNORECASE)
 
 
@@ -24,6 +29,7 @@ class Reading:
     separator: str | None = None
     decimal: str | None = None
     skip: int | None = None
+    skip_under: int | None = None
 
 
 @dataclass(frozen=True)
@@ -31,7 +37,7 @@ class Sheet:
     title: str
     names: Sequence[str]
     # Takes the positions to read, and those among them whose exact spelling matters (IDs).
-    read: Callable[[list[int], list[int]], tuple[pd.Index, list[Column]]]
+    read: Callable[[list[int], list[int]], tuple[Index, list[Column]]]
     identifiers: Sequence[str] = ()  # Columns that `.` in a formula leaves out.
     advice: str = ""  # Added to the message about an absent column.
 
@@ -50,6 +56,35 @@ def header_row(rows: Sequence[Sequence[Any]]) -> int:
         if count >= min(usual, max(3, 0.75 * usual)) or unnamed_index:
             return at
     return 0
+
+
+def refuse_descriptions(names: Sequence[str], rows: Sequence[Sequence[Any]], title: str) -> None:
+    """Survey tools put questions or units under the header: words, and no number, in every column of numbers."""
+    cells = [
+        ["" if cell is None or is_missing_token(str(cell).strip()) else str(cell).strip() for cell in row]
+        for row in rows[:50]
+    ]
+    later = [row for row in cells[_MOST_DESCRIPTIONS:] if len(row) >= len(names)]
+    numeric = [
+        at
+        for at, name in enumerate(names)
+        if name
+        and (own := [row[at] for row in later if row[at]])
+        and all(is_number(cell.replace(",", ".")) for cell in own)
+    ]
+    count, said = 0, list[str]()
+    for place, row in enumerate(cells[:_MOST_DESCRIPTIONS], 1):
+        words = [row[at] for at in numeric if at < len(row) and row[at]]
+        if any((not any(map(str.isalpha, word)) and word != "%") or is_number(word) for word in words):
+            break
+        if len(set(words)) > 1:
+            count, said = place, said or words
+    if count:
+        raise FedstanError(
+            f"The {'row' if count == 1 else f'{count} rows'} under the header of {title} seem{'s' * (count == 1)} to "
+            f"describe the columns ({listing(said, 3)}). Leave {'it' if count == 1 else 'them'} out with "
+            f"skip_under={count}, or keep {'it' if count == 1 else 'them'} as data with skip_under=0."
+        )
 
 
 def refuse_summary_row(last: Sequence[Any], earlier: Sequence[Sequence[Any]], title: str) -> None:

@@ -8,16 +8,16 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias, Union
 
 import numpy as np
-import pandas as pd
 
 from fedstan.errors import FedstanError
-from fedstan.tables.readers import is_polars
+from fedstan.tables.readers import is_pandas, is_polars
 from fedstan.tables.sheet import Reading
 
 if TYPE_CHECKING:
+    import pandas as pd
     import polars as pl
 
-Source: TypeAlias = Union[str, os.PathLike[str], pd.DataFrame, "pl.DataFrame", "Loaded"]
+Source: TypeAlias = Union[str, os.PathLike[str], "pd.DataFrame", "pl.DataFrame", "Loaded"]
 
 
 class Loaded:
@@ -64,6 +64,8 @@ class Table:
         For text files, when they cannot be told from the file.
     skip
         The number of lines above the header, when it is not found unaided.
+    skip_under
+        The number of rows under the header that describe the columns, such as their questions or units.
     adjust_for
         Terms that only this site has, such as ``["PC1", "C(centre)"]``. They are fitted here, and neither their
         values nor their coefficients leave.
@@ -104,6 +106,7 @@ class Table:
         weights: str | None = None,
         cluster_by: str | None = None,
         stratify_by: str | None = None,
+        skip_under: int | None = None,
     ) -> None:
         self.source = source
         self.join = _several(join)
@@ -131,7 +134,7 @@ class Table:
                 raise FedstanError(
                     f"{option}= must be the name of a column, not of type {type(value).__name__}."
                 )
-        self.reading = _reading(sheet, encoding, separator, decimal, skip)
+        self.reading = _reading(sheet, encoding, separator, decimal, skip, skip_under)
 
     def __repr__(self) -> str:
         # Never the rows: a repr ends up in logs and tracebacks.
@@ -139,7 +142,7 @@ class Table:
         return f"Table({str(self.source)!r})" if path else "Table(<in memory>)"
 
 
-Data: TypeAlias = Union[Table, str, os.PathLike[str], pd.DataFrame, "pl.DataFrame"]
+Data: TypeAlias = Union[Table, str, os.PathLike[str], "pd.DataFrame", "pl.DataFrame"]
 
 
 def as_table(data: Data) -> Table:
@@ -164,7 +167,7 @@ def dropping_unseen(data: Data) -> Table:
 
 
 def _is_source(item: object) -> bool:
-    return isinstance(item, str | os.PathLike | pd.DataFrame | Loaded) or is_polars(item)
+    return isinstance(item, str | os.PathLike | Loaded) or is_pandas(item) or is_polars(item)
 
 
 def _several(given: Any) -> tuple[Any, ...]:
@@ -186,7 +189,12 @@ def _by_column(option: str, given: Any, example: str, kind: type) -> dict[str, A
 
 
 def _reading(
-    sheet: str | None, encoding: str | None, separator: str | None, decimal: str | None, skip: Any
+    sheet: str | None,
+    encoding: str | None,
+    separator: str | None,
+    decimal: str | None,
+    skip: Any,
+    skip_under: Any,
 ) -> Reading:
     if encoding is not None:
         try:
@@ -197,6 +205,12 @@ def _reading(
     one_character = separator is None or (len(separator) == 1 and separator not in '"\r\n')
     _require(one_character, "separator", "one character, or 'tab'", separator)
     _require(decimal in (None, ".", ","), "decimal", "'.' or ','", decimal)
-    whole = isinstance(skip, int | float | np.integer) and 0 <= skip < 10**9 and skip == int(skip)
-    _require(skip is None or whole, "skip", "a whole number of lines", skip)
-    return Reading(sheet, encoding, separator, decimal, None if skip is None else int(skip))
+    return Reading(
+        sheet, encoding, separator, decimal, _lines("skip", skip), _lines("skip_under", skip_under)
+    )
+
+
+def _lines(option: str, count: Any) -> int | None:
+    whole = isinstance(count, int | float | np.integer) and 0 <= count < 10**9 and count == int(count)
+    _require(count is None or whole, option, "a whole number of lines", count)
+    return None if count is None else int(count)

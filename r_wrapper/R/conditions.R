@@ -2,6 +2,12 @@ abort <- function(..., class = character()) {
   stop(errorCondition(paste0(...), class = c(class, "fedstan_error")))
 }
 
+# Where R itself would do otherwise.
+note <- function(...) {
+  text <- paste0(paste(strwrap(paste0(...)), collapse = "\n"), "\n")
+  message(structure(list(message = text, call = NULL), class = c("fedstan_note", "message", "condition")))
+}
+
 # A misspelt option must not be ignored: `levl = 0.9` would silently give 95% intervals.
 check_dots <- function(...) {
   if (...length() > 0) {

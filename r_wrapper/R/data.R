@@ -3,11 +3,12 @@
 #' Wherever fedstan takes data, it takes a data frame, the path of a file, or `site_data()`: one of those with
 #' options. Files may be delimited text, PLINK text, Parquet, xlsx, Stata, SAS, SPSS or RDS.
 #'
-#' A labelled column from haven is a factor if every value has a label, and numeric otherwise; its
+#' A labelled column from haven is a factor if nearly every value has a label, and numeric otherwise; its
 #' user-defined missing values are missing. So are the texts `""`, `"NA"`, `"N/A"`, `"NaN"`, `"null"` and
-#' `"."`. Dates, lists and matrices are refused if the model uses them.
+#' `"."`, unless they are levels of a factor. Dates, lists and matrices are refused if the model uses them.
 #'
-#' @param data A data frame or a path.
+#' @param data A data frame, a path, or a design from `survey::svydesign()`, whose weights, first-stage
+#'   clusters and strata are used.
 #' @param join More data frames or paths about the same people.
 #' @param id The column that identifies a person. `IID` is the default when every table has it.
 #' @param rename The model's name for each of the site's columns: `c(gender = "sex")`.
@@ -20,13 +21,26 @@
 #' @param skip The number of lines above the header, when it is not found unaided.
 #' @param adjust_for Terms that only this site has, as text: `c("PC1", "factor(centre)")`. They are fitted
 #'   here, and neither their values nor their coefficients leave.
+#' @param weights,cluster_by,stratify_by The names of the columns that hold sampling weights; groups of rows
+#'   that are not independent, such as families, people seen several times or primary sampling units; and a
+#'   survey's strata.
+#' @param skip_under The number of rows under the header that describe the columns.
 #' @return Data for any step. Nothing is read until a model needs it.
 #' @examples
 #' site_data("phenotypes.csv", join = "genotypes.raw", rename = c(eid = "IID"), missing = list(age = -9))
 #' @export
 site_data <- function(data, join = list(), id = NULL, rename = NULL, levels = NULL, missing = NULL,
                       unseen = "refuse", flip = NULL, sheet = NULL, encoding = NULL, separator = NULL,
-                      decimal = NULL, skip = NULL, adjust_for = NULL) {
+                      decimal = NULL, skip = NULL, adjust_for = NULL, weights = NULL, cluster_by = NULL,
+                      stratify_by = NULL, skip_under = NULL) {
+  drawn <- list(weights = weights, cluster_by = cluster_by, stratify_by = stratify_by)
+  if (is_survey(data)) {
+    if (length(unlist(drawn)) > 0) {
+      abort("A survey design has its own weights, clusters and strata. Remove yours.")
+    }
+    data <- survey_rows(data)
+    drawn[] <- list("(weights)", "(cluster)", "(stratum)")
+  }
   join <- if (is.data.frame(join)) list(join) else unname(as.list(join))
   for (source in c(list(data), join)) {
     if (!is.data.frame(source) && !is_string(source)) {
@@ -40,7 +54,8 @@ site_data <- function(data, join = list(), id = NULL, rename = NULL, levels = NU
     list(
       data = data, join = join, id = id, rename = rename, levels = levels, missing = missing, unseen = unseen,
       flip = unname(flip), sheet = sheet, encoding = encoding, separator = separator, decimal = decimal,
-      skip = skip, adjust_for = unname(adjust_for)
+      skip = skip, adjust_for = unname(adjust_for), weights = drawn$weights, cluster_by = drawn$cluster_by,
+      stratify_by = drawn$stratify_by, skip_under = skip_under
     ),
     class = "fedstan_data"
   )
@@ -74,7 +89,8 @@ plain_column <- function(column, rows) {
   if (inherits(column, c("Date", "POSIXt", "difftime"))) {
     return(structure(logical(rows), class = "Date"))
   }
-  if (!typeof(column) %in% c("logical", "integer", "double", "character") || length(column) != rows) {
+  atomic <- typeof(column) %in% c("logical", "integer", "double", "character")
+  if (!atomic || length(unclass(column)) != rows) {
     return(structure(logical(rows), class = "nested"))
   }
   kept <- attributes(column)[c("levels", "labels", "na_values", "na_range", "class")]
@@ -82,22 +98,34 @@ plain_column <- function(column, rows) {
   column
 }
 
+as_site_data <- function(data, name) {
+  if (inherits(data, "fedstan_data")) {
+    return(data)
+  }
+  if (!is.data.frame(data) && !is_string(data) && !is_survey(data)) {
+    abort(name, " is of class ", class(data)[1], ". Give a data frame, one path, or site_data(...).")
+  }
+  site_data(data)
+}
+
 # With `model`, these are the target's data, whose factors decide the coding.
 data_request <- function(data, name, model = NULL) {
-  if (!inherits(data, "fedstan_data")) {
-    if (!is.data.frame(data) && !is_string(data)) {
-      abort(name, " is of class ", class(data)[1], ". Give a data frame, one path, or site_data(...).")
-    }
-    data <- site_data(data)
-  }
+  data <- as_site_data(data, name)
   convert <- function(source) {
     if (!is.data.frame(source)) {
       return(path.expand(as.vector(source)))
     }
     columns <- lapply(source, plain_column, nrow(source))
-    for (one in if (inherits(model, "fedstan_model")) list(model) else model) {
-      columns <- mark_factors(columns, source, one$formula, data)
-    }
+    notes <- character()
+    withCallingHandlers(
+      for (one in if (inherits(model, "fedstan_model")) list(model) else model) {
+        columns <- mark_factors(columns, source, one$formula, data)
+      },
+      fedstan_note = function(said) {
+        if (conditionMessage(said) %in% notes) invokeRestart("muffleMessage")
+        notes <<- c(notes, conditionMessage(said))
+      }
+    )
     structure(columns, rows = nrow(source))
   }
   data$join <- lapply(data$join, convert)
@@ -110,7 +138,7 @@ mark_factors <- function(columns, frame, formula, data) {
   names <- names(frame)
   renamed <- match(tolower(names), tolower(names(data$rename)))
   names[!is.na(renamed)] <- unlist(data$rename)[stats::na.omit(renamed)]
-  usable <- setdiff(names, c("", NA, data$id))
+  usable <- setdiff(names, c("", NA, data$id, data$weights, data$cluster_by, data$stratify_by))
   placeholder <- list2DF(stats::setNames(as.list(numeric(length(usable))), usable))
   expanded <- tryCatch(
     stats::terms(formula, data = placeholder),
@@ -145,7 +173,12 @@ check_contrasts <- function(column, name, use) {
   ordered <- is.ordered(column) && !use$unordered
   own <- if (use$keeps_contrasts) attr(column, "contrasts")
   contrasts <- if (is.null(own)) getOption("contrasts")[[1 + ordered]] else own
-  if (!identical(unname(contrasts), "contr.treatment")) {
+  if (ordered && is.null(own) && identical(unname(contrasts), "contr.poly")) {
+    note(
+      name, " is an ordered factor. Each level is compared with the first, where R would use polynomial ",
+      "contrasts. The fitted values are the same either way."
+    )
+  } else if (!identical(unname(contrasts), "contr.treatment")) {
     mend <- if (ordered || !is.null(own)) {
       paste0("Write factor(", name, ", ordered = FALSE)")
     } else {

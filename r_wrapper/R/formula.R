@@ -2,7 +2,8 @@
 
 term_operators <- c("+", "-", "*", "/", ":", "^", "(", "%in%")
 value_operators <- c("+", "-", "*", "/", "^", "==", "!=", "<", "<=", ">", ">=", "&", "|", "!")
-plain_functions <- c("I", "log", "log2", "log10", "log1p", "exp", "sqrt", "abs")
+plain_functions <- c("I", "log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "offset")
+other_functions <- c("scale", "factor", "relevel", "poly", "bs", "ns", "cut", "ifelse", "pmin", "pmax")
 
 spelled <- function(x) {
   deparse1(x, backtick = TRUE, control = NULL)
@@ -13,7 +14,7 @@ refuse_term <- function(x, ...) {
 }
 
 function_name <- function(x) {
-  if (is.call(x)) sub("^(base|stats|splines)::", "", deparse1(x[[1]], backtick = FALSE)) else ""
+  if (is.call(x)) sub("^(base|stats|splines|survival)::", "", deparse1(x[[1]], backtick = FALSE)) else ""
 }
 
 translate_name <- function(x) {
@@ -55,6 +56,9 @@ translate_option <- function(x, term) {
   }
   if (is.name(x) && as.character(x) %in% c("T", "F")) {
     return(as.character(x == "T"))
+  }
+  if (identical(x, Inf)) {
+    return("Inf")
   }
   if (!is.atomic(x)) {
     refuse_term(term, "other sites cannot see your R session, so write out the value of ", spelled(x))
@@ -98,20 +102,54 @@ translate_value <- function(x) {
     poly = translate_poly(x),
     bs = ,
     ns = translate_spline(x, name),
-    offset = refuse_term(x, "there are no offsets. For a quantile, subtract it from the outcome inside I()"),
+    cut = translate_cut(x),
+    `%in%` = paste(translate_value(x[[2]]), "%in%", translate_option(x[[3]], x)),
+    ifelse = translate_several(x, name, function(test, yes, no) NULL),
+    Surv = translate_several(x, name, function(time, event) NULL),
+    pmin = ,
+    pmax = ,
+    strata = translate_several(x, name),
     `$` = ,
     `[[` = ,
     `[` = refuse_term(x, "every variable must be a column of the data, named on its own"),
     C = refuse_term(x, "only treatment contrasts are supported. Write factor(x), or relevel(x, ref = \"a\")"),
     refuse_term(
-      x, "the functions that every site can repeat are ", toString(plain_functions),
-      ", scale, factor, relevel, poly, bs and ns. Compute it as a column of the data at each site"
+      x, "the functions that every site can repeat are ", toString(c(plain_functions, other_functions)),
+      ", Surv and strata. Compute it as a column of the data at each site"
     )
   )
 }
 
 joined <- function(operator, parts) {
   if (length(parts) == 1) paste0(operator, parts) else paste(parts[1], operator, parts[2])
+}
+
+# A function of several variables, whose arguments `definition` names. Without one, none may be named.
+translate_several <- function(x, name, definition = NULL) {
+  given <- as.list(x)[-1]
+  if (!is.null(definition)) {
+    given <- tryCatch(as.list(match.call(definition, x))[-1], error = function(error) NULL)
+    if (length(given) != length(formals(definition))) {
+      refuse_term(x, "write ", name, "(", toString(names(formals(definition))), ")")
+    }
+  } else if (!is.null(names(given))) {
+    refuse_term(x, "here it takes only variables. A row that lacks one is dropped")
+  }
+  paste0(name, "(", paste(vapply(given, translate_value, ""), collapse = ", "), ")")
+}
+
+translate_cut <- function(x) {
+  given <- arguments_of(x, base::cut.default, c("breaks", "labels", "include.lowest", "right"))
+  if (function_name(given$breaks) != "c") {
+    refuse_term(x, "every site must cut alike, so write out the breaks, as in cut(age, c(-Inf, 50, 70, Inf))")
+  }
+  with_options("cut", given, x)
+}
+
+with_options <- function(name, given, term) {
+  options <- vapply(given[-1], translate_option, "", term)
+  keys <- sub("Boundary.knots", "boundary", names(options), fixed = TRUE)
+  paste0(name, "(", translate_value(given$x), paste(sprintf(", %s=%s", keys, options), collapse = ""), ")")
 }
 
 translate_scale <- function(x) {
@@ -172,15 +210,17 @@ translate_poly <- function(x) {
 translate_spline <- function(x, name) {
   allowed <- c("df", "knots", if (name == "bs") "degree", "Boundary.knots")
   given <- arguments_of(x, if (name == "bs") splines::bs else splines::ns, allowed)
-  if (is.null(given$Boundary.knots)) {
-    refuse_term(
-      x, "R would put the boundary knots at the lowest and highest values, which would disclose two ",
-      "people's data. Add round numbers of your own, as in Boundary.knots = c(20, 80)"
+  with_options(name, given, x)
+}
+
+note_boundary_knots <- function(variable) {
+  if (function_name(variable) %in% c("bs", "ns") && !grepl("boundary=", translate_value(variable))) {
+    note(
+      "In ", spelled(variable), " the boundary knots are near the 5th and 95th percentiles. R would put ",
+      "them at the lowest and highest values, which would disclose two people's data, so its curve differs ",
+      "a little. To choose your own, add Boundary.knots = c(low, high)."
     )
   }
-  options <- vapply(given[-1], translate_option, "", x)
-  keys <- sub("Boundary.knots", "boundary", names(options), fixed = TRUE)
-  paste0(name, "(", translate_value(given$x), paste0(", ", keys, "=", options, collapse = ""), ")")
 }
 
 translate_terms <- function(x) {
@@ -215,7 +255,7 @@ variables_of <- function(x) {
 }
 
 check_not_masked <- function(formula) {
-  known <- c(plain_functions, "scale", "factor", "as.factor", "relevel", "poly", "bs", "ns")
+  known <- c(plain_functions, other_functions, "as.factor", "Surv", "strata")
   for (name in intersect(all.names(formula), setdiff(known, all.vars(formula)))) {
     found <- get0(name, environment(formula), mode = "function")
     if (!is.null(found) && !is.primitive(found) && !isS4(found) && !isNamespace(environment(found))) {
@@ -242,6 +282,7 @@ translate_formula <- function(formula) {
   }
   text <- paste(left, "~", translate_terms(call[[3]]))
   calls <- Filter(is.call, variables_of(call[[3]]))
+  lapply(unique(calls), note_boundary_knots)
   spellings <- stats::setNames(lapply(calls, spelled), vapply(calls, translate_terms, ""))
   list(
     # Without its environment, which may hold the data and would be saved with the model.

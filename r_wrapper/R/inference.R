@@ -2,6 +2,105 @@ check_fit <- function(fit) {
   check_class(fit, "fedstan_fit", "fit", "the result of combine_sites() or federate()")
 }
 
+check_result <- function(fit) {
+  mend <- "the result of fit_target(), combine_sites() or federate()"
+  check_class(fit, c("fedstan_estimate", "fedstan_scan"), "fit", mend)
+}
+
+#' How well a fit does
+#'
+#' `performance()` gives a score's AUC or C index, or a quantile's check loss and the share of rows below it,
+#' among people like the target's. `validation()` gives the same for the target's own fit at each source.
+#'
+#' @param fit From [fit_target()], [combine_sites()] or [federate()].
+#' @param newdata New rows to measure it on. Without them it is worked out from the files, and corrected for
+#'   the optimism of being measured on the rows that it was fitted to.
+#' @param level The confidence level.
+#' @param model With new rows and a custom objective: the model.
+#' @return A data frame with the columns of the summary. `performance()` has a row for the `"target"` alone,
+#'   the `"combined"` fit and their `"difference"`, and `validation()` one for each `site`.
+#' @examplesIf fedstan:::python_ready()
+#' groups <- split(fed_nhanes(), ~group)
+#' fit <- federate(fed_rank(diabetes ~ age + waist), groups[[1]], groups[2:3], seed = 1, sampler = "metropolis")
+#' performance(fit)
+#' performance(fit, groups[[4]])
+#' validation(fit)
+#' @export
+performance <- function(fit, newdata = NULL, level = 0.95, model = NULL) {
+  table <- call_python("performance",
+    x = check_result(fit), data = if (!is.null(newdata)) data_request(newdata, "newdata"), level = level,
+    model = if (!is.null(model)) model_request(model), .function = objective_caller(model)
+  )
+  if (inherits(fit, "fedstan_scan")) table else data.frame(table, row.names = table$fit)[-1]
+}
+
+#' @rdname performance
+#' @export
+validation <- function(fit, level = 0.95) {
+  call_python("validation", x = check_fit(fit), level = level)
+}
+
+#' Joint tests
+#'
+#' `joint_test()` is Wald's test that several coefficients, or combinations of them, are all zero. For a list
+#' of models over several taus it gives two: that they are zero at every tau, and that they are the same at
+#' every tau. `anova()` tests each term of one fit given all the others, or with two fits, the terms that only
+#' the larger has.
+#'
+#' @param fit,object From [fit_target()], [combine_sites()] or [federate()].
+#' @param hypothesis The names of terms, factors, splines or interactions. Or contrasts: a vector named by
+#'   coefficient, or a matrix with a row for each.
+#' @param ... For `anova()`, a second fit.
+#' @return A data frame of the chi-squared `statistic`, its `df`, and its `p_value`, which allows for few
+#'   clusters. `anova()` gives them as an anova table.
+#' @examplesIf fedstan:::python_ready()
+#' model <- fed_quantile(sbp ~ poly(age, 2) + sex)
+#' target <- fit_target(model, head(fed_nhanes(), 500), seed = 1, sampler = "metropolis")
+#' joint_test(target, "age")
+#' anova(target)
+#' @export
+joint_test <- function(fit, hypothesis) {
+  if (length(hypothesis) == 0 || !(is.character(hypothesis) || is.numeric(hypothesis))) {
+    abort("hypothesis must be the names of terms, or a vector or matrix of contrasts.")
+  }
+  rows <- if (is.numeric(hypothesis)) {
+    apply(rbind(hypothesis), 1, as.list, simplify = FALSE)
+  } else {
+    as.list(hypothesis)
+  }
+  call_python("test", x = check_result(fit), hypotheses = list(unname(rows)))
+}
+
+#' @rdname joint_test
+#' @importFrom stats anova
+#' @export
+anova.fedstan_estimate <- function(object, ...) {
+  fits <- lapply(list(object, ...), check_class, "fedstan_estimate", "An argument", "one fit, or two")
+  fits <- fits[order(-lengths(lapply(fits, coef)))]
+  object <- refreshed(fits[[1]])
+  names <- names(coef(object))
+  if (length(fits) == 1) {
+    labels <- attr(terms(object), "term.labels")
+    tested <- split(names, factor(object$design$assign, seq_along(labels), labels))
+    tested <- Filter(function(own) all(diag(vcov(object))[own] > 0), tested)
+  } else {
+    smaller <- names(coef(fits[[2]]))
+    if (length(fits) > 2 || !all(smaller %in% names) || length(smaller) == length(names)) {
+      abort("anova() compares two fits, one of which has all the terms of the other and more.")
+    }
+    tested <- list(`Added terms` = setdiff(names, smaller))
+  }
+  if (length(tested) == 0) {
+    abort("The fit has no term to test.")
+  }
+  found <- call_python("test", x = object, hypotheses = unname(lapply(tested, as.list)))
+  table <- data.frame(found$df, found$statistic, found$p_value, row.names = names(tested))
+  structure(
+    stats::setNames(table, c("Df", "Chisq", "Pr(>Chisq)")),
+    heading = "Wald tests, each given all the other terms\n", class = c("anova", "data.frame")
+  )
+}
+
 #' How much a combined fit rests on its sources
 #'
 #' `sensitivity()` gives intervals that hold if every borrowed site's coefficients are within `bound` of the

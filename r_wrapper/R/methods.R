@@ -10,12 +10,15 @@
 #'   p-value, not the estimate or its standard error. After `borrow = "partial"`,
 #'   the first is the posterior interval.
 #' @param parm Terms, by name or position. By default, all.
+#' @param complete Ignored, since no coefficient is ever aliased.
 #' @param conf.int Whether to include the interval.
 #' @param ... Must be empty.
 #' @return `summary()` gives a list whose `coefficients` is a data frame by term of `estimate`, `std_error`,
-#'   `conf_low`, `conf_high` and `p_value`. `tidy()` gives those under broom's names, and `glance()` one row
-#'   of counts. `nobs()` counts the rows used at the target and at the sources borrowed from.
-#' @seealso [predict.fedstan_estimate()], [plot.fedstan_estimate()], [sensitivity()], [write_report()]
+#'   `conf_low`, `conf_high` and `p_value`; `as.data.frame()` and `knitr::kable()` take that table. `tidy()`
+#'   gives it under broom's names, and `glance()` one row of counts.
+#'   `nobs()` counts the rows used at the target and at the sources borrowed from.
+#' @seealso [performance()], [joint_test()], [predict.fedstan_estimate()], [plot.fedstan_estimate()],
+#'   [sensitivity()], [fedstan_with_others]
 #' @examplesIf fedstan:::python_ready()
 #' groups <- split(fed_nhanes(), ~group)
 #' fit <- federate(fed_quantile(sbp ~ age + sex), groups[[1]], groups[2:3], seed = 1, sampler = "metropolis")
@@ -27,8 +30,16 @@
 summary.fedstan_estimate <- function(object, level = 0.95, interval = "wald", ...) {
   check_dots(...)
   table <- call_python("summary", x = object, level = level, interval = interval)
-  beside <- inherits(object, "fedstan_fit") && !is_partial(object)
-  new_summary(object, table, level, interval, if (beside) call_python("partial", x = object, level = level))
+  printed <- call_python("printed", x = object, level = level)
+  structure(
+    list(
+      coefficients = by_term(table), partial = if (!is_partial(object)) by_term(printed$partial),
+      level = level, interval = if (is_partial(object) && interval == "wald") "partial pooling" else interval,
+      title = object$title, site = object$site, nobs = stats::nobs(own_fit(object)),
+      sites = object[["sites"]], warnings = object$warnings, printed = printed$text
+    ),
+    class = "fedstan_summary"
+  )
 }
 
 is_partial <- function(x) {
@@ -37,18 +48,6 @@ is_partial <- function(x) {
 
 by_term <- function(table) {
   if (!is.null(table)) data.frame(table[-1], row.names = table$term)
-}
-
-new_summary <- function(object, table, level, interval, partial) {
-  structure(
-    list(
-      coefficients = by_term(table), partial = by_term(partial), level = level,
-      interval = if (is_partial(object) && interval == "wald") "partial pooling" else interval,
-      title = object$title, site = object$site, nobs = stats::nobs(own_fit(object)),
-      sites = object[["sites"]], warnings = object$warnings
-    ),
-    class = "fedstan_summary"
-  )
 }
 
 own_fit <- function(x) {
@@ -65,58 +64,33 @@ print_warnings <- function(warnings) {
   }
 }
 
-print_table <- function(table, digits, ...) {
-  for (name in intersect(c("p_value", "q_value"), names(table))) {
-    table[[name]] <- vapply(table[[name]], format.pval, "", digits = 2, eps = 1e-16)
-  }
-  print(table, digits = digits, ...)
-}
-
+# Python writes the text, so that it is the same in both languages.
 #' @export
-print.fedstan_summary <- function(x, digits = max(3, getOption("digits") - 3), ...) {
-  cat(x$title, "\nTarget: ", x$site, " (", counted(x$nobs), " rows)\n\n", sep = "")
-  if (!is.null(x$partial)) {
-    cat("Partial pooling, with ", 100 * x$level, "% intervals:\n", sep = "")
-    print_table(x$partial, digits)
-    cat("\n")
-  }
-  cat("Coefficients, with ", 100 * x$level, "% ", sub("wald", "Wald", x$interval), " intervals:\n", sep = "")
-  print_table(x$coefficients, digits)
-  open <- is.infinite(x$coefficients$conf_low) | is.infinite(x$coefficients$conf_high)
-  if (any(open)) {
-    writeLines(c("", strwrap(paste0(
-      "The data do not bound ", toString(rownames(x$coefficients)[open]),
-      " where the interval shows Inf. Report the finite end rather than the estimate."
-    ))))
-  }
-  if (NROW(x$sites) > 0) {
-    cat("\nSources:\n")
-    print_table(x$sites[names(x$sites) != "reason"], digits, row.names = FALSE)
-  }
-  if (x$interval == "wald" && any(x$sites$status == "borrowed")) {
-    cat("\nWald intervals assume that the borrowed sites share the target's coefficients.\n")
-  }
-  if (!is.null(x$partial) || x$interval == "partial pooling") {
-    writeLines(c("", strwrap(paste(
-      "Report partial pooling (borrow = \"partial\") unless you know that the sites share the target's",
-      "coefficients. It can fail when the target is the odd one out, and that is what",
-      "summary(fit, interval = \"robust\") is for."
-    ))))
-  }
-  print_warnings(x$warnings)
+print.fedstan_summary <- function(x, ...) {
+  if (is.null(x$printed)) print(x$coefficients, ...) else writeLines(x$printed)
   invisible(x)
 }
 
 #' @export
 print.fedstan_estimate <- function(x, ...) {
-  print(new_summary(x, x$table, 0.95, "wald", if (!is_partial(x)) x[["partial"]]), ...)
+  writeLines(if (is.null(x$printed)) call_python("printed", x = x, level = 0.95)$text else x$printed)
   invisible(x)
+}
+
+#' @export
+as.data.frame.fedstan_summary <- function(x, ...) {
+  data.frame(term = rownames(x$coefficients), x$coefficients, row.names = NULL)
+}
+
+#' @export
+as.data.frame.fedstan_estimate <- function(x, ...) {
+  x$table
 }
 
 #' @rdname summary.fedstan_estimate
 #' @importFrom stats coef
 #' @export
-coef.fedstan_estimate <- function(object, ...) {
+coef.fedstan_estimate <- function(object, complete = TRUE, ...) {
   check_dots(...)
   object$coefficients
 }
@@ -124,7 +98,7 @@ coef.fedstan_estimate <- function(object, ...) {
 #' @rdname summary.fedstan_estimate
 #' @importFrom stats vcov
 #' @export
-vcov.fedstan_estimate <- function(object, ...) {
+vcov.fedstan_estimate <- function(object, complete = TRUE, ...) {
   check_dots(...)
   object$vcov
 }
@@ -191,13 +165,15 @@ glance.fedstan_estimate <- function(x, ...) {
 
 #' Fitted quantiles or scores
 #'
-#' @param object From [fit_target()], [combine_sites()] or [federate()].
+#' @param object,x From [fit_target()], [combine_sites()] or [federate()].
+#' @param data For `augment()`, another name for `newdata`.
 #' @param newdata A data frame, a path or [site_data()]. It is required, since a fit keeps no rows.
 #' @param interval `"none"`, or `"confidence"` for the Wald interval of each fitted value.
-#' @param level The confidence level.
+#' @param level,conf.level The confidence level.
 #' @param ... Must be empty.
 #' @return One value for each row, `NA` where a predictor is missing. With an interval, a matrix with the
-#'   columns `fit`, `lwr` and `upr`.
+#'   columns `fit`, `lwr` and `upr`. `augment()` adds to the data frame `.fitted`, `.se.fit`, `.lower` and
+#'   `.upper`, and for a quantile whose outcome is there, `.resid`.
 #' @examplesIf fedstan:::python_ready()
 #' target <- fit_target(fed_quantile(sbp ~ age), head(fed_nhanes(), 500), seed = 1, sampler = "metropolis")
 #' predict(target, data.frame(age = c(40, 60)), interval = "confidence")
@@ -215,6 +191,29 @@ predict.fedstan_estimate <- function(object, newdata, interval = "none", level =
   values <- cbind(fit = table$estimate, lwr = table$conf_low, upr = table$conf_high)
   rownames(values) <- if (is.data.frame(newdata)) rownames(newdata)
   if (interval == "none") stats::setNames(table$estimate, rownames(values)) else values
+}
+
+#' @importFrom generics augment
+#' @export
+generics::augment
+
+#' @rdname predict.fedstan_estimate
+#' @export
+augment.fedstan_estimate <- function(x, data = NULL, newdata = data, conf.level = 0.95, ...) {
+  check_dots(...)
+  if (!is.data.frame(newdata)) {
+    abort("A fit keeps no rows. Give a data frame as newdata.")
+  }
+  table <- call_python("predict", x = x, data = data_request(newdata, "newdata"), level = conf.level)
+  newdata[c(".fitted", ".se.fit", ".lower", ".upper")] <- table[1:4]
+  # From the checked file inside the object, so it holds only the functions of the closed grammar.
+  x <- call_python("refreshed", x = x)
+  outcome <- str2lang(x$formula)[[2]]
+  if (x$design$kind == "quantile" && !"scale" %in% all.names(outcome) &&
+        all(all.vars(outcome) %in% names(newdata))) {
+    newdata$.resid <- as.vector(eval(outcome, newdata, baseenv())) - table$estimate
+  }
+  newdata
 }
 
 no_rows <- function(object, ...) {

@@ -2,14 +2,19 @@
 #'
 #' `fed_quantile()` is linear quantile regression. `fed_rank()` finds the linear score that orders the
 #' outcome best: maximum AUC for two levels, and maximum rank correlation for more. A higher score means a
-#' higher outcome, and there is no intercept.
+#' higher outcome, or with `Surv(time, event)` an earlier event, and there is no intercept. A term
+#' `strata(centre)` compares only rows of one centre.
 #'
 #' @section Formulas:
 #' The design has the columns and names of [stats::model.matrix()] with treatment contrasts. A formula may
-#' use `+ - * / : ^ %in%`, `.`, backticks, `I()` with arithmetic and comparisons, `log`, `log2`, `log10`,
-#' `log1p`, `exp`, `sqrt`, `abs`, `scale`, `factor`, `as.factor`, `relevel`, `poly`, and `bs` or `ns` with
-#' `Boundary.knots`. Anything else is refused, since every site must be able to repeat it. Variables come
-#' from the data, never from your session.
+#' use `+ - * / : ^ %in%`, `.`, backticks, `I()` with arithmetic, comparisons and `%in%`, `log`, `log2`,
+#' `log10`, `log1p`, `exp`, `sqrt`, `abs`, `ifelse`, `pmin`, `pmax`, `scale`, `factor`, `as.factor`,
+#' `relevel`, `cut` with its breaks written out, `poly`, `bs`, `ns`, and for a quantile `offset`. Anything
+#' else is refused, since every site must be able to repeat it. Variables come from the data, never from
+#' your session.
+#'
+#' A note says where R would differ: an ordered factor has treatment contrasts too, and a spline's default
+#' boundary knots lie inside the data.
 #'
 #' Rows that lack any variable are dropped first. The constants of `scale`, `poly` and the splines come from
 #' the target's remaining rows.
@@ -23,10 +28,13 @@
 #'   term's coefficient at 1 or -1.
 #' @param event The higher of two outcomes, when they are not numbers, logicals, an ordered factor, yes/no
 #'   or case/control.
+#' @param horizon For censored times: count events up to this time, with Uno's weights. By default every pair
+#'   whose order is known counts once, as in Harrell's C.
 #' @return A model for [fit_target()] or [federate()]. Making one does not start Python.
 #' @examples
 #' fed_quantile(sbp ~ age + log(bmi) + sex, tau = 0.9, site_specific = "(Intercept)")
 #' fed_rank(diabetes ~ age + waist + hdl + sex, scale = "age")
+#' fed_rank(Surv(time, status) ~ age + stage + strata(centre), horizon = 5)
 #' @export
 fed_quantile <- function(formula, tau = 0.5, site_specific = character()) {
   if (!is.numeric(tau) || length(tau) == 0 || !isTRUE(all(tau > 0 & tau < 1))) {
@@ -38,7 +46,8 @@ fed_quantile <- function(formula, tau = 0.5, site_specific = character()) {
 
 #' @rdname fed_quantile
 #' @export
-fed_rank <- function(formula, scale = "standardized", event = NULL, site_specific = character()) {
+fed_rank <- function(formula, scale = "standardized", event = NULL, site_specific = character(),
+                     horizon = NULL) {
   if (!is_string(scale)) {
     abort("scale must be \"standardized\", \"unit\" or a term's name.")
   }
@@ -46,7 +55,79 @@ fed_rank <- function(formula, scale = "standardized", event = NULL, site_specifi
     abort("event must be one value of the outcome.")
   }
   event <- if (!is.null(event)) as.character(event)
-  new_model("rank", formula, site_specific, scale = unname(scale), event = event)
+  new_model("rank", formula, site_specific, scale = unname(scale), event = event, horizon = horizon)
+}
+
+#' An objective of your own
+#'
+#' The objective is the mean of an R function over rows, or over subsets of `degree` rows. Code never travels
+#' in a file, so each source passes its own copy of the model to [respond()].
+#'
+#' @inheritParams fed_quantile
+#' @param formula Gives the outcome `y` and the design matrix `x`.
+#' @param loss `loss(theta, x, y)` returns one loss for each row. Above degree 1, `x` and `y` are lists with
+#'   an element for each member of the subsets, and the function must treat the members alike.
+#' @param name What the broadcast calls the objective.
+#' @param degree The number of rows in a subset.
+#' @param extra More numeric columns, passed as a matrix in a fourth argument.
+#' @param intercept `FALSE` drops the intercept, for an objective that cannot see one.
+#' @param stan Stan code that defines `real objective(vector theta, matrix x, vector y, matrix extra)`, the
+#'   mean loss. Without it, use `sampler = "metropolis"`.
+#' @param start Coefficients to search from. By default, least squares.
+#' @param subsets With more subsets than this, a balanced random choice of them stands in.
+#' @return A model for [fit_target()], [federate()] and [respond()].
+#' @examplesIf fedstan:::python_ready()
+#' huber <- function(theta, x, y) {
+#'   size <- abs(y - x %*% theta)
+#'   ifelse(size < 10, size^2 / 2, 10 * size - 50)
+#' }
+#' model <- fed_custom(sbp ~ age, huber, name = "Huber")
+#' coef(fit_target(model, head(fed_nhanes(), 300), seed = 1, sampler = "metropolis"))
+#' @export
+fed_custom <- function(formula, loss, name, degree = 1, extra = character(), intercept = TRUE, stan = NULL,
+                       start = NULL, subsets = 20000, site_specific = character()) {
+  check_class(loss, "function", "loss", "a function of theta, x and y")
+  if (missing(name) || !is_string(name)) {
+    abort("name must be one piece of text, by which the sites know this objective.")
+  }
+  model <- new_model("custom", formula, site_specific,
+    name = name, degree = degree, extra = as.character(extra), intercept = intercept, stan = stan,
+    start = unname(start), subsets = subsets
+  )
+  model$loss <- loss
+  model
+}
+
+# What Python calls to reach the objectives among these models, or NULL if there are none.
+objective_caller <- function(model) {
+  models <- Filter(function(one) is.list(one) && is.function(one[["loss"]]), if (is.object(model)) list(model) else model)
+  if (length(models) == 0) {
+    return(NULL)
+  }
+  losses <- stats::setNames(lapply(models, `[[`, "loss"), vapply(models, function(one) one$options$name, ""))
+  if (!identical(unname(losses), unname(losses[names(losses)]))) {
+    abort("Two different objectives have the same name. Rename one.")
+  }
+  evaluate <- function(request) {
+    value <- do.call(losses[[request[[1]]]], request[[2]])
+    if (!is.numeric(value) && !is.logical(value)) {
+      stop("it returned ", class(value)[1], ", not numbers")
+    }
+    as.double(value)
+  }
+  # An R error must not unwind through Python's stack.
+  function(bytes) to_bytes(tryCatch(evaluate(unserialize(bytes)), error = conditionMessage))
+}
+
+# Other processes cannot call this R session.
+workers_for <- function(model, workers, cluster) {
+  if (is.object(model) || is.null(objective_caller(model))) {
+    return(workers)
+  }
+  if (!is.null(cluster) || isTRUE(workers > 1)) {
+    abort("An objective written in R runs only in this session. Remove workers and cluster.")
+  }
+  1
 }
 
 new_model <- function(kind, formula, site_specific, ...) {
@@ -64,7 +145,7 @@ model_request <- function(model) {
     }
     return(list(models = lapply(model, model_request)))
   }
-  check_class(model, "fedstan_model", "model", "fed_quantile(...) or fed_rank(...)")
+  check_class(model, "fedstan_model", "model", "fed_quantile(...), fed_rank(...) or fed_custom(...)")
   list(kind = model$kind, formula = model$text, options = model$options, spellings = model$spellings)
 }
 

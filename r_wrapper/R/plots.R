@@ -1,4 +1,4 @@
-# Python draws the figure. Without a path, its pixels go to the current device.
+# Python lays the figure out. Without a path, its lines and words are drawn on the current device.
 draw_figure <- function(.name, path, ...) {
   if (!is.null(path)) {
     call_python(.name, device = NULL, path = check_path(path), ...)
@@ -7,30 +7,48 @@ draw_figure <- function(.name, path, ...) {
   before <- graphics::par(mar = numeric(4))
   on.exit(graphics::par(before))
   inches <- graphics::par("fin")
-  # Bitmap devices get their own resolution or twice it, and vector ones about 200 dots an inch.
-  dots <- grDevices::dev.size("px")[1] / grDevices::dev.size("in")[1]
-  vector_device <- names(grDevices::dev.cur()) %in% c("pdf", "cairo_pdf", "svg", "postscript", "devSVG")
-  dots <- dots * if (vector_device) 3 else if (dots < 150) 2 else 1
-  image <- call_python(.name, device = c(inches, dots), path = NULL, ...)
+  figure <- call_python(.name, device = inches, path = NULL, ...)
   graphics::plot.new()
-  graphics::plot.window(c(0, ncol(image)), c(0, nrow(image)), asp = 1, xaxs = "i", yaxs = "i")
-  graphics::rasterImage(image, 0, 0, ncol(image), nrow(image))
+  graphics::plot.window(c(0, figure$size[1]), c(0, figure$size[2]), asp = 1, xaxs = "i", yaxs = "i")
+  zoom <- min(72 * inches / figure$size)
+  for (mark in figure$marks) {
+    do.call(graphics::clip, as.list(if (is.null(mark$clip)) graphics::par("usr") else mark$clip))
+    draw_mark(mark, zoom)
+  }
   invisible()
+}
+
+draw_mark <- function(mark, zoom) {
+  if (!is.null(mark$text)) {
+    size <- zoom * mark$size / (graphics::par("ps") * graphics::par("cex"))
+    return(graphics::text(
+      mark$x, mark$y, mark$text, adj = c(mark$adjust, 0), col = mark$colour, cex = size, srt = mark$angle
+    ))
+  }
+  if (!is.null(mark$fill)) {
+    graphics::polygon(mark$x, mark$y, col = mark$fill, border = NA)
+  }
+  if (mark$width > 0) {
+    width <- zoom * mark$width * 96 / 72
+    graphics::lines(mark$x, mark$y, col = mark$colour, lwd = width, lty = 1 + mark$dashed, lend = "butt")
+  }
 }
 
 #' Plots and the report
 #'
-#' `plot()` draws an image on the current device. For a vector figure, give a `path` instead.
+#' `plot()` draws on the current device, or in a file. For a plot to restyle, see [fedstan_autoplot].
 #' `write_report()` writes one self-contained HTML file with every table and plot, the warnings, and a methods
 #' paragraph.
 #'
 #' @param x From [fit_target()], [combine_sites()] or [federate()].
 #' @param fit From [combine_sites()] or [federate()].
-#' @param kind `"forest"` for the estimates or `"trace"` for the target's chains. For a combined fit, also
+#' @param kind `"forest"` for the estimates, `"trace"` for the target's chains, or `"roc"` for a score's ROC
+#'   curve on `newdata`. For a combined fit, also
 #'   `"sites"` for each source's dissimilarity and weight, `"heterogeneity"` for every site's own estimate, or
 #'   `"quadratic"` for how well each summary fitted.
 #' @param path The file to write. A plot takes its format from the extension: `.png`, `.pdf` or `.svg`.
 #' @param level The confidence level.
+#' @param newdata For an ROC curve: new rows, whose outcome has two values.
 #' @param ... Must be empty.
 #' @return The path, or `NULL` without one, invisibly.
 #' @examplesIf fedstan:::python_ready()
@@ -39,9 +57,10 @@ draw_figure <- function(.name, path, ...) {
 #' plot(fit)
 #' write_report(fit, tempfile(fileext = ".html"))
 #' @export
-plot.fedstan_estimate <- function(x, kind = "forest", path = NULL, level = 0.95, ...) {
+plot.fedstan_estimate <- function(x, kind = "forest", path = NULL, level = 0.95, newdata = NULL, ...) {
   check_dots(...)
-  draw_figure("plot", path, x = x, kind = kind, level = level)
+  data <- if (!is.null(newdata)) data_request(newdata, "newdata")
+  draw_figure("plot", path, x = x, kind = kind, level = level, data = data)
 }
 
 #' @rdname plot.fedstan_estimate

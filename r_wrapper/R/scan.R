@@ -50,18 +50,8 @@ plot.fedstan_scan <- function(x, outcomes = NULL, terms = NULL, level = 0.95, in
 }
 
 #' @export
-print.fedstan_scan <- function(x, digits = max(3, getOption("digits") - 3), ...) {
-  stage <- if (inherits(x, "fedstan_scan_fit")) "combined" else "target only"
-  cat("Scan of ", length(x$fits), " models for ", x$site, ": ", stage, ", 95% Wald intervals\n\n", sep = "")
-  table <- x$table[setdiff(names(x$table), c("outcome", "tau"))]
-  if (nrow(table) > 30) {
-    cat("The 30 of", counted(nrow(table)), "rows with the smallest q-values:\n")
-    table <- utils::head(table[order(table$q_value, table$p_value), ], 30)
-  }
-  print_table(table, digits, row.names = FALSE)
-  if (nrow(x$failures) > 0) {
-    cat("\nFailed models and missing answers: ", nrow(x$failures), ". See $failures.\n", sep = "")
-  }
+print.fedstan_scan <- function(x, ...) {
+  writeLines(if (is.null(x$printed)) call_python("refreshed", x = x)$printed else x$printed)
   invisible(x)
 }
 

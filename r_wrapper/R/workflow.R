@@ -5,8 +5,10 @@
 #' `federate()` does all three, for an analyst who holds every table; there, a source whose data cannot
 #' support the model is left out with a warning. Only the first step can need CmdStan.
 #'
-#' @param model From [fed_quantile()] or [fed_rank()], or a list of them: see [fedstan_scan].
-#' @param data,target A data frame, the path of a file, or [site_data()].
+#' @param model From [fed_quantile()], [fed_rank()] or [fed_custom()], or a list of them: see [fedstan_scan].
+#'   A source gives it only for a custom objective.
+#' @param data,target A data frame, the path of a file, a design from `survey::svydesign()`, or [site_data()].
+#' @param weights,subset As in [stats::lm()]: sampling weights, and the rows to use.
 #' @param sources A named list of the sources' data, such as [split()] gives.
 #' @param site The name of the site that holds `data` or `target`.
 #' @param seed The same seed gives the same numbers, in R and in Python. By default one is drawn from R's
@@ -32,6 +34,7 @@
 #'   * `fit_target()`: the target's own fit, with `$broadcast`, `$diagnostics` (R-hat, effective sample size
 #'     and Monte Carlo error) and `$draws`.
 #'   * `respond()`: a reply, for [write_fedstan()].
+#'   * `check_data()`: every problem that a source's data have with a broadcast, by `severity` and `column`.
 #'   * `combine_sites()` and `federate()`: the combined fit, with `$target` (the target's own fit) and
 #'     `$sites` (each source's `n`, dissimilarity `statistic`, `p_value`, `weight`, `status` and `reason`).
 #'     With sources it also has `$partial` (the table under partial pooling) and `$heterogeneity` (each
@@ -48,18 +51,20 @@
 #' federate(model, groups[[1]], groups[-1], site = names(groups)[1], seed = 1, sampler = "metropolis")
 #' @export
 fit_target <- function(model, data, site = "target", seed = NULL, sampler = "stan", settings = NULL,
-                       disclosure = NULL, workers = NULL, cluster = NULL) {
-  call_python("fit_target",
+                       disclosure = NULL, workers = NULL, cluster = NULL, weights = NULL, subset = NULL) {
+  data <- with_rows(data, substitute(weights), substitute(subset), parent.frame())
+  result <- call_python("fit_target",
     model = model_request(model), data = data_request(data, "data", model), site = unname(site),
     seed = chosen_seed(seed), sampler = sampler, settings = settings, disclosure = disclosure,
-    workers = workers, cluster = cluster
+    workers = workers_for(model, workers, cluster), cluster = cluster, .function = objective_caller(model)
   )
+  with_origin(result, match.call(), "fit_target", model)
 }
 
 #' @rdname fit_target
 #' @export
 respond <- function(broadcast, data, site, disclosure = NULL, workers = NULL, cluster = NULL,
-                    decline = FALSE) {
+                    decline = FALSE, weights = NULL, subset = NULL, model = NULL) {
   if (missing(site)) {
     abort("site is missing. Give this source's name.")
   }
@@ -67,10 +72,20 @@ respond <- function(broadcast, data, site, disclosure = NULL, workers = NULL, cl
     broadcast <- broadcast$broadcast
   }
   check_class(broadcast, "fedstan_broadcast", "broadcast", "read_fedstan(\"broadcast.json\")")
+  data <- with_rows(data, substitute(weights), substitute(subset), parent.frame())
   call_python("respond",
     broadcast = broadcast, data = data_request(data, "data"), site = unname(site), disclosure = disclosure,
-    workers = workers, cluster = cluster, decline = decline
+    workers = workers_for(model, workers, cluster), cluster = cluster, decline = decline,
+    model = if (!is.null(model)) model_request(model), .function = objective_caller(model)
   )
+}
+
+#' @rdname fit_target
+#' @export
+check_data <- function(broadcast, data, disclosure = NULL, weights = NULL, subset = NULL) {
+  check_class(broadcast, "fedstan_broadcast", "broadcast", "read_fedstan(\"broadcast.json\")")
+  data <- with_rows(data, substitute(weights), substitute(subset), parent.frame())
+  call_python("check", broadcast = broadcast, data = data_request(data, "data"), disclosure = disclosure)
 }
 
 #' @rdname fit_target
@@ -85,11 +100,12 @@ combine_sites <- function(broadcast, replies, borrow = "adaptive", penalty = NUL
   for (reply in replies) {
     check_class(reply, "fedstan_reply", "A reply", "a list of what respond() returns or read_fedstan() reads")
   }
-  call_python("combine",
+  result <- call_python("combine",
     broadcast = broadcast, replies = each(unname(replies)), borrow = borrow_request(borrow),
     penalty = penalty, penalty_level = unname(penalty_level), workers = workers, cluster = cluster,
     prior_scale = prior_scale
   )
+  with_origin(result, match.call(), "combine_sites", attr(broadcast, "origin")$model)
 }
 
 #' @rdname fit_target
@@ -97,12 +113,14 @@ combine_sites <- function(broadcast, replies, borrow = "adaptive", penalty = NUL
 federate <- function(model, target, sources, site = "target", seed = NULL, sampler = "stan", settings = NULL,
                      disclosure = NULL, borrow = "adaptive", penalty = NULL, workers = NULL, cluster = NULL,
                      penalty_level = NULL, prior_scale = NULL) {
-  call_python("federate",
+  result <- call_python("federate",
     model = model_request(model), target = data_request(target, "target", model),
     sources = sources_request(sources), site = unname(site), seed = chosen_seed(seed), sampler = sampler,
     settings = settings, disclosure = disclosure, borrow = borrow_request(borrow), penalty = penalty,
-    workers = workers, cluster = cluster, penalty_level = unname(penalty_level), prior_scale = prior_scale
+    workers = workers_for(model, workers, cluster), cluster = cluster, penalty_level = unname(penalty_level),
+    prior_scale = prior_scale, .function = objective_caller(model)
   )
+  with_origin(result, match.call(), "federate", model)
 }
 
 chosen_seed <- function(seed) {
@@ -120,7 +138,7 @@ has_own_names <- function(x) {
 }
 
 sources_request <- function(sources) {
-  if (inherits(sources, c("data.frame", "fedstan_data")) || !has_own_names(sources)) {
+  if (inherits(sources, c("data.frame", "fedstan_data")) || is_survey(sources) || !has_own_names(sources)) {
     abort("sources must be a list with a different name for each site, such as list(Leeds = data).")
   }
   each(Map(data_request, as.list(sources), sprintf("The source %s", names(sources))))

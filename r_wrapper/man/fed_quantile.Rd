@@ -11,7 +11,8 @@ fed_rank(
   formula,
   scale = "standardized",
   event = NULL,
-  site_specific = character()
+  site_specific = character(),
+  horizon = NULL
 )
 }
 \arguments{
@@ -28,6 +29,9 @@ term's coefficient at 1 or -1.}
 
 \item{event}{The higher of two outcomes, when they are not numbers, logicals, an ordered factor, yes/no
 or case/control.}
+
+\item{horizon}{For censored times: count events up to this time, with Uno's weights. By default every pair
+whose order is known counts once, as in Harrell's C.}
 }
 \value{
 A model for \code{\link[=fit_target]{fit_target()}} or \code{\link[=federate]{federate()}}. Making one does not start Python.
@@ -35,15 +39,20 @@ A model for \code{\link[=fit_target]{fit_target()}} or \code{\link[=federate]{fe
 \description{
 \code{fed_quantile()} is linear quantile regression. \code{fed_rank()} finds the linear score that orders the
 outcome best: maximum AUC for two levels, and maximum rank correlation for more. A higher score means a
-higher outcome, and there is no intercept.
+higher outcome, or with \code{Surv(time, event)} an earlier event, and there is no intercept. A term
+\code{strata(centre)} compares only rows of one centre.
 }
 \section{Formulas}{
 
 The design has the columns and names of \code{\link[stats:model.matrix]{stats::model.matrix()}} with treatment contrasts. A formula may
-use \verb{+ - * / : ^ \%in\%}, \code{.}, backticks, \code{I()} with arithmetic and comparisons, \code{log}, \code{log2}, \code{log10},
-\code{log1p}, \code{exp}, \code{sqrt}, \code{abs}, \code{scale}, \code{factor}, \code{as.factor}, \code{relevel}, \code{poly}, and \code{bs} or \code{ns} with
-\code{Boundary.knots}. Anything else is refused, since every site must be able to repeat it. Variables come
-from the data, never from your session.
+use \verb{+ - * / : ^ \%in\%}, \code{.}, backticks, \code{I()} with arithmetic, comparisons and \code{\%in\%}, \code{log}, \code{log2},
+\code{log10}, \code{log1p}, \code{exp}, \code{sqrt}, \code{abs}, \code{ifelse}, \code{pmin}, \code{pmax}, \code{scale}, \code{factor}, \code{as.factor},
+\code{relevel}, \code{cut} with its breaks written out, \code{poly}, \code{bs}, \code{ns}, and for a quantile \code{offset}. Anything
+else is refused, since every site must be able to repeat it. Variables come from the data, never from
+your session.
+
+A note says where R would differ: an ordered factor has treatment contrasts too, and a spline's default
+boundary knots lie inside the data.
 
 Rows that lack any variable are dropped first. The constants of \code{scale}, \code{poly} and the splines come from
 the target's remaining rows.
@@ -52,4 +61,5 @@ the target's remaining rows.
 \examples{
 fed_quantile(sbp ~ age + log(bmi) + sex, tau = 0.9, site_specific = "(Intercept)")
 fed_rank(diabetes ~ age + waist + hdl + sex, scale = "age")
+fed_rank(Surv(time, status) ~ age + stage + strata(centre), horizon = 5)
 }

@@ -7,13 +7,14 @@
 \title{Multi-site inference with non-smooth objectives}
 \description{
 Run \code{\link[=install_fedstan]{install_fedstan()}} once. State a model with \code{\link[=fed_quantile]{fed_quantile()}} or \code{\link[=fed_rank]{fed_rank()}}, and fit it with
-\code{\link[=federate]{federate()}} or the three steps of \code{\link[=fit_target]{fit_target()}}.
+\code{\link[=federate]{federate()}} or the three steps of \code{\link[=fit_target]{fit_target()}}. \code{vignette("fedstan")} works through a study.
 }
 \section{Conditions}{
 
 Every error has the class \code{fedstan_error}, and every warning \code{fedstan_warning}. An error is also a
 \code{fedstan_unsuitable_data} when a site's data cannot support the model, a \code{fedstan_python_error} when Python
-is not set up, or a \code{fedstan_internal_error} when fedstan itself is at fault.
+is not set up, or a \code{fedstan_internal_error} when fedstan itself is at fault. A message of class
+\code{fedstan_note} says where R's own functions would differ.
 }
 
 \author{

@@ -3,6 +3,7 @@
 \name{fit_target}
 \alias{fit_target}
 \alias{respond}
+\alias{check_data}
 \alias{combine_sites}
 \alias{federate}
 \title{The three steps of a study}
@@ -16,7 +17,9 @@ fit_target(
   settings = NULL,
   disclosure = NULL,
   workers = NULL,
-  cluster = NULL
+  cluster = NULL,
+  weights = NULL,
+  subset = NULL
 )
 
 respond(
@@ -26,8 +29,13 @@ respond(
   disclosure = NULL,
   workers = NULL,
   cluster = NULL,
-  decline = FALSE
+  decline = FALSE,
+  weights = NULL,
+  subset = NULL,
+  model = NULL
 )
+
+check_data(broadcast, data, disclosure = NULL, weights = NULL, subset = NULL)
 
 combine_sites(
   broadcast,
@@ -58,9 +66,10 @@ federate(
 )
 }
 \arguments{
-\item{model}{From \code{\link[=fed_quantile]{fed_quantile()}} or \code{\link[=fed_rank]{fed_rank()}}, or a list of them: see \link{fedstan_scan}.}
+\item{model}{From \code{\link[=fed_quantile]{fed_quantile()}}, \code{\link[=fed_rank]{fed_rank()}} or \code{\link[=fed_custom]{fed_custom()}}, or a list of them: see \link{fedstan_scan}.
+A source gives it only for a custom objective.}
 
-\item{data, target}{A data frame, the path of a file, or \code{\link[=site_data]{site_data()}}.}
+\item{data, target}{A data frame, the path of a file, a design from \code{survey::svydesign()}, or \code{\link[=site_data]{site_data()}}.}
 
 \item{site}{The name of the site that holds \code{data} or \code{target}.}
 
@@ -75,6 +84,8 @@ generator, so \code{\link[=set.seed]{set.seed()}} governs it.}
 
 \item{workers, cluster}{For a list of models: the number of local processes, by default one for each core
 once the work proves long; or the address of a Dask scheduler, whose machines receive the rows.}
+
+\item{weights, subset}{As in \code{\link[stats:lm]{stats::lm()}}: sampling weights, and the rows to use.}
 
 \item{broadcast}{From \code{\link[=read_fedstan]{read_fedstan()}}, or the result of \code{fit_target()}. With the latter, the combined fit
 keeps the draws.}
@@ -102,6 +113,7 @@ Lists of plain R data, which survive \code{\link[=saveRDS]{saveRDS()}}. See \cod
 \item \code{fit_target()}: the target's own fit, with \verb{$broadcast}, \verb{$diagnostics} (R-hat, effective sample size
 and Monte Carlo error) and \verb{$draws}.
 \item \code{respond()}: a reply, for \code{\link[=write_fedstan]{write_fedstan()}}.
+\item \code{check_data()}: every problem that a source's data have with a broadcast, by \code{severity} and \code{column}.
 \item \code{combine_sites()} and \code{federate()}: the combined fit, with \verb{$target} (the target's own fit) and
 \verb{$sites} (each source's \code{n}, dissimilarity \code{statistic}, \code{p_value}, \code{weight}, \code{status} and \code{reason}).
 With sources it also has \verb{$partial} (the table under partial pooling) and \verb{$heterogeneity} (each

@@ -5,20 +5,23 @@
 \alias{write_report}
 \title{Plots and the report}
 \usage{
-\method{plot}{fedstan_estimate}(x, kind = "forest", path = NULL, level = 0.95, ...)
+\method{plot}{fedstan_estimate}(x, kind = "forest", path = NULL, level = 0.95, newdata = NULL, ...)
 
 write_report(fit, path, level = 0.95)
 }
 \arguments{
 \item{x}{From \code{\link[=fit_target]{fit_target()}}, \code{\link[=combine_sites]{combine_sites()}} or \code{\link[=federate]{federate()}}.}
 
-\item{kind}{\code{"forest"} for the estimates or \code{"trace"} for the target's chains. For a combined fit, also
+\item{kind}{\code{"forest"} for the estimates, \code{"trace"} for the target's chains, or \code{"roc"} for a score's ROC
+curve on \code{newdata}. For a combined fit, also
 \code{"sites"} for each source's dissimilarity and weight, \code{"heterogeneity"} for every site's own estimate, or
 \code{"quadratic"} for how well each summary fitted.}
 
 \item{path}{The file to write. A plot takes its format from the extension: \code{.png}, \code{.pdf} or \code{.svg}.}
 
 \item{level}{The confidence level.}
+
+\item{newdata}{For an ROC curve: new rows, whose outcome has two values.}
 
 \item{...}{Must be empty.}
 
@@ -28,7 +31,7 @@ write_report(fit, path, level = 0.95)
 The path, or \code{NULL} without one, invisibly.
 }
 \description{
-\code{plot()} draws an image on the current device. For a vector figure, give a \code{path} instead.
+\code{plot()} draws on the current device, or in a file. For a plot to restyle, see \link{fedstan_autoplot}.
 \code{write_report()} writes one self-contained HTML file with every table and plot, the warnings, and a methods
 paragraph.
 }

@@ -2,24 +2,30 @@
 % Please edit documentation in R/methods.R
 \name{predict.fedstan_estimate}
 \alias{predict.fedstan_estimate}
+\alias{augment.fedstan_estimate}
 \title{Fitted quantiles or scores}
 \usage{
 \method{predict}{fedstan_estimate}(object, newdata, interval = "none", level = 0.95, ...)
+
+\method{augment}{fedstan_estimate}(x, data = NULL, newdata = data, conf.level = 0.95, ...)
 }
 \arguments{
-\item{object}{From \code{\link[=fit_target]{fit_target()}}, \code{\link[=combine_sites]{combine_sites()}} or \code{\link[=federate]{federate()}}.}
+\item{object, x}{From \code{\link[=fit_target]{fit_target()}}, \code{\link[=combine_sites]{combine_sites()}} or \code{\link[=federate]{federate()}}.}
 
 \item{newdata}{A data frame, a path or \code{\link[=site_data]{site_data()}}. It is required, since a fit keeps no rows.}
 
 \item{interval}{\code{"none"}, or \code{"confidence"} for the Wald interval of each fitted value.}
 
-\item{level}{The confidence level.}
+\item{level, conf.level}{The confidence level.}
 
 \item{...}{Must be empty.}
+
+\item{data}{For \code{augment()}, another name for \code{newdata}.}
 }
 \value{
 One value for each row, \code{NA} where a predictor is missing. With an interval, a matrix with the
-columns \code{fit}, \code{lwr} and \code{upr}.
+columns \code{fit}, \code{lwr} and \code{upr}. \code{augment()} adds to the data frame \code{.fitted}, \code{.se.fit}, \code{.lower} and
+\code{.upper}, and for a quantile whose outcome is there, \code{.resid}.
 }
 \description{
 Fitted quantiles or scores

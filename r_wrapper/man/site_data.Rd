@@ -18,11 +18,16 @@ site_data(
   separator = NULL,
   decimal = NULL,
   skip = NULL,
-  adjust_for = NULL
+  adjust_for = NULL,
+  weights = NULL,
+  cluster_by = NULL,
+  stratify_by = NULL,
+  skip_under = NULL
 )
 }
 \arguments{
-\item{data}{A data frame or a path.}
+\item{data}{A data frame, a path, or a design from \code{survey::svydesign()}, whose weights, first-stage
+clusters and strata are used.}
 
 \item{join}{More data frames or paths about the same people.}
 
@@ -46,6 +51,12 @@ site_data(
 
 \item{adjust_for}{Terms that only this site has, as text: \code{c("PC1", "factor(centre)")}. They are fitted
 here, and neither their values nor their coefficients leave.}
+
+\item{weights, cluster_by, stratify_by}{The names of the columns that hold sampling weights; groups of rows
+that are not independent, such as families, people seen several times or primary sampling units; and a
+survey's strata.}
+
+\item{skip_under}{The number of rows under the header that describe the columns.}
 }
 \value{
 Data for any step. Nothing is read until a model needs it.
@@ -55,9 +66,9 @@ Wherever fedstan takes data, it takes a data frame, the path of a file, or \code
 options. Files may be delimited text, PLINK text, Parquet, xlsx, Stata, SAS, SPSS or RDS.
 }
 \details{
-A labelled column from haven is a factor if every value has a label, and numeric otherwise; its
+A labelled column from haven is a factor if nearly every value has a label, and numeric otherwise; its
 user-defined missing values are missing. So are the texts \code{""}, \code{"NA"}, \code{"N/A"}, \code{"NaN"}, \code{"null"} and
-\code{"."}. Dates, lists and matrices are refused if the model uses them.
+\code{"."}, unless they are levels of a factor. Dates, lists and matrices are refused if the model uses them.
 }
 \examples{
 site_data("phenotypes.csv", join = "genotypes.raw", rename = c(eid = "IID"), missing = list(age = -9))

@@ -12,9 +12,9 @@
 \usage{
 \method{summary}{fedstan_estimate}(object, level = 0.95, interval = "wald", ...)
 
-\method{coef}{fedstan_estimate}(object, ...)
+\method{coef}{fedstan_estimate}(object, complete = TRUE, ...)
 
-\method{vcov}{fedstan_estimate}(object, ...)
+\method{vcov}{fedstan_estimate}(object, complete = TRUE, ...)
 
 \method{nobs}{fedstan_estimate}(object, ...)
 
@@ -36,14 +36,17 @@ the first is the posterior interval.}
 
 \item{...}{Must be empty.}
 
+\item{complete}{Ignored, since no coefficient is ever aliased.}
+
 \item{parm}{Terms, by name or position. By default, all.}
 
 \item{conf.int}{Whether to include the interval.}
 }
 \value{
 \code{summary()} gives a list whose \code{coefficients} is a data frame by term of \code{estimate}, \code{std_error},
-\code{conf_low}, \code{conf_high} and \code{p_value}. \code{tidy()} gives those under broom's names, and \code{glance()} one row
-of counts. \code{nobs()} counts the rows used at the target and at the sources borrowed from.
+\code{conf_low}, \code{conf_high} and \code{p_value}; \code{as.data.frame()} and \code{knitr::kable()} take that table. \code{tidy()}
+gives it under broom's names, and \code{glance()} one row of counts.
+\code{nobs()} counts the rows used at the target and at the sources borrowed from.
 }
 \description{
 These answer for the target's own fit and for a combined one. \code{print()}, \code{coef()}, \code{vcov()}, \code{nobs()} and
@@ -60,5 +63,6 @@ glance(fit)
 \dontshow{\}) # examplesIf}
 }
 \seealso{
-\code{\link[=predict.fedstan_estimate]{predict.fedstan_estimate()}}, \code{\link[=plot.fedstan_estimate]{plot.fedstan_estimate()}}, \code{\link[=sensitivity]{sensitivity()}}, \code{\link[=write_report]{write_report()}}
+\code{\link[=performance]{performance()}}, \code{\link[=joint_test]{joint_test()}}, \code{\link[=predict.fedstan_estimate]{predict.fedstan_estimate()}}, \code{\link[=plot.fedstan_estimate]{plot.fedstan_estimate()}},
+\code{\link[=sensitivity]{sensitivity()}}, \link{fedstan_with_others}
 }

@@ -17,7 +17,8 @@ import fedstan as fs
 from fedstan.exchange.answerable import check_answerable
 from fedstan.exchange.base import sealed
 from fedstan.exchange.loading import load_message
-from fedstan.exchange.messages import Broadcast, Sampling, Summary
+from fedstan.exchange.messages import Broadcast, Sampling
+from fedstan.exchange.summary import Summary
 from fedstan.formulas.design import RowCount
 from fedstan.formulas.encode import code_target
 

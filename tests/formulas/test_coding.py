@@ -265,7 +265,8 @@ def test_predictors_keep_the_index_and_need_no_outcome(people):
     coding, design = target("y ~ bmi + sex", people)
     new = people.drop(columns="y").set_index("id")
     new.loc["0001", "bmi"] = np.nan
-    coded = code_predictors(coding, new)
+    found = code_predictors(coding, new)
+    coded = pd.DataFrame(found.x, found.index, coding.terms)
     assert coded.index.equals(new.index)
     assert coded.loc["0001"].isna().all()
     assert_array_equal(coded.drop("0001"), np.delete(design.x, 1, axis=0))

@@ -181,7 +181,7 @@ def test_a_damaged_coding_is_refused_or_gives_a_finite_design(changes):
     with suppress(FedstanError), warnings.catch_warnings():
         warnings.simplefilter("ignore", FedstanWarning)
         assert np.isfinite(code_source(coding, FRAME).x).all()
-        assert np.isfinite(code_predictors(coding, FRAME).to_numpy()).all()
+        assert np.isfinite(code_predictors(coding, FRAME).x).all()
 
 
 @pytest.mark.parametrize(

@@ -55,5 +55,5 @@ def test_design_equals_model_matrix_at_the_target_and_on_new_rows(people, run_r,
     )
     for k, right in enumerate(pairs):
         coding, design = code_target(f"y ~ {right}", people, outcome="numeric")
-        ours = np.vstack([design.x, code_predictors(coding, new)])
+        ours = np.vstack([design.x, code_predictors(coding, new).x])
         np.testing.assert_allclose(ours, pd.read_csv(tmp_path / f"{k}.csv"), 1e-9, 1e-11, err_msg=right)

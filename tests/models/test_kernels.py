@@ -2,15 +2,16 @@
 
 import numpy as np
 import pytest
-from brute_force import awkward_rows, discordant, rank_objective
-from fedstan.models.rank.kernels import ordering
+from brute_force import awkward_outcome, awkward_rows, discordant, options, rank_objective
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.stats import mannwhitneyu
 
 from fedstan.approximation.chart import Chart
 from fedstan.models.quantile.objective import CheckLoss
-from fedstan.models.rank.pairs import binned, lag_counts, near_sums
+from fedstan.models.rank import chain
+from fedstan.models.rank.comparisons import Comparisons
+from fedstan.models.rank.window import Window, differences, spread
 
 quick = settings(max_examples=60, deadline=None, derandomize=True)
 seeds = st.integers(0, 10**6)
@@ -38,39 +39,65 @@ def test_rank_contributions_equal_a_loop_over_pairs(seed, n, p, kind, levels):
     np.testing.assert_allclose(np.sort(found), np.sort(pair_contributions(x, y, beta)), atol=1e-14)
 
 
+kinds = st.sampled_from(["normal", "tied", "outliers", "clusters"])
+
+
+@quick
+@given(seeds, st.integers(4, 150), kinds, st.sampled_from([2, 4, 150]), options)
+def test_every_count_of_pairs_equals_a_loop_over_pairs(seed, n, kind, levels, chosen):
+    rng = np.random.default_rng(seed)
+    x, (y, design, pairs) = awkward_rows(rng, n, 3, kind), awkward_outcome(rng, n, levels, **chosen)
+    objective, beta = (
+        rank_objective(x, y, **design),
+        rng.integers(-2, 3, 3) if kind == "tied" else rng.normal(size=3),
+    )
+    compared, score, ours = objective.compared, (x * beta).sum(axis=1), objective.scores(beta.astype(float))
+    wrong = pairs * (score[:, None] <= score)
+    halves = wrong - pairs * (score[:, None] == score) / 2
+
+    def by_row(table):
+        return (table.sum(axis=0) + table.sum(axis=1))[compared.order]
+
+    np.testing.assert_allclose(compared.possible, by_row(pairs), atol=1e-8)
+    np.testing.assert_allclose(compared.discordant(ours), by_row(wrong), atol=1e-8)
+    np.testing.assert_allclose(compared.discordant(ours, half_ties=True), by_row(halves), atol=1e-8)
+    assert compared.total(ours) == pytest.approx(wrong.sum(), abs=1e-8)
+    assert chain.discordance(ours, *chain.prepared(compared)) == pytest.approx(wrong.sum(), abs=1e-8)
+
+
 @quick
 @given(
     seeds,
-    st.integers(2, 150),
+    st.integers(4, 150),
     st.sampled_from(["normal", "tied", "outliers"]),
     st.sampled_from([2, 4, 150]),
-    st.sampled_from([1.0, -1.0]),
+    options,
 )
-def test_sums_over_close_pairs_equal_a_loop_over_pairs(seed, n, kind, levels, sign):
+def test_sums_over_close_pairs_equal_a_loop_over_pairs(seed, n, kind, levels, chosen):
     rng = np.random.default_rng(seed)
-    x, y = awkward_rows(rng, n, 3, kind), -np.sort(-rng.integers(levels, size=n))
-    weight, taps, score = rng.random(n), rng.normal(size=7), x.sum(axis=1)
-    x, starts = np.clip(x, -5, 5), np.append(np.flatnonzero(np.diff(y, prepend=levels)), n)
-    lags = np.subtract.outer(np.rint(score / 0.3), np.rint(score / 0.3))
-    close = (y[:, None] > y) * np.outer(weight, weight) * (np.abs(lags) <= 3)
-    pairs = close * taps[np.clip(lags, -3, 3).astype(int) + 3]
-    both, bins, by_row = pairs + sign * pairs.T, binned(score, 0.3, 7), np.zeros((3, n), np.float32)
-    totals, cross = near_sums(np.ascontiguousarray(x.T), weight, bins, starts, taps, sign, by_row)
-    np.testing.assert_allclose(totals, both.sum(axis=1), atol=1e-9)
-    np.testing.assert_allclose(cross, x.T @ pairs @ x, atol=1e-8)
-    np.testing.assert_allclose(by_row.T, both.sum(axis=1)[:, None] * x - both @ x, atol=1e-4)
+    y, design, pairs = awkward_outcome(rng, n, levels, **chosen)
+    compared, x, weight, taps = (
+        Comparisons.of(y, **design),
+        awkward_rows(rng, n, 3, kind),
+        rng.random(n),
+        rng.normal(size=23),
+    )
+    pairs = (pairs if compared.sign > 0 else pairs.T)[np.ix_(compared.order, compared.order)]
+    score, x = x.sum(axis=1), np.clip(x, -5, 5)
+    lags = np.subtract.outer(np.rint(score / 0.125), np.rint(score / 0.125))
+    close = pairs * np.outer(weight, weight) * (np.abs(lags) <= 11)
+    tapped, gaps = close * taps[np.clip(lags, -11, 11).astype(int) + 11], x[:, None] - x
+
+    ours, columns = Window(compared, weight, 0.5).at(score), np.ascontiguousarray(x.T)
+    np.testing.assert_allclose(ours.by_lag(), [close[lags == k].sum() for k in range(-11, 12)], atol=1e-8)
     np.testing.assert_allclose(
-        lag_counts(weight, bins, starts, 7), [close[lags == k].sum() for k in range(-3, 4)], atol=1e-9
+        spread(columns, [(ours, taps)], np.empty((3, n))),
+        np.einsum("ij,ijk,ijl->kl", tapped, gaps, gaps),
+        atol=1e-7,
     )
-
-
-@quick
-@given(seeds, st.integers(1, 3000), st.sampled_from(["normal", "tied", "outliers", "clusters"]))
-def test_the_bucket_sort_is_a_stable_argsort(seed, n, kind):
-    score = awkward_rows(np.random.default_rng(seed), n + 1, 2, kind).sum(axis=1)
-    np.testing.assert_array_equal(
-        ordering(score, np.zeros(n + 1, np.uint32)), np.argsort(score, kind="stable")
-    )
+    each = tapped[..., None] * gaps
+    found = differences(columns, [(ours, taps)], np.empty((3, n)))
+    np.testing.assert_allclose(found.T, each.sum(axis=0) + each.sum(axis=1), atol=1e-7)
 
 
 def test_rows_taken_in_blocks_give_scipys_count():
@@ -99,7 +126,7 @@ def test_weighted_rank_objective_equals_a_loop_over_pairs(levels):
     rng = np.random.default_rng(1)
     objective = rank_objective(awkward_rows(rng, 80, 3, "tied"), rng.integers(0, levels, 80).astype(float))
     beta, weights = rng.normal(size=3), rng.poisson(1, (4, 80)).astype(float)
-    pairs = discordant((objective.columns.T * beta).sum(axis=1), -objective.level.astype(float))
+    pairs = discordant((objective.columns.T * beta).sum(axis=1), -objective.compared.level.astype(float))
     expected = np.einsum("di,ij,dj->d", weights, pairs, weights) / (80 * 79)
     np.testing.assert_allclose(objective.weighted_values(beta, weights), expected)
 

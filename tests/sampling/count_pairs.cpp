@@ -7,9 +7,10 @@
 #include <string>
 
 int main() {
+  std::cout.precision(17);
   for (std::string line; std::getline(std::cin, line);) {
     std::istringstream words(line);
     const std::vector<int> weights{std::istream_iterator<int>(words), std::istream_iterator<int>()};
-    std::cout << static_cast<long long>(fedstan_model_namespace::discordant_pairs(weights, nullptr)) << '\n';
+    std::cout << fedstan_model_namespace::discordant_pairs(weights, nullptr) << '\n';
   }
 }

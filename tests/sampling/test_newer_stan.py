@@ -64,6 +64,7 @@ def test_a_current_stan_samples_every_program_exactly(tmp_path):
 
     # The custom program as shipped holds least squares; these rows make its density standard normal.
     shape = {"d": 2, "p": 2, "n": 2, "k": 0, "extra_by_column": [], "weight": 1}
+    shape |= {"degree": 1, "m": 0, "members": [], "weights": []}
     rows = {"x": np.eye(2), "y": np.zeros(2), "centre": np.zeros(2), "basis": np.eye(2)}
     z, log_density = sample(tmp_path, StanProgram("custom", shape | rows))
     assert z.std() > 0.5

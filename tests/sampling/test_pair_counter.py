@@ -6,11 +6,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from brute_force import awkward_rows, discordant, rank_objective
+from brute_force import awkward_outcome, awkward_rows, discordant, options, rank_objective
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fedstan.approximation.chart import Chart
+from fedstan.models.rank import density
 from fedstan.toolchain.processes import find_compiler
 from fedstan.toolchain.programs import programs_dir
 
@@ -40,10 +41,10 @@ def count(tmp_path_factory):
     return run
 
 
-def rows_file(x, y):
+def rows_file(x, y, **design):
     """The chart makes the file's columns those of x."""
     axes = np.eye(x.shape[1])
-    return rank_objective(x, y)._large_data(Chart(axes[0], axes[:, 1:]))["rows"]
+    return density.rows_file(rank_objective(x, y, **design), Chart(axes[0], axes[:, 1:]))
 
 
 @settings(max_examples=200, deadline=None, derandomize=True)
@@ -65,6 +66,17 @@ def test_counts_equal_a_loop_over_pairs(count, seed, n, p, kind, levels):
     weights = weights[[*range(len(weights)), *rng.integers(len(weights), size=6)]]
     expected = [discordant((x * w).sum(axis=1), y).sum() for w in weights]
     assert list(map(int, count(rows_file(x, y), weights).stdout.split())) == expected
+
+
+@settings(max_examples=100, deadline=None, derandomize=True)
+@given(st.integers(0, 10**6), st.integers(4, 200), st.sampled_from([2, 5, 200]), options)
+def test_weighted_counts_equal_a_loop_over_pairs(count, seed, n, levels, chosen):
+    rng = np.random.default_rng(seed)
+    x, (y, design, pairs) = awkward_rows(rng, n, 3, "tied"), awkward_outcome(rng, n, levels, **chosen)
+    weights = np.vstack([rng.integers(-(2**30), 2**30, (5, 3)), rng.integers(-2, 3, (5, 3))])
+    expected = [np.sum(pairs * ((x @ w)[:, None] <= x @ w)) for w in weights]
+    found = count(rows_file(x, y, **design), weights).stdout.split()
+    np.testing.assert_allclose(list(map(float, found)), expected, atol=1e-8)
 
 
 @pytest.mark.parametrize("levels", [2, 70_000])

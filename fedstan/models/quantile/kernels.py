@@ -3,8 +3,10 @@
 import numpy as np
 
 from fedstan.common.arrays import Array
-from fedstan.models.metropolis_kernel import Walk, inlined_walk
-from fedstan.runtime.compiled import kernel
+from fedstan.models.metropolis_kernel import Walk, walk
+from fedstan.runtime.compiled import inlined, kernel
+
+inlined_walk = inlined(walk)
 
 
 @kernel(fastmath=True)

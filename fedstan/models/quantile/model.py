@@ -6,10 +6,10 @@ from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import Field
-from scipy.special import chdtrc
 
 from fedstan.common.arrays import Array
 from fedstan.common.records import Since
+from fedstan.common.special import chi_squared_tail
 from fedstan.common.validation import number
 from fedstan.errors import UnsuitableDataError, warn
 from fedstan.formulas import Coding, Design, code_target
@@ -29,7 +29,7 @@ def _uneven_spread(design: Design) -> bool:
     q = design.x @ whitener(design.x)
     ranks = np.argsort(np.argsort(np.abs(design.y - q @ (design.y @ q))))
     explained = (ranks - ranks.mean()) / ranks.std() @ q
-    return bool(chdtrc(len(explained), explained @ explained) < 0.001)
+    return bool(chi_squared_tail(len(explained), explained @ explained) < 0.001)
 
 
 def _residuals(design: Design, coefficients: Array) -> Array:

@@ -3,11 +3,11 @@
 from functools import cached_property
 
 import numpy as np
-from scipy.special import ndtri
 
 from fedstan.approximation import Chart, Optimum, Points
 from fedstan.common.arrays import Array, sum_of_blocks
 from fedstan.common.sample import INDEPENDENT, Sample
+from fedstan.common.special import normal_quantile
 from fedstan.errors import FedstanError
 from fedstan.models.linear import whitener
 from fedstan.models.objective import Density, Objective, StanProgram
@@ -22,7 +22,7 @@ _START_ITERATIONS, _START_ROWS = 10, 2500
 class CheckLoss(Objective):
     """A weight scales its row's predictors and outcome, which scales its loss by as much."""
 
-    degree = 1
+    degree, searches = 1, False
 
     def __init__(
         self, x: Array, y: Array, tau: float, gram: Array | None = None, sample: Sample = INDEPENDENT
@@ -68,7 +68,7 @@ class CheckLoss(Objective):
         band = min(self.tau, 1 - self.tau) * min(0.9, 4 * len(y) ** -0.33)
         weights = 1.0 if self.sample.weights is None else self.sample.weights[sample]
         low, high = np.quantile((y - fit @ q) / weights, [self.tau - band, self.tau + band])
-        normal_sparsity = size.mean() * np.exp(ndtri(self.tau) ** 2 / 2) * np.pi
+        normal_sparsity = size.mean() * np.exp(normal_quantile(self.tau) ** 2 / 2) * np.pi
         sparsity = max((high - low) / (2 * band), 0.01 * normal_sparsity * (high - low <= floor))
         shape = root if self._curving is None else np.linalg.solve(self._curving, np.linalg.inv(root).T)
         return least + root @ fit, shape * sparsity * np.sqrt(self.tau * (1 - self.tau))

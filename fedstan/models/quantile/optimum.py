@@ -4,10 +4,10 @@ That average has a closed form: each row's kink is smoothed over the standard er
 """
 
 import numpy as np
-from scipy.special import ndtr, ndtri
 
 from fedstan.approximation import Chart, Influence, Optimum, symmetric
 from fedstan.common.arrays import Array, blocks
+from fedstan.common.special import normal_below, normal_quantile
 
 # Standard errors over which a kink is smoothed. Width steadies the curvature but would bias the score.
 _NARROW, _WIDE = 1.1, 2.0
@@ -20,7 +20,7 @@ _RESCALINGS, _STEPS, _HALVINGS = 4, 50, 12
 _SMOOTH_FROM_ROWS = 200_000  # with so many, a step of one standard error can be the last; with fewer, less
 
 
-def _bell(t: Array) -> Array:
+def _bell(t: Array | float) -> Array:
     return np.exp(-t * t / 2) / np.sqrt(2 * np.pi)
 
 
@@ -43,12 +43,12 @@ class _Smoothed:
         size /= self.errors
         self.near = np.flatnonzero(size < _REACH * _WIDE)
         t = size[self.near] / _NARROW
-        return float(loss + _NARROW * self.errors[self.near] @ (_bell(t) - t * ndtr(-t)))
+        return float(loss + _NARROW * self.errors[self.near] @ (_bell(t) - t * normal_below(-t)))
 
     def pulls(self) -> Array:
         """Tau less each row's chance of lying below the fit. The next call overwrites it."""
         np.subtract(self.tau, self.residual < 0, out=self._work)
-        self._work[self.near] = self.tau - ndtr(
+        self._work[self.near] = self.tau - normal_below(
             -self.residual[self.near] / (_NARROW * self.errors[self.near])
         )
         return self._work
@@ -61,7 +61,7 @@ class _Smoothed:
         """
         t = self.residual[self.near] / (_NARROW * self.errors[self.near])
         variances = np.square(self.errors, out=self._work)
-        added = ndtr(-t) - ndtr(-t / np.sqrt(2))
+        added = normal_below(-t) - normal_below(-t / np.sqrt(2))
         if self.weights is None:
             return added.sum() / variances.sum() * (self.columns @ variances)
         variances /= self.weights**2
@@ -69,7 +69,7 @@ class _Smoothed:
 
     def _blur(self, leverage: Array) -> Array:
         """How far smoothing lowers a normal density, at rows whose leverage makes it very wide, as in a rare group."""
-        z = ndtri(self.tau)
+        z = normal_quantile(self.tau)
         width = _WIDE**2 * self.tau * (1 - self.tau) * leverage / _bell(z) ** 2
         stretch = np.sqrt((1 + np.maximum(width, _BLURRED**2)) / (1 + _BLURRED**2))
         return np.minimum(_bell(z / stretch) / (stretch * _bell(z)), 1.0)

@@ -11,9 +11,11 @@ import numpy as np
 
 from fedstan.approximation import Chart
 from fedstan.common.arrays import Array
-from fedstan.models.metropolis_kernel import Walk, inlined_walk
+from fedstan.models.metropolis_kernel import Walk, walk
 from fedstan.models.rank.comparisons import Comparisons
-from fedstan.runtime.compiled import kernel
+from fedstan.runtime.compiled import inlined, kernel
+
+inlined_walk = inlined(walk)
 
 _BLOCK = 2048
 _CROWDED = 32  # a bucket with more rows is merge-sorted, so outliers and clusters cost n log n at worst

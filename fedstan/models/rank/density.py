@@ -1,6 +1,6 @@
 """The rank model's quasi-posterior, in the form that each sampler takes."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -8,15 +8,26 @@ from fedstan.approximation import Chart
 from fedstan.common.arrays import Array
 from fedstan.errors import FedstanError
 from fedstan.models.objective import Density, StanProgram
-
-if TYPE_CHECKING:
-    from fedstan.models.rank.objective import Discordance
+from fedstan.models.rank.comparisons import Comparisons
 
 _LARGE_PROGRAM_FROM_ROWS = 1000
 _AUDITED_DRAWS, _LOG_DENSITY_ERROR = 7, 0.05
 
 
-def rank_density(objective: "Discordance", chart: Chart, temperature: float, shortcuts: bool) -> Density:
+class Ranked(Protocol):
+    """What a density needs of the objective."""
+
+    n: int
+    columns: Array
+    compared: Comparisons
+
+    @property
+    def covariance(self) -> Array: ...
+    def scores(self, coefficients: Array) -> Array: ...
+    def values(self, points: Array) -> Array: ...
+
+
+def rank_density(objective: Ranked, chart: Chart, temperature: float, shortcuts: bool) -> Density:
     n, compared = objective.n, objective.compared
     weight = 1 / ((n - 1) * temperature)
 
@@ -47,14 +58,14 @@ def rank_density(objective: "Discordance", chart: Chart, temperature: float, sho
     return Density(stan=stan, metropolis=metropolis, guided=True, cost=n, audit=audit)
 
 
-def _stan_order(objective: "Discordance", centre: Array) -> Array:
+def _stan_order(objective: Ranked, centre: Array) -> Array:
     """Both programs sort more quickly rows that are nearly in order. Of two classes, the first must lead."""
     compared, score = objective.compared, objective.scores(centre)
     by_class = compared.plain and len(compared.starts) == 3
     return np.lexsort([score, compared.level]) if by_class else np.argsort(score, kind="stable")
 
 
-def _stan_data(objective: "Discordance", chart: Chart) -> dict[str, Any]:
+def _stan_data(objective: Ranked, chart: Chart) -> dict[str, Any]:
     spread, order = np.sqrt(np.diag(objective.covariance)), _stan_order(objective, chart.centre)
     return {
         "p": len(spread),
@@ -70,7 +81,7 @@ def _stan_data(objective: "Discordance", chart: Chart) -> dict[str, Any]:
     }
 
 
-def rows_file(objective: "Discordance", chart: Chart) -> bytes:
+def rows_file(objective: Ranked, chart: Chart) -> bytes:
     """What stan/discordant_pairs.hpp reads."""
     compared, order = objective.compared, _stan_order(objective, chart.centre)
     strata = 0 if compared.plain else len(compared.strata) - 1

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
-from scipy.special import chdtrc
 
 from fedstan.approximation import Chart, Optimum, Points
 from fedstan.common.arrays import Array
+from fedstan.common.special import chi_squared_tail
 from fedstan.errors import UnsuitableDataError, warn
 from fedstan.models.bulk import middle_and_fences, sample_of
 from fedstan.models.objective import Density, Objective
@@ -27,7 +27,7 @@ _LEAST_WEIGHT = 1e-3
 class Discordance(Objective):
     """Rows are held in the order of their comparisons; nothing outside depends on which."""
 
-    degree = 2
+    degree, searches = 2, False
 
     def __init__(self, x: Array, compared: Comparisons) -> None:
         self.n, self.compared, self.sample = len(x), compared, compared.sample
@@ -81,7 +81,7 @@ class Discordance(Objective):
     def check_signal(self) -> None:
         """Without signal every direction is as good as any other; with perfect separation, a whole cone is."""
         statistic, p = self._regression.signal(self._bulk), len(self.columns)
-        if (p_value := chdtrc(p, statistic)) > 0.05:
+        if (p_value := chi_squared_tail(p, statistic)) > 0.05:
             raise UnsuitableDataError(
                 f"The predictors show no signal for the outcome (p = {p_value:.2f}), so no score can be "
                 "identified. Add a predictor known to matter."

@@ -78,7 +78,7 @@ class Regression(ABC):
             inverse = _inverse(here.information)
             step = inverse @ here.slope
             change = here.change(step)
-            share = _LONGEST / max(_LONGEST, float(np.abs(change).max()))
+            share = _LONGEST / np.abs(change).max(initial=_LONGEST)
             fit, linear = fit + share * step, linear + share * change
             if step @ here.slope < 0.1 * here.dispersion:
                 break
@@ -87,8 +87,8 @@ class Regression(ABC):
     def signal(self, columns: Array) -> float:
         """The chi-squared statistic that any column matters."""
         null = self.local(columns, self.origin, 0.0)
-        score = null.slope @ _inverse(null.information) @ null.slope / null.dispersion
-        return float(score / max(1 - score / len(self.origin), 1e-12))
+        score = float(null.slope @ _inverse(null.information) @ null.slope) / null.dispersion
+        return score / max(1 - score / len(self.origin), 1e-12)
 
 
 class Logistic(Regression):

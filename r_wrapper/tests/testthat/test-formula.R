@@ -30,6 +30,11 @@ usual <- c(
   sbp ~ ns(age, df = 3, Boundary.knots = c(25, 75)),
   sbp ~ bs(age, knots = c(40, 60), degree = 2, Boundary.knots = c(10, 90)),
   sbp ~ ns(f.21001.0.0, knots = 0, Boundary.knots = c(-1, 1)),
+  sbp ~ cut(age, breaks = c(-Inf, 40, 60.5, Inf)) * sex,
+  sbp ~ cut(age, breaks = c(20, 50, 80), include.lowest = TRUE, right = FALSE),
+  sbp ~ cut(bmi, breaks = c(0, 25, 30, 100), labels = c("lean", "heavy", "obese")),
+  sbp ~ ifelse(smoker, age, -1) + pmin(bmi, 30) + pmax(age, bmi, 40),
+  sbp ~ I(clinic %in% c("north", "west")) + I(dose %in% c(1, 10)) + age + offset(bmi),
   sbp ~ 1
 )
 
@@ -78,10 +83,10 @@ test_that("unusual names and levels keep R's spelling and order", {
 
 test_that("what has no exact translation is refused, with what to write", {
   degree <- 2
-  expect_refusal(fed_quantile(sbp ~ age + offset(bmi)), "no offsets")
+  expect_refusal(fed_quantile(sbp ~ pmin(age, 60, na.rm = TRUE)), "only variables")
+  expect_refusal(fed_rank(Surv(age, bmi, ill) ~ sex), "write Surv(time, event)")
   expect_refusal(fed_quantile(sbp ~ poly(age, degree)), "write out the value of degree")
   expect_refusal(fed_quantile(sbp ~ poly(age, bmi, degree = 2)), "one variable")
-  expect_refusal(fed_quantile(sbp ~ ns(age, df = 3)), "Boundary.knots = c(20, 80)")
   expect_refusal(fed_quantile(sbp ~ bs(age, intercept = TRUE, Boundary.knots = c(1, 99))), "one variable")
   expect_refusal(fed_quantile(sbp ~ boston$age), "column of the data")
   expect_refusal(fed_quantile(sbp ~ C(sex, contr.sum)), "treatment contrasts")
@@ -89,7 +94,8 @@ test_that("what has no exact translation is refused, with what to write", {
   expect_refusal(fed_quantile(sbp ~ factor(dose, levels = c(10, 2, 1))), "one variable")
   expect_refusal(fed_quantile(sbp ~ log(age, 2)), "one variable")
   expect_refusal(fed_quantile(sbp ~ scale(age, 50)), "inside I()")
-  expect_refusal(fed_quantile(sbp ~ cut(age, 3)), "Compute it as a column")
+  expect_refusal(fed_quantile(sbp ~ cut(age, 3)), "write out the breaks")
+  expect_refusal(fed_quantile(sbp ~ rank(age)), "Compute it as a column")
   expect_refusal(fed_quantile(sbp ~ age + (1 | clinic)), "site_specific")
   expect_refusal(fed_quantile(sbp ~ age %in% (sex + clinic)), "colon")
   expect_refusal(fed_quantile(~age), "outcome ~ predictors")
@@ -99,10 +105,18 @@ test_that("what has no exact translation is refused, with what to write", {
   expect_refusal(fed_quantile(sbp ~ log(age)), "your own log()")
 })
 
+test_that("ordered factors and splines without boundary knots work, with a note", {
+  expect_message(ranked <- quick(fed_quantile(sbp ~ age + grade), boston), "polynomial", class = "fedstan_note")
+  expect_equal(unname(coef(ranked)), unname(coef(quick(fed_quantile(sbp ~ age + factor(grade, ordered = FALSE)), boston))))
+  expect_named(coef(ranked), c("(Intercept)", "age", "grademid", "gradehigh"))
+  expect_message(curved <- fed_quantile(sbp ~ ns(age, 3)), "percentiles", class = "fedstan_note")
+  x <- design_matrix(curved, boston)
+  ends <- unname(quantile(boston$age, c(0.05, 0.95)))
+  expect_identical(colnames(x), colnames(model.matrix(sbp ~ ns(age, 3), boston)))
+  expect_equal(c(x), c(model.matrix(sbp ~ ns(age, 3, Boundary.knots = ends), boston)), tolerance = 0.01)
+})
+
 test_that("contrasts other than treatment ones are refused", {
-  for (formula in c(sbp ~ grade, sbp ~ factor(grade), sbp ~ ., sbp ~ age:GRADE)) {
-    expect_refusal(quick(fed_quantile(formula), boston), "ordered = FALSE)")
-  }
   summed <- boston
   contrasts(summed$sex) <- contr.sum(2)
   expect_refusal(quick(model, summed), "treatment contrasts")

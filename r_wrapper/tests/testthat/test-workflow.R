@@ -1,7 +1,7 @@
 test_that("federate is the three steps, with Stan", {
   expect_match(target$broadcast$state$json, '"sampler": "stan"', fixed = TRUE)
   whole <- federate(model, boston, list(Leeds = leeds, Oslo = oslo), site = "Boston", seed = 1)
-  expect_identical(whole, fit)
+  expect_identical(whole, fit, ignore_attr = "origin")
   expect_identical(fit$sites$status, c("borrowed", "excluded"))
   expect_identical(nobs(fit), 1200L)
   expect_true(all(abs(coef(fit) - c(100, 0.5, 1, -4)) < 4 * sqrt(diag(vcov(fit)))))
@@ -64,7 +64,7 @@ test_that("options that name terms take R's names", {
 test_that("results are plain data that survive files", {
   path <- withr::local_tempfile()
   write_fedstan(fit, path)
-  expect_identical(read_fedstan(path), fit)
+  expect_identical(read_fedstan(path), fit, ignore_attr = "origin")
   saveRDS(list(fit, target, replies), path)
   code <- sprintf("x <- readRDS(%s)", deparse(path))
   code <- c(code, "cat(nobs(x[[1]]), reticulate::py_available(), '')")
@@ -113,11 +113,14 @@ test_that("mistakes are classed conditions", {
   expect_refusal(fed_quantile(sbp ~ age, tau = 1), "between 0 and 1")
 })
 
-# The number of images that the code puts on a device of its caller's.
-images_drawn <- function(code) {
+# The number of pages that the code draws on a device of its caller's, in lines and words and not as an image.
+pages_drawn <- function(code) {
   path <- withr::local_tempfile()
   withr::with_pdf(path, code, compress = FALSE)
-  length(grepRaw("/Im[0-9]+ Do", readBin(path, "raw", file.size(path)), all = TRUE))
+  content <- readBin(path, "raw", file.size(path))
+  testthat::expect_length(grepRaw("/Im[0-9]+ Do", content), 0)
+  testthat::expect_gt(length(grepRaw("T[jJ]\n", content, all = TRUE)), 5)
+  length(grepRaw("/Type /Page ", content, all = TRUE))
 }
 
 test_that("a source is told how to decline, and can", {
@@ -133,7 +136,7 @@ test_that("a fit says that it keeps no rows, instead of giving NULL", {
 })
 
 test_that("plots go to the current device or a file, and the report has R's names", {
-  expect_identical(images_drawn(for (kind in c("forest", "sites")) plot(fit, kind)), 2L)
+  expect_identical(pages_drawn(for (kind in c("forest", "sites")) plot(fit, kind)), 2L)
   path <- withr::local_tempfile(fileext = ".pdf")
   plot(target, path = path)
   expect_identical(readChar(path, 4), "%PDF")
@@ -161,14 +164,14 @@ test_that("many models travel in one file each way, and one failure does not sto
   for (method in list(coef, vcov, confint, predict)) {
     expect_refusal(method(scan), "scan$fits[[1]]")
   }
-  expect_identical(images_drawn(plot(scan, terms = "sexFemale")), 1L)
+  expect_identical(pages_drawn(plot(scan, terms = "sexFemale")), 1L)
 })
 
 test_that("a simulation's summary follows from its replications", {
   study <- fed_simulate("quantile-1", 250, replications = 3, seed = 1, methods = "target", workers = 1)
   errors <- with(study$estimates, tapply(estimate - truth, term, mean))
   expect_equal(summary(study)$bias, as.vector(errors))
-  expect_identical(images_drawn(plot(study)), 1L)
+  expect_identical(pages_drawn(plot(study)), 1L)
   expect_refusal(fed_simulate("quantile-9", 250, 1), "quantile-1")
 })
 
@@ -177,11 +180,11 @@ test_that("partial pooling is a way to borrow, and is shown beside the paper's r
   expect_equal(unname(confint(partial)[, 1]), fit$partial$conf_low)
   expect_equal(partial$heterogeneity, fit$heterogeneity)
   expect_true(all(diag(vcov(partial)) > diag(vcov(fit))))
-  expect_output(print(fit), "Partial pooling, with 95% intervals")
-  expect_output(print(summary(partial)), "partial pooling intervals")
+  expect_output(print(fit), "Partial pooling")
+  expect_output(print(summary(partial)), "partly pooled")
   wider <- combine_sites(target, replies, borrow = "partial", prior_scale = 1)
   expect_true(all(diag(vcov(wider)) > diag(vcov(partial))))
-  expect_identical(images_drawn(plot(partial, "heterogeneity")), 1L)
+  expect_identical(pages_drawn(plot(partial, "heterogeneity")), 1L)
 })
 
 test_that("a site adjusts for terms of its own, and may leave out a small cell", {

@@ -1,0 +1,141 @@
+"""The opening of the report: what was asked and what was found, in sentences for a reader who is no statistician."""
+
+import numpy as np
+import pandas as pd
+
+from fedstan.display.content import Grid, Section, precisions
+from fedstan.display.findings import FitFindings
+from fedstan.display.formatting import Precision, counted, listed, percent, plain
+from fedstan.formulas.coding import Factor, layout, levels_of
+from fedstan.models.quantile.model import QuantileFamily
+from fedstan.models.rank.model import RankFamily
+
+_MOST_FINDINGS = 12
+
+
+def in_brief(fit: FitFindings) -> Section:
+    table = fit.pooling.table if fit.pooling else fit.table
+    findings, unsaid = _findings(fit, table)
+    parts: list[str | Grid | list[str]] = [f"{_question(fit)} {_who(fit, table)}"]
+    if findings:
+        how = ", by partial pooling" if fit.pooling else ""
+        parts += [
+            f"With the other predictors held equal ({percent(fit.level)} intervals in brackets{how}):",
+            findings,
+        ]
+    closing = ["The other terms are best read from the tables below."] * unsaid + _accuracy(fit)
+    closing.append("These are associations, which need not be causes.")
+    return Section("What was asked, and what was found", [*parts, " ".join(closing)])
+
+
+def _subject(fit: FitFindings) -> str:
+    """What the predictors move."""
+    coding, model = fit.broadcast.coding, fit.broadcast.model
+    outcome, plan = plain(coding.outcome), layout(coding)
+    if isinstance(model, QuantileFamily):
+        place = f"{100 * model.tau:.10g}"
+        ending = (
+            "th" if place in ("11", "12", "13") else {"1": "st", "2": "nd", "3": "rd"}.get(place[-1], "th")
+        )
+        return (
+            f"the median of {outcome}" if model.tau == 0.5 else f"the {place}{ending} percentile of {outcome}"
+        )
+    if plan.formula.outcome.op == "Surv":
+        return f"the risk of an early event ({plain(plan.formula.outcome.args[1].text)})"
+    if isinstance(model, RankFamily) and model.binary:
+        levels = plan.columns[coding.outcome].levels if coding.outcome in plan.columns else ()
+        return f"the chance of {outcome}" + (f" being {plain(levels[-1])}" if levels else "")
+    return outcome
+
+
+def _question(fit: FitFindings) -> str:
+    broadcast = fit.broadcast
+    predictors = listed(list(map(plain, layout(broadcast.coding).formula.predictors))) or "nothing else"
+    where = "the target site" if broadcast.site == "target" else plain(broadcast.site)
+    if isinstance(broadcast.model, RankFamily):
+        score = f"the score, made from {predictors}, that best ranks people at {where}"
+        return f"The study looked for {score} by {_subject(fit)}."
+    return f"The study asked how {_subject(fit)} depends on {predictors} among people at {where}."
+
+
+def _who(fit: FitFindings, table: pd.DataFrame) -> str:
+    own = f"That site had {counted(fit.broadcast.summary.rows.used, 'usable record')}."
+    answered = fit.sites[fit.sites["status"] != "declined"]
+    if answered.empty:
+        return f"{own} No other site contributed."
+    records, sites = counted(int(answered["n"].sum()), "more record"), counted(len(answered), "other site")
+    said = f"{own} Summaries of {records} came from {sites}"
+    if declined := len(fit.sites) - len(answered):
+        said += f", and {declined} could not take part"
+    said += ". The more a site resembled the first, the more it counted."
+    widths, alone = (one["conf_high"] - one["conf_low"] for one in (table, fit.target.table))
+    shared = np.isfinite(widths + alone) & (alone > 0) & ~table.index.isin(fit.broadcast.site_specific)
+    gain = 1 - float((widths / alone)[shared].median()) if shared.any() else 0.0
+    return said + (
+        f" That made a typical interval {gain:.0%} narrower."
+        if gain >= 0.05
+        else " That added little precision."
+    )
+
+
+def _findings(fit: FitFindings, table: pd.DataFrame) -> tuple[list[str], bool]:
+    """A sentence for each term that can be read alone, and whether any cannot."""
+    plan, model = layout(fit.broadcast.coding), fit.broadcast.model
+    terms = [factors for factors in plan.products.values() if factors]
+    columns = [
+        {part.value for one in factors for part in one.node.walk() if part.op == "column"}
+        for factors in terms
+    ]
+    sentences = []
+    for (term, factors), write in zip(plan.products.items(), precisions(fit), strict=True):
+        if len(factors) != 1 or not model.linear or factors[0].node.op in ("poly", "bs", "ns"):
+            continue
+        own = columns[terms.index(factors)]
+        if any(
+            own & used and [one.node for one in other] != [factors[0].node]
+            for other, used in zip(terms, columns, strict=True)
+        ):
+            continue
+        if change := _change(fit, term, factors[0]):
+            sentences.append(f"{change[0].upper()}{change[1:]}, {_effect(fit, table.loc[[term]], write)}")
+    return sentences[:_MOST_FINDINGS], min(len(sentences), _MOST_FINDINGS) < len(terms)
+
+
+def _change(fit: FitFindings, term: str, factor: Factor) -> str:
+    plan, node = layout(fit.broadcast.coding), factor.node
+    inner = node.args[0] if node.op in ("C", "cut") else node
+    if not (levels := levels_of(node, plan.columns)):
+        each = "with higher" if isinstance(fit.broadcast.model, RankFamily) else "for each unit more of"
+        return f"{each} {fit.label(term)}"
+    used = {one[0].position for one in plan.products.values() if len(one) == 1 and one[0].node == node}
+    reference = [level for at, level in enumerate(levels) if at not in used]
+    return (
+        plain(f"where {inner.text} is {levels[factor.position]} and not {reference[0]}") if reference else ""
+    )
+
+
+def _effect(fit: FitFindings, row: pd.DataFrame, write: Precision) -> str:
+    estimate, low, high = (float(row[name].iloc[0]) for name in ("estimate", "conf_low", "conf_high"))
+    ends = [write(end) if np.isfinite(end) else "no limit" for end in (low, high)]
+    interval = f"{ends[0]} to {ends[1]}" if write.std_error > 0 else "fixed, to set the scale"
+    ranked, subject = isinstance(fit.broadcast.model, RankFamily), _subject(fit)
+    size = (
+        f"weight in the score {write(estimate)}; {interval}"
+        if ranked
+        else f"change {write(estimate)}; {interval}"
+    )
+    if low <= 0 <= high:
+        return f"the data do not show whether {subject} is higher or lower ({size})."
+    return f"{subject} is {'higher' if estimate > 0 else 'lower'} ({size})."
+
+
+def _accuracy(fit: FitFindings) -> list[str]:
+    table = fit.pooling.performance if fit.pooling else fit.performance
+    measure = fit.broadcast.model.measure(fit.broadcast.coding)
+    if table is None or not measure.concordance:
+        return []
+    value, _, low, high, _ = table.loc["combined"].to_numpy()
+    return [
+        f"Of two new people at that site whose outcomes differ, the score should put them in the right order "
+        f"{value:.0%} of the time ({low:.0%} to {high:.0%}), where guessing gives 50%. That is the {measure.name}."
+    ]
