@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALLED := .venv/fedstan-installed
 NEWER_STAN := .venv/tools/stan
 
-.PHONY: setup demo test test-tools vignettes lint r-packages rpy2
+.PHONY: setup demo test test-tools vignettes site wheel r-tarball lint r-packages rpy2
 
 # FEDSTAN_CMDSTAN_ROUTE and FEDSTAN_CMDSTAN_ARCHIVE choose where CmdStan comes from.
 setup: $(INSTALLED)
@@ -22,7 +22,16 @@ test-tools: setup rpy2 $(NEWER_STAN)
 vignettes: setup r-packages
 	$(BIN)/python scripts/render_vignettes.py
 
-lint: $(INSTALLED) r-packages
+site: $(INSTALLED)
+	$(BIN)/mkdocs build --strict
+
+wheel: $(INSTALLED)
+	$(BIN)/python scripts/build_wheel.py dist
+
+r-tarball: $(INSTALLED) r-packages
+	RETICULATE_PYTHON="$(CURDIR)/$(BIN)/python" scripts/build_r_package.sh dist
+
+lint: $(INSTALLED) site r-packages
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy fedstan

@@ -1,9 +1,9 @@
-# Times one of the R peers on a table of doubles written by speed.py; prints the median in seconds.
+# What an R user would run in fedstan's place. Arguments: the peer, a table written by speed.py, and then its rows,
+# its columns and the number of repeats. Prints the median time in seconds.
 arguments <- commandArgs(trailingOnly = TRUE)
 peer <- arguments[1]
-rows <- as.integer(arguments[3])
-repeats <- as.integer(arguments[4])
-table <- matrix(readBin(arguments[2], "double", rows * 9), rows, byrow = TRUE)
+sizes <- as.integer(arguments[3:5])
+table <- matrix(readBin(arguments[2], "double", sizes[1] * sizes[2]), sizes[1], byrow = TRUE)
 data <- data.frame(y = table[, 1], table[, -1])
 
 with_quantreg <- function(se) {
@@ -12,7 +12,8 @@ with_quantreg <- function(se) {
 run <- switch(peer,
   ker = with_quantreg("ker"),
   nid = with_quantreg("nid"),
-  conquer = function() conquer::conquer(table[, -1], table[, 1], ci = "bootstrap")
+  conquer = function() conquer::conquer(table[, -1], table[, 1], ci = "bootstrap"),
+  glm = function() summary(glm(y ~ ., binomial, data))
 )
-invisible(loadNamespace(if (peer == "conquer") "conquer" else "quantreg"))
-cat(median(replicate(repeats, system.time(run())[["elapsed"]])))
+invisible(loadNamespace(switch(peer, conquer = "conquer", glm = "stats", "quantreg")))
+cat(median(replicate(sizes[3], system.time(run())[["elapsed"]])))

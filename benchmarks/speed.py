@@ -1,10 +1,14 @@
-"""Time each step beside its peers, on simulated data, and write the tables of docs/speed.md.
+"""Time fedstan beside what a user would run instead, on simulated data, and write the tables of docs/speed.md.
 
-Run `.venv/bin/python benchmarks/speed.py` on an idle machine. It needs R with quantreg and conquer.
+Run `.venv/bin/python benchmarks/speed.py [TABLE ...]` on an idle machine. The tables are shell, peers, designs,
+scan and scaling. It needs git, and R with data.table, quantreg and conquer.
 """
 
+import compileall
 import multiprocessing
+import os
 import subprocess
+import sys
 import tempfile
 import threading
 import time
@@ -16,34 +20,54 @@ import numpy as np
 import pandas as pd
 import psutil
 from pages import hardware, markdown, publish
-from scipy.optimize import minimize
 from scipy.special import expit
 
 import fedstan as fs
-from fedstan.exchange.messages import chart_of
-from fedstan.models.rank.objective import Discordance
-from fedstan.runtime.threads import thread_count
 from fedstan.toolchain.locate import find_cmdstan
 
 BIOBANK, TARGET = 255_060, 442
 SPAWN = multiprocessing.get_context("spawn")
+RELEASE = "0a9806c"  # fedstan 0.1.0
+QUANTREG = 'quantreg, `se="ker"`'
+IN_R = (
+    "d <- data.table::fread(commandArgs(TRUE)); "
+    "summary(quantreg::rq(y ~ ., data = d, method = 'fn'), se = 'ker')"
+)
+SCAN = """
+import sys, time, pandas, fedstan as fs
+data = pandas.read_parquet(sys.argv[1])
+models = fs.scan.over_outcomes(fs.Quantile("y0 ~ " + " + ".join(data.filter(like="x"))), list(data.filter(like="y")))
+for sampler in "stan", "metropolis":
+    fs.scan.fit_target(models[:1], data, sampler=sampler)
+    start = time.perf_counter()
+    fs.scan.fit_target(models, data, seed=1, sampler=sampler)
+    print(time.perf_counter() - start)
+"""
 
 
 def simulate(kind, n, p=8, seed=0):
-    """Normal predictors; a normal outcome, a binary one with 14% cases, or counts."""
+    """Normal predictors; a normal outcome, a binary one with 14% cases, counts, or times of which half are censored."""
     rng = np.random.default_rng([seed, n])
     x = rng.standard_normal((n, p))
-    index = x @ np.resize([0.6, -0.6, 0.3, 0], p)
+    index = x @ np.resize([0.6, -0.6, 0.3, 0], p) * np.sqrt(8 / max(p, 8))
     y = {
         "quantile": lambda: index + rng.standard_normal(n),
         "rank": lambda: (rng.random(n) < expit(index - 2.2)).astype(float),
         "counts": lambda: rng.poisson(np.exp(index - 1)).astype(float),
+        "censored": lambda: rng.exponential(np.exp(-index)),
     }[kind]()
-    return pd.DataFrame({"y": y, **{f"x{j}": x[:, j] for j in range(p)}})
+    data = pd.DataFrame({"y": y, **{f"x{j}": x[:, j] for j in range(p)}})
+    if kind == "censored":
+        end = rng.exponential(size=n)
+        return data.assign(y=np.ceil(1000 * np.minimum(y, end)), event=y <= end)
+    return data
 
 
 def model(kind, p=8):
-    return (fs.Quantile if kind == "quantile" else fs.Rank)("y ~ " + " + ".join(f"x{j}" for j in range(p)))
+    outcome = "Surv(y, event)" if kind == "censored" else "y"
+    return (fs.Quantile if kind == "quantile" else fs.Rank)(
+        f"{outcome} ~ " + " + ".join(f"x{j}" for j in range(p))
+    )
 
 
 def seconds(function, *arguments, **options):
@@ -52,157 +76,190 @@ def seconds(function, *arguments, **options):
     return time.perf_counter() - start
 
 
-def median_time(run, repeats=5, warm_up=True):
-    """`run` gets the repeat's number, to use as a seed."""
-    if warm_up:
-        run(0)
-    return float(np.median([seconds(run, repeat) for repeat in range(1, repeats + 1)]))
+def in_turn(*runs, repeats=5):
+    """Median times after a first run. They take turns, so that a slow spell of the machine falls on each."""
+    return np.median([[seconds(run, repeat) for run in runs] for repeat in range(repeats + 1)][1:], axis=0)
 
 
-def r_peer(peer, n, repeats=3):
+def process(*command, cwd=None, **variables):
+    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    subprocess.run(command, check=True, cwd=cwd, env={**os.environ, **variables}, **quiet)
+
+
+def r_peer(peer, data, repeats=3):
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "table")
-        simulate("quantile", n).to_numpy().tofile(path)
-        command = ["Rscript", Path(__file__).with_name("peers.R"), peer, path, str(n), str(repeats)]
+        data.to_numpy().tofile(path)
+        command = [
+            "Rscript",
+            Path(__file__).with_name("peers.R"),
+            peer,
+            path,
+            *map(str, (*data.shape, repeats)),
+        ]
         return float(subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout)
 
 
 def target_time(kind, n, p=8):
     data = simulate(kind, n, p)
-    return median_time(lambda seed: fs.fit_target(model(kind, p), data, seed=seed))
+    return in_turn(lambda seed: fs.fit_target(model(kind, p), data, seed=seed))[0]
 
 
-def broadcasts(kind, count):
-    """From different targets, since a source's work depends on how far off the target is."""
-    return [
-        fs.fit_target(model(kind), simulate(kind, TARGET, seed=s), seed=s).broadcast for s in range(count)
+def broadcast(kind, p=8):
+    return fs.fit_target(model(kind, p), simulate(kind, TARGET if p <= 8 else 4000, p), seed=0).broadcast
+
+
+def answering(kind, data, p=8):
+    sent = broadcast(kind, p)
+    return lambda _: fs.respond(sent, data, site="source")
+
+
+def beside(rows):
+    cells = [
+        [work, f"{ours:.3g} s", peer, f"{theirs:.3g} s", f"{theirs / ours:.1f}"]
+        for work, ours, peer, theirs in rows
     ]
+    return markdown(["Work", "fedstan", "Instead", "Its time", "Times as fast"], cells)
 
 
-def source_times(kind, *sizes, repeats=5):
-    """The sizes take turns on the same broadcasts, so that a slow spell of the machine falls on each."""
-    frames, sent = [simulate(kind, n) for n in sizes], broadcasts(kind, repeats + 1)
-    times = [[seconds(fs.respond, one, data, site="source") for data in frames] for one in sent]
-    return np.median(times[1:], axis=0)
+def shell():
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        for kind in "quantile", "rank":
+            simulate(kind, BIOBANK).to_csv(folder / f"{kind}.csv", index=False)
+            broadcast(kind).save(folder / f"{kind}.json")
+
+        def respond(kind, cache):
+            command = Path(sys.executable).with_name("fedstan"), "respond", f"{kind}.json", f"{kind}.csv"
+            return lambda repeat: process(
+                *command,
+                "--site",
+                "source",
+                "--out",
+                f"{kind}-{cache(repeat)}-{repeat}.json",
+                cwd=folder,
+                FEDSTAN_CACHE=str(folder / cache(repeat)),
+            )
+
+        *ours, theirs = in_turn(
+            respond("quantile", lambda _: "kept"),
+            respond("rank", lambda repeat: f"empty{repeat}"),
+            respond("rank", lambda _: "kept"),
+            lambda _: process("Rscript", "-e", IN_R, folder / "quantile.csv"),
+        )
+    works = "Quantile", "Rank, first time on a machine", "Rank, after that"
+    return beside(
+        [(work, one, f"`fread` and {QUANTREG}", theirs) for work, one in zip(works, ours, strict=True)]
+    )
 
 
-def source_memory(kind, n):
-    """The peak growth of resident memory over the loaded frame, in design matrices. Run it in a new process."""
-    (sent,), process = broadcasts(kind, 1), psutil.Process()
-    fs.respond(sent, simulate(kind, 5000), site="source")
-    data, done = simulate(kind, n), threading.Event()
-    seen = [process.memory_info().rss]
+def peers():
+    rows = []
+    for kind, peer, label in ("quantile", "ker", QUANTREG), ("rank", "glm", "logistic `glm`"):
+        for n, p in (BIOBANK, 8), (100_000, 25), (100_000, 50):
+            data = simulate(kind, n, p)
+            work = f"{kind.capitalize()} source, {n:,} rows, {p} predictors"
+            rows.append((work, in_turn(answering(kind, data, p))[0], label, r_peer(peer, data)))
+    for kind, n, peer, label in (
+        ("quantile", 2000, "nid", 'quantreg, `se="nid"`'),
+        ("quantile", 20_000, "nid", 'quantreg, `se="nid"`'),
+        ("quantile", 20_000, "conquer", "conquer, bootstrap"),
+        ("rank", 20_000, "glm", "logistic `glm`"),
+    ):
+        work = f"{kind.capitalize()} target, {n:,} rows, 8 predictors"
+        rows.append((work, target_time(kind, n), label, r_peer(peer, simulate(kind, n))))
+    version = ".".join(map(str, find_cmdstan().version))
+    return f"{beside(rows)}\n\nMeasured on {hardware()}, CmdStan {version}."
+
+
+def designs():
+    rng, rows = np.random.default_rng(0), []
+    drawn = {"weight": rng.uniform(0.5, 3, BIOBANK), "family": rng.integers(BIOBANK // 3, size=BIOBANK)}
+    for kind in "quantile", "rank":
+        data = simulate(kind, BIOBANK).assign(**drawn)
+        table = fs.Table(data, weights="weight", cluster_by="family")
+        rows.append(
+            (
+                f"{kind.capitalize()}, weights and clusters",
+                "neither",
+                answering(kind, table),
+                answering(kind, data),
+            )
+        )
+    timed, counted = (answering(kind, simulate(kind, BIOBANK)) for kind in ("censored", "counts"))
+    rows.append(("Rank, censored times", "counts", timed, counted))
+    cells = []
+    for work, other, *runs in rows:
+        ours, plain = in_turn(*runs, repeats=11)
+        cells.append([work, f"{ours:.3g} s", other, f"{plain:.3g} s", f"{ours / plain:.1f}"])
+    return markdown(["Source of 255,060 rows", "Time", "Against", "Its time", "Times as long"], cells)
+
+
+def scan():
+    data, rng = simulate("quantile", 2000), np.random.default_rng(0)
+    outcomes = pd.DataFrame({f"y{k}": data["y"] + rng.standard_normal(len(data)) for k in range(100)})
+    with tempfile.TemporaryDirectory() as folder:
+        path, clone = Path(folder, "table.parquet"), Path(__file__).parents[1]
+        pd.concat([data.drop(columns="y"), outcomes], axis=1).to_parquet(path)
+        subprocess.run(
+            ["git", "-C", clone, "archive", "-o", Path(folder, "tar"), RELEASE, "fedstan", "stan"], check=True
+        )
+        subprocess.run(["tar", "xf", "tar"], cwd=folder, check=True)
+        compileall.compile_dir(folder, quiet=1)
+        command = [sys.executable, "-c", SCAN, path]
+        printed = [
+            [subprocess.check_output(command, cwd=cwd).split() for cwd in (clone, folder)] for _ in range(3)
+        ]
+    times = np.median(np.array(printed, float), axis=0).T
+    return beside(
+        [
+            (f"100 outcomes, in {name}", now, "fedstan 0.1.0", before)
+            for name, (now, before) in zip(("Stan", "Metropolis"), times, strict=True)
+        ]
+    )
+
+
+def source_memory(kind, n, p):
+    """The time, and the peak growth of resident memory over the loaded frame in design matrices. For a new process."""
+    sent, own = broadcast(kind, p), psutil.Process()
+    fs.respond(sent, simulate(kind, 5000, p), site="source")
+    data, done = simulate(kind, n, p), threading.Event()
+    seen = [own.memory_info().rss]
 
     def watch():
-        while not done.wait(0.001):
-            seen.append(process.memory_info().rss)
+        while not done.wait(0.002):
+            seen.append(own.memory_info().rss)
 
     watcher = threading.Thread(target=watch)
     watcher.start()
-    fs.respond(sent, data, site="source")
+    took = seconds(fs.respond, sent, data, site="source")
     done.set()
     watcher.join()
-    return (max(seen) - seen[0]) / (8 * n * len(sent.coding.terms))
+    return took, (max(seen) - seen[0]) / (8 * n * len(sent.coding.terms))
 
 
-def refit(seed, x, y, chart):
-    """One bootstrap refit, helped as far as is fair: from the estimate, in whitened coordinates."""
-    rows = np.random.default_rng(seed).integers(len(y), size=len(y))
-    objective, d = Discordance(x[rows], y[rows]), chart.dimension
-    options = {"initial_simplex": np.vstack([np.zeros(d), np.eye(d)]), "xatol": 1e-3, "fatol": np.inf}
-    return minimize(
-        lambda z: objective.value(chart.coefficients(z)), np.zeros(d), method="Nelder-Mead", options=options
-    ).x
-
-
-def refits(seeds, *arguments):
-    return [refit(seed, *arguments) for seed in seeds]
-
-
-def bootstrap_time(kind, n):
-    data, workers = simulate(kind, n), thread_count()
-    arguments = (data.drop(columns="y").to_numpy(), data["y"].to_numpy())
-    chart = chart_of(fs.fit_target(model(kind), data, seed=0, sampler="metropolis").broadcast)
-    with ProcessPoolExecutor(workers, SPAWN) as pool:
-
-        def run(count):
-            parts = np.array_split(np.arange(count), workers)
-            return [job.result() for job in [pool.submit(refits, part, *arguments, chart) for part in parts]]
-
-        run(4 * workers)
-        return median_time(lambda _: run(200), 3, warm_up=False)
-
-
-def combination_times():
-    sent = fs.fit_target(model("quantile", 19), simulate("quantile", 2000, 19), seed=0).broadcast
-    replies = [
-        fs.respond(sent, simulate("quantile", 2000, 19, seed=k + 1), site=f"site{k}") for k in range(50)
-    ]
-
-    def pool(repeat):
-        """The last posterior is remembered, so each repeat has a prior of its own."""
-        return fs.combine(sent, replies, borrow="partial", prior_scale=0.07 + repeat / 1000).summary()
-
-    return median_time(lambda _: fs.combine(sent, replies)), median_time(pool)
-
-
-def main():
-    warnings.filterwarnings("ignore", category=fs.FedstanWarning)  # the small targets have few events
-    column = np.random.default_rng(0).standard_normal(BIOBANK)
-    sorts = "200 `numpy.argsort` calls", 200 * median_time(lambda _: np.argsort(column), 51)
-    small = {kind: source_times(kind, BIOBANK)[0] for kind in ("quantile", "rank", "counts")}
-    little = "Quantile target, 2,000 rows", target_time("quantile", 2000)
-    medium = "Quantile target, 20,000 rows", target_time("quantile", 20_000)
-    large = "Quantile target, 255,060 rows", target_time("quantile", BIOBANK)
-    ranked = "Rank target, 20,000 rows, binary", target_time("rank", 20_000)
-    counted = "Rank target, 20,000 rows, counts", target_time("counts", 20_000)
-    lasso, pooling = combination_times()
-    ker, nid, conquer = 'quantreg `fn`, `se="ker"`', 'quantreg `fn`, `se="nid"`', "conquer, bootstrap"
-    table = [
-        ("Quantile source, 255,060 rows", small["quantile"], ker, r_peer("ker", BIOBANK), "4 / 20"),
-        ("Rank source, 255,060 rows, binary", small["rank"], *sorts, "1 / 4"),
-        ("Rank source, 255,060 rows, counts", small["counts"], *sorts, "1 / 4"),
-        (*little, nid, r_peer("nid", 2000), "none"),
-        (*medium, conquer, r_peer("conquer", 20_000), "1 / 5"),
-        (*medium, nid, r_peer("nid", 20_000), "none"),
-        (*large, conquer, r_peer("conquer", BIOBANK), "4 / none"),
-        (*large, nid, r_peer("nid", BIOBANK), "none / 1"),
-        (*ranked, "200 Nelder-Mead refits", bootstrap_time("rank", 20_000), "10 / 50"),
-        (*counted, "200 Nelder-Mead refits", bootstrap_time("counts", 20_000), "10 / 50"),
-        ("Lasso, 50 sources, 20 terms", lasso, *little, "1 / 10"),
-        ("Partial pooling, 50 sources, 20 terms", pooling, *little, "none"),
-    ]
-    rows = [
-        [work, f"{ours:.3g} s", peer, f"{theirs:.3g} s", f"{theirs / ours:.1f}", goal]
-        for work, ours, peer, theirs, goal in table
-    ]
-    header = ["Work", "fedstan", "Peer", "Peer's time", "Times as fast", "Floor / aim"]
-    version = ".".join(map(str, find_cmdstan().version))
-    publish("speed.md", "peers", f"{markdown(header, rows)}\n\nMeasured on {hardware()}, CmdStan {version}.")
-
+def scaling():
     rows = []
-    for label, kind in ("Quantile", "quantile"), ("Rank, binary", "rank"), ("Rank, counts", "counts"):
-        biobank, large = source_times(kind, BIOBANK, 2_500_000, repeats=11)
-        with ProcessPoolExecutor(1, SPAWN) as pool:
-            memory = pool.submit(source_memory, kind, 2_500_000).result()
-        rows.append(
-            [
-                label,
-                f"{target_time(kind, 2000, 5):.2g} s",
-                f"{large:.3g} s",
-                f"{large / biobank:.1f}",
-                f"{memory:.1f}",
-            ]
-        )
-    header = [
-        "Model",
-        "Target, 2,000 rows, 5 predictors",
-        "Source, 2.5 million rows",
-        "Times that at 255,060",
-        "Peak memory, in design matrices",
-    ]
-    publish("speed.md", "scaling", markdown(header, rows))
+    for kind, label, n, p in (
+        ("quantile", "Quantile", BIOBANK, 8),
+        ("quantile", "Quantile", 100_000, 50),
+        ("rank", "Rank, binary", BIOBANK, 8),
+        ("rank", "Rank, binary", 100_000, 50),
+        ("censored", "Rank, censored", BIOBANK, 8),
+    ):
+        cells = []
+        for size in n, 10 * n:
+            with ProcessPoolExecutor(1, SPAWN) as pool:
+                took, memory = pool.submit(source_memory, kind, size, p).result()
+            cells += [f"{took:.2g} s", f"{memory:.1f}"]
+        rows.append([f"{label}, {n:,} rows, {p} predictors", *cells])
+    return markdown(["Source", "Time", "Memory", "Time with ten times the rows", "Memory then"], rows)
 
+
+TABLES = {table.__name__: table for table in (shell, peers, designs, scan, scaling)}
 
 if __name__ == "__main__":
-    main()
+    warnings.filterwarnings("ignore", category=fs.FedstanWarning)  # the small targets have few events
+    compileall.compile_dir(Path(fs.__file__).parent, quiet=1)  # as pip does on installing
+    for name in sys.argv[1:] or TABLES:
+        publish("speed.md", name, TABLES[name]())

@@ -179,6 +179,7 @@ def objective(function: Any) -> Callable[..., Array]:
 
     Examples
     --------
+    >>> import numpy as np
     >>> loss = objective("function(theta, x, y) abs(y - x %*% theta)")
     >>> loss(np.array([2.0]), np.array([[1.0], [3.0]]), np.array([1.0, 1.0])).tolist()
     [1.0, 5.0]

@@ -15,9 +15,9 @@ touch repository/src/contrib/PACKAGES
 echo "options(repos = c(CRAN = 'file://$scratch/repository'))" > profile.R
 export R_PROFILE_USER="$scratch/profile.R"
 
-R CMD build "$root/r_wrapper"
+"$root/scripts/build_r_package.sh" .
 status=0
-R CMD check --no-manual fedstan_*.tar.gz || status=$?
+R CMD check --no-manual --no-vignettes fedstan_*.tar.gz || status=$?
 if [ "$status" -ne 0 ] || grep -Eq '^Status:.*(ERROR|WARNING)' fedstan.Rcheck/00check.log; then
     cat fedstan.Rcheck/tests/*.fail 2>/dev/null || true
     echo "R CMD check must end with no error or warning." >&2

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from fedstan.approximation.quadratic import symmetric
-from fedstan.common.arrays import Array, sum_of_blocks
+from fedstan.common.arrays import Array, blocks, sum_of_blocks
 from fedstan.common.sample import Sample
 
 
@@ -46,6 +46,14 @@ class Influence:
             symmetric(sum_of_blocks(lambda rows: (block := self.corrected(rows)) @ block.T, self.n)) / self.n
         )
 
+    def optimism_share(self, curvature: Array) -> float:
+        """Leaving a row out enlarges its part in the optimism once by its leverage, where the variance does twice."""
+        raw = np.linalg.inv(self._whitening)
+        raw, corrected = (
+            np.trace(np.linalg.solve(curvature, one)) for one in (raw @ raw.T / self.n, self.variance)
+        )
+        return float(np.sqrt(raw / corrected))
+
     def by_unit(self, sample: Sample) -> Array:
         """A column for each independent unit, such that the score variance is their sum of squares over n.
 
@@ -54,12 +62,15 @@ class Influence:
         if sample.cluster is None:
             return self.corrected()
         table = self.of(slice(None))
-        totals, lean = sample.totals(table), np.zeros(self.n)
-        whitening = _whitening(table @ table.T)
-        for line, back in zip(table, whitening.T @ whitening @ totals, strict=True):
-            lean += line * back[sample.cluster]
-        table *= lean
-        return sample.deviations(totals + sample.totals(table)) * (1 - 1 / sample.units)
+        totals, whitening = sample.totals(table), _whitening(table @ table.T)
+        back = totals.T @ (whitening.T @ whitening)
+        for rows in blocks(self.n):
+            table[:, rows] *= 1 + np.einsum(
+                "ji,ij->i", table[:, rows], back.take(sample.cluster[rows], axis=0)
+            )
+        deviations = sample.deviations(sample.totals(table))
+        deviations *= 1 - 1 / sample.units
+        return deviations
 
     def scarcity(self, whitening: Array) -> Array:
         """By direction, one over the number of rows that in effect decide it, in coordinates `whitening @ z`."""

@@ -201,6 +201,9 @@ def in_r_words(message: str) -> str:
 
     for python, r in _PHRASES.items():
         message = message.replace(python, r)
+    message = re.sub(
+        r"Run: pip install \w+", "Run install_fedstan() with that among its extras, and restart R.", message
+    )
     message = _LITERAL.sub(literal, message)
     message = _ASSIGNED.sub(lambda found: " = " if found[0] == "=" else found[0], message)
     return f"{message} Reading options go in site_data()." if _TABLE_OPTION.search(message) else message

@@ -22,17 +22,18 @@ def demo() -> None:
     Example:
       fedstan demo
     """
-    # Said even under FEDSTAN_QUIET: nobody should be surprised by a download.
-    print(
-        "The demo needs CmdStan. If this machine has none, it will download one and build it, which takes a few "
-        "minutes, once.",
-        file=sys.stderr,
-        flush=True,
-    )
-    from fedstan.toolchain import provide
+    from fedstan.toolchain import bundle, provide
 
     check_outputs([_DEMO_PLOT], [])
-    provide.setup()
+    if bundle.bundled() is None:
+        # Said even under FEDSTAN_QUIET: nobody should be surprised by a download.
+        print(
+            "The demo needs CmdStan. If this machine has none, it will download one and build it, which takes a few "
+            "minutes, once.",
+            file=sys.stderr,
+            flush=True,
+        )
+        provide.setup()
     groups = {str(name): rows for name, rows in fs.datasets.nhanes().groupby("group")}
     model = fs.Rank("diabetes ~ age + waist + hdl + cholesterol + sex")
     fit = fs.federate(model, groups.pop(_DEMO_TARGET), groups, site=_DEMO_TARGET, seed=1, borrow="partial")
@@ -41,7 +42,7 @@ def demo() -> None:
     fit.plot(path=_DEMO_PLOT)
     print(
         "\nData: NHANES 2017-2018, US National Center for Health Statistics (public domain), as assembled by\n"
-        "Russell Poldrack. Survey weights are ignored, so this is an illustration, not a national estimate.\n"
+        "Russell Poldrack. This extract has no survey weights, so it is an illustration, not a national estimate.\n"
         f"Wrote the forest plot to {_DEMO_PLOT}."
     )
 
@@ -55,7 +56,7 @@ def setup(
 ) -> None:
     """Get CmdStan and compile the Stan programs.
 
-    Only a target site needs this. It may download CmdStan.
+    Only a target site needs this, and with a platform wheel, only for Stan code of its own. It may download CmdStan.
 
     \b
     Examples:

@@ -40,7 +40,10 @@ class Sample:
         """From a column for each row to one for each cluster."""
         if self.cluster is None or self.stratum is None:
             return table
-        return np.array([np.bincount(self.cluster, line, len(self.stratum)) for line in table])
+        totals = np.empty((len(table), len(self.stratum)))
+        for line, out in zip(table, totals, strict=True):
+            out[:] = np.bincount(self.cluster, line, len(out))
+        return totals
 
     def deviations(self, totals: Array) -> Array:
         """Clusters' totals about their stratum's mean. Their sum of squares is the variance of the grand total."""
@@ -49,9 +52,12 @@ class Sample:
         sizes = np.bincount(self.stratum)
         factors = np.sqrt(sizes / (sizes - 1)) / self.repeats
         if len(sizes) == 1:
-            return (totals - totals.mean(axis=1, keepdims=True)) * factors
-        means = np.array([np.bincount(self.stratum, line) / sizes for line in totals])
-        return (totals - means[:, self.stratum]) * factors[self.stratum]
+            means = totals.mean(axis=1, keepdims=True)
+        else:
+            means = np.array([np.bincount(self.stratum, line) / sizes for line in totals])[:, self.stratum]
+        deviations = totals - means
+        deviations *= factors if len(sizes) == 1 else factors[self.stratum]
+        return deviations
 
     def error_of_sum(self, influence: Array) -> float:
         """The standard error of a sum over rows, each of which has mean zero and holds its weight already."""

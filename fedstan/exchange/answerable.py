@@ -47,7 +47,7 @@ def _independent(columns: Array, least: float) -> bool:
 def _points_fault(offsets: Array, literal: bool, *, regressed: bool) -> str | None:
     """A built-in model's source only checks its quadratic at a few points. Others are fitted to them."""
     m, d = offsets.shape
-    least = Points.least_pairs(d) if literal or regressed else Points.CHECKED
+    least = Points.least_pairs(d) if literal or regressed else min(Points.least_pairs(d), Points.FEWEST)
     if m < least:
         return f"it has {m} points, too few for {d} coordinates, which need {least}"
     degenerate = "its points are too degenerate to determine a quadratic"
@@ -67,7 +67,7 @@ def _points_fault(offsets: Array, literal: bool, *, regressed: bool) -> str | No
     typical = abs(np.mean(offsets**2) ** (1 / 3) - 1 + spread**2) < _STRAY * spread
     if not typical or np.abs(lengths - np.sqrt(m)).max() > np.sqrt(d) + _STRAY:
         return "its points are not standard normal"
-    if not regressed:
+    if not regressed and m < 3 * Points.least_pairs(d):
         return None
     # A source finds its way with the first points alone, so they must do by themselves.
     first = offsets[: max(40, 3 * least // 2)]

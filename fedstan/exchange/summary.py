@@ -57,6 +57,9 @@ class Performance(Part):
     optimism: Number | None = Field(
         default=None, description="At the target, the correction for being fitted there"
     )
+    optimism_share: Share | None = Field(
+        default=None, description="At the target, the share of the covariance behind it"
+    )
     curvature: Matrix | None = Field(
         default=None, description="At the target, how the value bends in each coordinate"
     )

@@ -254,7 +254,7 @@ def _sentences(coding: Coding) -> Iterator[str]:
         yield f"Its dot stands for the target's columns {_all(coding.dot)}."
     use = "as a number" if coding.outcome_kind == "numeric" else "only through its order"
     yield f"The outcome is {coding.outcome!r}, used {use}."
-    if strata := layout(coding).formula.strata:
+    if strata := parse(coding.formula).strata:
         yield f"Rows are compared only within groups of {_all(strata)}, whose values stay at each site."
     if not coding.intercept:
         yield "The model never has an intercept."

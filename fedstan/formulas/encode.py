@@ -239,11 +239,9 @@ def _target_columns(
         column = extract.column(name)
         uses = formula.uses.get(name, set()) | ({"number"} if name in extra else set())
         if name == ranked:
-            kinds[name], column = "ordered", as_status(name, column)
-            numeric = (
-                column.kind == "number"
-                or column.bare_codes
-                or (column.all_numbers and column.declared and not column.ordered)
+            kinds[name], column = "ordered", as_status(name, column).as_outcome()
+            numeric = column.kind == "number" or (
+                column.all_numbers and column.declared and not column.ordered
             )
             as_levels = event is not None or not numeric
         elif formula.outcome.op == "column" and name == formula.outcome.value:
@@ -323,8 +321,7 @@ def _read_column(coded: ColumnCoding, extract: Extract, rows: Rows) -> list[tupl
     name, column = coded.name, extract.column(coded.name)
     as_levels = bool(coded.levels)
     if coded.kind == "ordered":
-        column = as_status(name, column)
-        column = replace(column, measure="") if column.bare_codes else column
+        column = as_status(name, column).as_outcome()
         as_levels = ranks.by_target_levels(name, column, coded.levels)
         if not as_levels:
             rows.numbers[name] = ranks.own_order(name, column, coded.levels)

@@ -114,7 +114,7 @@ def check_direction(name: str, column: Column, y: Array, levels: Sequence[str]) 
         pair for pair in _PAIRS if labelled.get(pair[0], -np.inf) > labelled.get(pair[1], np.inf)
     ]
     values = sorted(few_values(y))
-    if reversed_pairs and column.kind == "number":
+    if reversed_pairs and column.as_outcome().kind == "number":
         no, yes = reversed_pairs[0]
         doubt = f"labels {yes!r} with a lower code than {no!r}, but was read as numbers"
     elif len(levels) == 2 and len(values) == 2 and values[0] != 0 and not _ascending(levels):

@@ -51,6 +51,7 @@ class TargetSummary:
     limits: Sequence[tuple[Array, Rise]] = ()
     # The coefficients and the quadratic with the site's own terms, which its first coordinates move.
     whole: tuple[Array, Quadratic] | None = None
+    optimism_share: float = 1.0  # of the covariance
 
 
 @dataclass(frozen=True)

@@ -72,7 +72,7 @@ def summarise_target(objective: Objective, plan: Plan, candidates: Candidates) -
     directions = (np.pad(direction, (0, plan.added)) for direction in candidates(found.chart.centre[:p]))
     limits = standing_limits(objective, found.chart.centre, directions)
     limited = [(direction[:p], rise) for direction, rise in limits]
-    return replace(summary, limits=limited, whole=(estimate(), own))
+    return replace(summary, limits=limited, whole=(estimate(), own), optimism_share=found.optimism_share)
 
 
 def summarise_source(
@@ -96,6 +96,7 @@ def summarise_source(
         points,
         [*range(kept, kept + plan.added), *specific],
         plan.perturbation(objective, at_source=True),
+        sampled=False,
     )
     centre = own.chart.centre
     shared, quadratic = profiled(own.chart, own.quadratic, plan.added)
@@ -176,14 +177,15 @@ def widened(combined: Combination, sites: Sequence[Quadratic], plan: Plan) -> Co
 
     The correction has the form of Meier's for a weighted mean. A site's relative error in precision has a
     variance that goes with the square root of its strain; the constant is from simulation. A variance from few
-    clusters has a Wishart's error as well.
+    clusters has a Wishart's error as well, whose factor here is exact to first order and close down to q freedoms.
     """
     _, d, q = combined.weights.shape
     strains = [plan.family.strain(site.n, d) * (site.information is None) for site in sites]
     shares = np.clip(np.trace(combined.weights[:, -q:], axis1=1, axis2=2) / q, 0, 1)
     shares = np.concatenate([[max(1 - shares.sum(), 0)], shares])
     excess = _WEIGHT_NOISE * np.sum(shares * (1 - shares) * np.sqrt(strains))
-    excess += 2 * (q + 1) * np.sum(shares * (1 - shares) / [site.freedom for site in sites])
+    freedoms = np.maximum([site.freedom for site in sites], q) - q / 2
+    excess += np.expm1(2 * (q + 1) * np.sum(shares * (1 - shares) / freedoms))
     linked = combined.covariance[:, -q:]
     borrowed = linked @ np.linalg.solve(linked[-q:], linked.T)
     return replace(combined, covariance=symmetric(combined.covariance + excess * borrowed))

@@ -1,7 +1,8 @@
 """Intervals for one term: robust to sources that are slightly off, or under a bound on their bias."""
 
+from collections.abc import Callable
+
 import numpy as np
-from scipy.optimize import brentq
 from scipy.special import ndtr, ndtri
 
 from fedstan.common.arrays import Array
@@ -9,6 +10,12 @@ from fedstan.common.arrays import Array
 _LEAST_TAIL = 0.06  # neither tail gets less of the error rate, which caps the width
 _OUTLIER = 0.01  # the density, per target standard error, of a source that has nothing to do with the target
 _STEP, _REACH = 0.02, 16.0
+
+
+def _root(function: Callable[[float], float], low: float, high: float, **tolerances: float) -> float:
+    from scipy.optimize import brentq  # slow to import, and most steps need no interval
+
+    return brentq(function, low, high, **tolerances)
 
 
 def robust_interval(
@@ -42,7 +49,7 @@ def robust_interval(
     accepted = grid[p_values >= 1 - level]
 
     def end(last: float, direction: float) -> float:
-        return brentq(
+        return _root(
             lambda at: p_value(np.array(at)) - (1 - level), last, last + direction * _STEP * 1.000001
         )
 
@@ -68,11 +75,11 @@ def _log_smoothed(log_values: Array, weights: Array) -> Array:
 
 def biased_quantile(bias: float, level: float) -> float:
     """The `level` quantile of |Z + bias|: the half-width, in standard errors, that allows for that bias."""
-    return brentq(lambda c: ndtr(c - bias) - ndtr(-c - bias) - level, 0.0, bias + ndtri((1 + level) / 2) + 1)
+    return _root(lambda c: ndtr(c - bias) - ndtr(-c - bias) - level, 0.0, bias + ndtri((1 + level) / 2) + 1)
 
 
 def tipping_bias(z: float, level: float) -> float:
     """The least bias, in standard errors, at which the interval around an estimate `z` holds zero."""
     if abs(z) <= ndtri((1 + level) / 2):
         return 0.0
-    return brentq(lambda bias: ndtr(abs(z) - bias) - ndtr(-abs(z) - bias) - level, 0.0, abs(z) + 10)
+    return _root(lambda bias: ndtr(abs(z) - bias) - ndtr(-abs(z) - bias) - level, 0.0, abs(z) + 10)

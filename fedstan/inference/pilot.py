@@ -25,6 +25,7 @@ class Pilot:
     quadratic: Quadratic
     levels_off: bool
     clustered: bool = False
+    optimism_share: float = 1.0
 
     def without_clustering(self, steps: Array) -> Array:
         """Steps in the coefficients, shortened by as much as clustering widens the errors in their directions."""
@@ -41,6 +42,8 @@ def pilot(
     specific: Sequence[int] = (),
     perturbation: Perturbation | None = None,
     start: Array | None = None,
+    *,
+    sampled: bool = True,
 ) -> Pilot:
     """The first coordinates of the chart move the `specific` terms alone."""
     found = objective.optimum(points, start)
@@ -67,7 +70,13 @@ def pilot(
     )
     own = own.carried(np.zeros(points.d), chart.find(centre)[1] @ found.chart.basis)
     own = replace(own, explained=_explained(objective, chart, own.curvature, points))
-    return Pilot(chart, own, found.levels_off, clustered)
+    return Pilot(
+        chart,
+        own,
+        found.levels_off,
+        clustered,
+        found.optimism_share if sampled else 1.0,
+    )
 
 
 def _explained(objective: Objective, chart: Chart, curvature: Array, points: Points) -> float:

@@ -40,7 +40,9 @@ def start_chains(
     chart = coordinates(chart.moved(np.zeros(d), np.sqrt(asked / temperature) * np.eye(d)))
     radius = settings.radius or np.sqrt(d) + 8
     chains = Chains(objective, chart, asked, plan.sampler, radius, rng, pull, caution=-1 if large else 0)
-    length = settings.draws or max(100, max(720 if large else 4000, 40 * d) // settings.chains)
+    # A draw costs more on more rows, and a smoother objective meets the tolerance with fewer.
+    wanted = int(np.clip(1_700_000 // objective.n, 720, 4000))
+    length = settings.draws or max(100, max(wanted, 40 * d) // settings.chains)
     chains.begin(settings.chains, min(length, settings.max_draws))
     return chains
 

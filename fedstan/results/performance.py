@@ -45,7 +45,7 @@ def from_files(broadcast: Broadcast, borrowed: tuple[Array, Array] | None, level
             "again, or give new rows to measure it on."
         )
     curvature, covariance = np.array(own.curvature), quadratic.covariance
-    leaning = curvature @ covariance
+    leaning = curvature @ covariance * (share := own.optimism_share or 1.0)
     value, error = (
         own.value + own.optimism,
         float(np.sqrt(own.std_error**2 + 2 * np.trace(leaning @ leaning))),
@@ -54,7 +54,7 @@ def from_files(broadcast: Broadcast, borrowed: tuple[Array, Array] | None, level
     if borrowed is not None:
         z, weights = borrowed
         # Borrowing loses a little on the target's own rows, and sheds the share of the optimism that it replaces.
-        shed, slope = curvature @ weights @ covariance[-weights.shape[1] :], curvature @ z
+        shed, slope = share * curvature @ weights @ covariance[-weights.shape[1] :], curvature @ z
         change = float(z @ slope / 2 - np.trace(shed))
         rows["combined"] = value + change, error
         rows["difference"] = change, float(np.sqrt(slope @ covariance @ slope + np.trace(shed @ shed)))

@@ -1,13 +1,16 @@
 """Independent tasks, run in this process, on local processes or on a Dask cluster, with the same arithmetic."""
 
 import os
+import pickle
 import signal
+import sys
 import threading
 import time
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import islice
 from typing import Any, TypeVar
 
@@ -20,7 +23,7 @@ T = TypeVar("T")
 _ONE_THREAD = {"FEDSTAN_THREADS": "1"}
 _IN_A_WORKER = {**_ONE_THREAD, "FEDSTAN_QUIET": "1"}
 _BLAS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
-GRACE_SECONDS, CONNECT_SECONDS, _START_UP_SECONDS = 5, 30, 3
+GRACE_SECONDS, CONNECT_SECONDS, _START_UP_SECONDS = 5, 30, 2
 
 # Thread limits, the environment and warning filters belong to a process, so its tasks take turns.
 _turn = threading.RLock()
@@ -71,23 +74,30 @@ def run_tasks(
         return _on_cluster(job, tasks, receive, cluster)
     from joblib import cpu_count
 
-    processes, begun, latest = workers or cpu_count(), time.monotonic(), 0.0
+    processes, latest = workers or cpu_count(), 0.0
     for done, task in enumerate(tasks):
         left, started = len(tasks) - done, time.monotonic()
         # Workers take seconds to start, so by default they are started only once the work has proved long.
-        worthwhile = workers is not None or min(started - begun, left * latest / 2) > _START_UP_SECONDS
-        if min(processes, left) > 1 and worthwhile:
-            return _on_processes(job, tasks[done:], receive, min(processes, left))
-        # Not quiet: that would silence the caller's own progress too.
-        receive(_run(job, task, _ONE_THREAD))
-        latest = time.monotonic() - started
+        if min(processes, left) > 1 and (workers or left * latest / 2 > _START_UP_SECONDS):
+            return _on_processes(job, tasks[done:], receive, min(processes, left), helping=workers is None)
+        receive(_run_here(job, task))
+        took = time.monotonic() - started
+        # The first task also imports and compiles, so it tells of the others only if it was very long.
+        latest = took if done or took > _START_UP_SECONDS else 0.0
+
+
+@lru_cache(maxsize=1)
+def _thread_pools(modules: int) -> Any:
+    """Finding them is slow, and only an import can add one."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
 
 
 def _run(job: _Job, task: Any, environment: dict[str, str]) -> Any:
     import scipy.linalg  # noqa: F401  (the limit reaches only libraries that are loaded already)
-    from threadpoolctl import threadpool_limits
 
-    with _turn, threadpool_limits(1):
+    with _turn, _thread_pools(len(sys.modules)).limit(limits=1):
         before = {name: os.environ.get(name) for name in environment}
         os.environ.update(environment)
         try:
@@ -100,16 +110,21 @@ def _run(job: _Job, task: Any, environment: dict[str, str]) -> Any:
                     os.environ[name] = value
 
 
+def _run_here(job: _Job, task: Any) -> Any:
+    return _run(job, task, _ONE_THREAD)  # not quiet: that would silence the caller's own progress too
+
+
 class _Worker:
     """A local worker. It is interrupted before it is killed, so that it removes CmdStan's copy of the rows."""
 
     current: "_Worker"
 
-    def __init__(self, job: _Job, lifeline: Any) -> None:
-        self.job, self.busy, self.stopped = job, False, False
+    def __init__(self, job: bytes, lifeline: Any) -> None:
+        self.busy, self.stopped = False, False
         _Worker.current = self
         signal.signal(signal.SIGINT, self._interrupt)
         threading.Thread(target=self._watch, args=(lifeline,), daemon=True).start()
+        self.job = pickle.loads(job)
 
     def _interrupt(self, *_: object) -> None:
         first, self.stopped = not self.stopped, True
@@ -139,18 +154,23 @@ def _run_in_worker(task: Any) -> Any:
         worker.busy = False
 
 
-def _on_processes(job: _Job, tasks: Sequence[Any], receive: Callable[[Any], None], workers: int) -> None:
+def _on_processes(
+    job: _Job, tasks: Sequence[Any], receive: Callable[[Any], None], processes: int, *, helping: bool
+) -> None:
+    """If `helping`, this process is one of them, and works while the others start."""
     from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, wait
     from multiprocessing import Pipe
 
     # Unlike multiprocessing, loky sends closures and never runs the caller's script again.
     from joblib.externals.loky import ProcessPoolExecutor
+    from joblib.externals.loky.backend.reduction import dumps
 
-    theirs, ours = Pipe(duplex=False)
+    (theirs, ours), workers = Pipe(duplex=False), processes - helping
     pool = ProcessPoolExecutor(
         workers,
         initializer=_Worker,
-        initargs=(job, theirs),
+        # As bytes, or this process would wait for the imports that opening the job takes.
+        initargs=(bytes(dumps(job)), theirs),
         env={**dict.fromkeys(_BLAS, "1"), **_IN_A_WORKER},
     )
     waiting = iter(tasks)
@@ -160,7 +180,10 @@ def _on_processes(job: _Job, tasks: Sequence[Any], receive: Callable[[Any], None
             pending |= {pool.submit(_run_in_worker, t) for t in islice(waiting, 2 * workers - len(pending))}
             if not pending:
                 return
-            done, pending = wait(pending, return_when=FIRST_COMPLETED)
+            own = list(islice(waiting, helping))
+            for task in own:
+                receive(_run_here(job, task))
+            done, pending = wait(pending, 0 if own else None, FIRST_COMPLETED)
             for future in done:
                 receive(future.result())
     except BrokenExecutor as error:

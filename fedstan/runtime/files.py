@@ -2,7 +2,6 @@
 
 import os
 import shutil
-import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -22,7 +21,10 @@ def as_path(path: object) -> Path:
 
 @contextmanager
 def _beside(path: PathLike) -> Iterator[tuple[Path, Path]]:
-    """Yield a path in a private folder on the destination's file system, and the destination."""
+    """Yield a new, empty file beside the destination, and the destination.
+
+    Not one in a temporary folder: on Windows such a file stays private to its owner after it has moved.
+    """
     named = as_path(path)
     try:
         final = Path(os.path.realpath(named))  # a link is written through, not replaced
@@ -32,11 +34,15 @@ def _beside(path: PathLike) -> Iterator[tuple[Path, Path]]:
             raise FedstanError(f"Cannot write {named}: its folder does not exist. Create it first.")
         if final.exists() and not os.access(final, os.W_OK):
             raise FedstanError(f"Cannot write {named}: it is read-only. Choose another path.")
-        with (
-            unwinding_on_termination(),
-            tempfile.TemporaryDirectory(dir=final.parent, prefix=".fedstan-") as folder,
-        ):
-            yield Path(folder, named.name), final
+        temporary = final.with_name(f".fedstan-{os.urandom(8).hex()}{named.suffix[:20]}")
+        with unwinding_on_termination():
+            try:
+                temporary.touch(exist_ok=False)
+                if final.exists():  # before anything is written, in case it is private
+                    shutil.copymode(final, temporary)
+                yield temporary, final
+            finally:
+                temporary.unlink(missing_ok=True)
     except OSError as error:
         raise FedstanError(
             f"Cannot write {named}: {error.strerror or error}. Choose another path."
@@ -45,8 +51,8 @@ def _beside(path: PathLike) -> Iterator[tuple[Path, Path]]:
 
 def check_writable(path: PathLike) -> None:
     """Raise now what `replacing` would raise after the work."""
-    with _beside(path) as (temporary, _):
-        temporary.touch()
+    with _beside(path):
+        pass
 
 
 @contextmanager
@@ -56,8 +62,6 @@ def replacing(path: PathLike) -> Iterator[Path]:
         yield temporary
         with temporary.open("r+b") as file:
             os.fsync(file.fileno())
-        if final.exists():
-            shutil.copymode(final, temporary)
         os.replace(temporary, final)
     # Windows and some network shares cannot sync a folder. The file is whole either way.
     with suppress(OSError):

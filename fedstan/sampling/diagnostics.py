@@ -1,4 +1,7 @@
-"""Convergence and Monte Carlo error of the chains."""
+"""Convergence and Monte Carlo error of the chains, as defined by Vehtari and others (2021).
+
+All terms are taken at once. ArviZ gives the same numbers, but importing it takes as long as ten fits.
+"""
 
 from dataclasses import dataclass
 
@@ -22,10 +25,59 @@ class Convergence:
         return bool(self.mc_ratio.max() < tolerance and self.r_hat.max() < WORST_R_HAT)
 
 
+def _halves(series: Array) -> Array:
+    """From shape (terms, chains, draws) to twice the chains, each half as long."""
+    half = series.shape[2] // 2
+    return np.concatenate([series[..., :half], series[..., -half:]], axis=1)
+
+
+def _variances(series: Array) -> tuple[Array, Array]:
+    """Within the chains, and over all of them."""
+    within = series.var(axis=2, ddof=1).mean(axis=1)
+    return within, within * (1 - 1 / series.shape[2]) + series.mean(axis=2).var(axis=1, ddof=1)
+
+
+def _normal_scores(series: Array) -> Array:
+    """Of each term's ranks. A rejected move repeats a draw, and such ties share their mean rank."""
+    from scipy.special import ndtri
+
+    scores = np.empty(series.shape)
+    for values, out in zip(series, scores, strict=True):
+        _, place, counts = np.unique(values, return_inverse=True, return_counts=True)
+        ranks = np.cumsum(counts) - (counts - 1) / 2
+        out[:] = ndtri((ranks - 3 / 8) / (values.size + 1 / 4))[place]
+    return scores
+
+
+def r_hat(series: Array) -> Array:
+    """The worse of that for the draws' ranks and that for the ranks of their distances from the median."""
+    halves = _halves(series)
+    distances = np.abs(halves - np.median(halves, axis=(1, 2), keepdims=True))
+    ratios = [total / within for within, total in map(_variances, map(_normal_scores, (halves, distances)))]
+    return np.sqrt(np.maximum(*ratios))
+
+
+def effective_draws(series: Array) -> Array:
+    """For the mean. Autocorrelations are summed two at a time, while those sums are positive, and never rising."""
+    halves = _halves(series)
+    (terms, chains, length), (within, total) = halves.shape, _variances(halves)
+    spectrum = np.fft.rfft(halves - halves.mean(axis=2, keepdims=True), 2 * length)
+    covariance = np.fft.irfft(np.mean(np.abs(spectrum) ** 2, axis=1))[:, : (length - 1) // 2 * 2] / length
+    correlation = 1 - (within[:, None] - covariance) / total[:, None]
+    correlation[:, 0] = 1
+    pairs = correlation.reshape(terms, -1, 2).sum(axis=2)
+    counted = np.logical_and.accumulate(pairs[:, :-1] > 0, axis=1)
+    following = correlation[np.arange(terms), 2 * counted.sum(axis=1)]
+    time = (
+        2 * np.sum(np.minimum.accumulate(pairs[:, :-1], axis=1) * counted, axis=1)
+        - 1
+        + np.maximum(following, 0)
+    )
+    return chains * length / np.maximum(time, 1 / np.log10(chains * length))
+
+
 def convergence(draws: Array, std_errors: Array) -> Convergence:
     """Diagnose draws of shape (chains, draws, terms)."""
-    from arviz_stats.base import array_stats
-
     free = std_errors > 0
     series = np.moveaxis(draws[..., free] / std_errors[free], -1, 0)
 
@@ -35,8 +87,7 @@ def convergence(draws: Array, std_errors: Array) -> Convergence:
         return full
 
     with np.errstate(divide="ignore", invalid="ignore"):
-        effective = array_stats.ess(series, method="mean")  # the estimate is the draws' mean
+        effective = effective_draws(series)  # the estimate is the draws' mean
         ess = by_term(effective, float(draws[..., 0].size), 0.0)
         ratio = by_term(series.std(axis=(1, 2)) / np.sqrt(effective), 0.0, 1e6)
-        r_hat = by_term(array_stats.rhat(series), 1.0, 1e6)
-    return Convergence(r_hat, ess, ratio * std_errors, ratio)
+        return Convergence(by_term(r_hat(series), 1.0, 1e6), ess, ratio * std_errors, ratio)

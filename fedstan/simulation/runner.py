@@ -83,9 +83,9 @@ def run_study(
     instance("checkpoint", checkpoint, str | os.PathLike | None, "Give the path of a file.")
     check_executor(workers, cluster)
     if sampler == "stan" and cluster is None:
-        from fedstan.toolchain.locate import find_cmdstan
+        from fedstan.toolchain.bundle import cmdstan_for
 
-        find_cmdstan()  # its absence would otherwise fail every replication
+        cmdstan_for(built_in=True)  # its absence would otherwise fail every replication
 
     keys = [(name, n, replication) for name in plan.designs for n in ordered for replication in numbers]
     with resumed(checkpoint, plan, ordered) as (finished, record):

@@ -44,7 +44,7 @@ def at_target(
     """`design` has the site's own terms last. With the measure goes what is needed to carry it to another estimate."""
     coefficients, whole = summary.whole or (summary.chart.centre, summary.quadratic)
     (found,) = family.assess(design, coefficients[None], model)
-    shared = np.s_[-summary.chart.dimension :]
+    shared, share = np.s_[-summary.chart.dimension :], min(summary.optimism_share, 1.0)
     curvature = found.per_objective * np.linalg.inv(np.linalg.inv(whole.curvature)[shared, shared])
     below, rate = _share_below(family, design, coefficients, least), None
     if below is not None:
@@ -56,7 +56,8 @@ def at_target(
         value=value,
         std_error=std_error,
         below=below,
-        optimism=found.per_objective * float(np.sum(whole.curvature * whole.covariance)),
+        optimism=found.per_objective * share * float(np.sum(whole.curvature * whole.covariance)),
+        optimism_share=share,
         curvature=((curvature + curvature.T) / 2).tolist(),
         below_rate=rate,
     )

@@ -29,7 +29,7 @@ from fedstan.study.options import BorrowingOptions, TargetOptions
 from fedstan.study.own_rows import within_rules
 from fedstan.study.source import bind
 from fedstan.tables.table import Data
-from fedstan.toolchain.locate import find_cmdstan
+from fedstan.toolchain.bundle import cmdstan_for
 from fedstan.version import VERSION
 
 
@@ -45,7 +45,7 @@ def fit(model: Model, data: Data, options: TargetOptions) -> TargetFit:
             raise FedstanError("site_specific leaves nothing to borrow. Name fewer terms.")
         objective, own = bind(family, settings, design, model, sampled=True)
         rows = enforce(options.rules, design)
-        cmdstan = find_cmdstan() if options.sampler == "stan" else None
+        cmdstan = cmdstan_for(built_in=family.linear) if options.sampler == "stan" else None
         plan = Plan(
             settings, seed, options.sampler, family, list(map(coding.terms.index, specific)), own.added
         )

@@ -236,10 +236,9 @@ class Column:
             self.logical or np.isnan(self._reading[0]).any() or self._ticked
         )
 
-    @property
-    def bare_codes(self) -> bool:
-        """Numbers with no labels, which only their file's word makes a factor."""
-        return self.values is not None and not self.value_labels and self.kind == "text"
+    def as_outcome(self) -> "Column":
+        """A rank model takes the order of the codes, unless every one has a label."""
+        return self if self.values is None else replace(self, measure="scale")
 
     def _categories(self) -> bool:
         """Whether its file presents these numbers as the codes of categories."""
@@ -333,6 +332,16 @@ class Column:
 
 def _distinct(values: Array) -> tuple[Array, Array]:
     """The values that occur, in order, and each row's place among them, or -1 for NaN."""
+    if (
+        values.itemsize == 8
+        and len(values)
+        and values.max().item() - (low := values.min()).item() < 2 * len(values)
+    ):
+        # Whole numbers that lie close together, as most codes do, are counted and need no sorting.
+        steps = (values - low).astype(np.intp)
+        if np.array_equal(steps.astype(values.dtype) + low, values):
+            seen = np.bincount(steps) > 0
+            return np.flatnonzero(seen).astype(values.dtype) + low, (np.cumsum(seen) - 1)[steps]
     held, codes = np.unique(values, return_inverse=True)
     if len(held) and np.isnan(held[-1]):
         return held[:-1], np.where(codes == len(held) - 1, -1, codes)

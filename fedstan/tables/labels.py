@@ -43,6 +43,9 @@ def check_as_number(name: str, column: Column) -> None:
         warn(
             f"The file gives column {name!r} categories, but the model uses their codes as numbers. Check that."
         )
+    elif 1 < len(labelled) < len(held) <= 2 * len(labelled) and np.isin(column.values, labelled).mean() > 0.5:
+        bare = [value for value in held if value not in labelled]
+        _say(name, f"holds {listing(map(label, bare), 5)}, which its file does not label", bare)
     elif labelled and len(labelled) < len(held):
         shown = ", ".join(f"{label(value)} as {column.value_labels[value]!r}" for value in labelled[:5])
         _say(name, f"was used as numbers, but its file labels {shown}", labelled)

@@ -54,15 +54,16 @@ def apply_plink_codes(name: str, column: Column, *, status: bool) -> Column:
 
 
 def _without_missing(name: str, column: Column) -> Column:
-    """NONE in capitals, since "None" may be a level; and -9, unless the column's own values reach it."""
+    """NONE in capitals, since "None" may be a level; and -9, unless it is one whole number among its like."""
     if column.values is None:
         column = column.relabel([None if text == "NONE" else text for text in column.labels])
     if column.kind == "number" and column.all_numbers:
         values = column.numbers(name)
-        if (values == -9).any() and ((values < -7) & (values != -9)).any():
+        held, counts = np.unique(values[(values < -6) & (values != -9)], return_counts=True)
+        if len(held) and not (held % 1).any() and 0 < np.count_nonzero(values == -9) <= 3 * counts.max():
             warn(
-                f"Column {name!r} holds -9, which PLINK writes for a missing value, but also numbers near it, so it "
-                f"was used as a real value. If it means missing, declare it with missing={{{name!r}: [-9]}}."
+                f"Column {name!r} holds -9, which PLINK writes for a missing value, but also numbers near it as often, "
+                f"so it was used as a real value. If it means missing, declare it with missing={{{name!r}: [-9]}}."
             )
             return column
     return column.without([-9])

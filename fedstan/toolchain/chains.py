@@ -3,7 +3,7 @@
 import logging
 import os
 import threading
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import cache
@@ -17,14 +17,14 @@ from fedstan.common.arrays import Array
 from fedstan.errors import FedstanError
 from fedstan.runtime.progress import progress
 from fedstan.runtime.threads import core_count
-from fedstan.toolchain.locate import find_cmdstan
+from fedstan.toolchain.bundle import FOLDER
 from fedstan.toolchain.processes import (
     WITHOUT_STAN,
     kill_descendants,
     last_lines,
     private_folder,
 )
-from fedstan.toolchain.programs import compile_programs
+from fedstan.toolchain.programs import executable_for
 
 # cmdstanpy is steered through the environment and a logger, which all threads share.
 _turn = threading.Lock()
@@ -84,15 +84,16 @@ def _stoppable(sample: Callable[[], Any], folder: Path) -> Any:
 
 def _explain(error: Exception, folder: Path, executable: Path) -> FedstanError:
     lines = [
-        line for path in folder.glob("*stdout.txt") for line in path.read_text(errors="replace").splitlines()
+        line for path in folder.glob("*stdout*.txt") for line in path.read_text(errors="replace").splitlines()
     ]
     # CmdStan first echoes its settings, indented or as `name = value`.
     said = [line for line in lines if line.strip() and not line.startswith(" ") and " = " not in line[:16]]
     said = [line for line in dict.fromkeys(said) if line not in ("data", "random", "output")]
+    mend = "install the pure wheel instead" if executable.parent == FOLDER else f"delete {executable}"
     return FedstanError(
         f"Stan could not sample:\n{last_lines(os.linesep.join(said) or str(error))}\n"
-        f"If the objective is your own, check its Stan function. If the program cannot start, delete "
-        f"{executable} and run `fedstan setup`. {WITHOUT_STAN}"
+        f"If the objective is your own, check its Stan function. If the program cannot start, {mend} "
+        f"and run `fedstan setup`. {WITHOUT_STAN}"
     )
 
 
@@ -103,13 +104,24 @@ def _write_data(data: Mapping[str, Any], folder: Path) -> None:
         (folder / "rows").write_bytes(data["rows"])
 
 
-def _read_chain(path: str, dimension: int) -> Array:
-    """Read lp__, accept_stat__ and z from a chain's output."""
-    with open(path, encoding="utf-8", errors="replace") as file:
-        header, *rows = (line for line in file if line.strip() and not line.startswith("#"))
-    names = header.strip().split(",")
+def _read_chains(paths: Sequence[str], dimension: int) -> Array:
+    """Read lp__, accept_stat__ and z from the chains' output, each by chain and draw."""
+    import pyarrow as pa
+    from pyarrow import csv
+
+    rows = []
+    for path in paths:
+        header, *own = (line for line in Path(path).read_bytes().splitlines() if line[:1] not in b"#")
+        rows += own
     wanted = ["lp__", "accept_stat__", *(f"z.{index + 1}" for index in range(dimension))]
-    return np.loadtxt(rows, delimiter=",", usecols=[names.index(name) for name in wanted], ndmin=2)
+    table = csv.read_csv(
+        pa.BufferReader(b"\n".join([header, *rows])),
+        csv.ReadOptions(use_threads=False),
+        convert_options=csv.ConvertOptions(
+            column_types=dict.fromkeys(wanted, pa.float64()), include_columns=wanted
+        ),
+    )
+    return np.array([column.to_numpy() for column in table.columns]).reshape(len(wanted), len(paths), -1)
 
 
 def run_chains(
@@ -129,8 +141,7 @@ def run_chains(
     in a private folder, only while the chains run; bytes under the name `rows` go to the file that a program's C++
     header finds in FEDSTAN_STAN_ROWS. The seed is taken modulo 2**31, which every CmdStan accepts.
     """
-    cmdstan = find_cmdstan()
-    (executable,) = compile_programs([source], cmdstan)
+    executable, cmdstan = executable_for(source)
     chains, dimension = inits.shape
     with (
         progress("Sampling in Stan"),
@@ -163,5 +174,5 @@ def run_chains(
             fit = _stoppable(sample, folder)
         except (RuntimeError, OSError) as error:
             raise _explain(error, folder, executable) from error
-        table = np.stack([_read_chain(path, dimension) for path in fit.runset.csv_files])
-    return table[:, :, 2:].copy(), table[:, :, 0].copy(), table[:, :, 1].copy()
+        log_density, acceptance, *z = _read_chains(fit.runset.csv_files, dimension)
+    return np.stack(z, axis=-1), log_density, acceptance

@@ -14,7 +14,7 @@ from packaging.requirements import Requirement
 from fedstan.errors import FedstanError
 from fedstan.runtime.cache import cache_dir
 from fedstan.runtime.progress import progress
-from fedstan.toolchain import locate, processes, programs
+from fedstan.toolchain import bundle, locate, processes, programs, tools
 from fedstan.toolchain.locate import CmdStan
 
 STAN_ONLY_PACKAGES = ("cmdstanpy", "psutil")
@@ -87,7 +87,7 @@ def _packages() -> list[Check]:
     ]
     optional = [item for item in listed if item not in core]
     for extra in about.get_all("Provides-Extra", []):
-        if extra != "dev":
+        if extra not in ("dev", "wheel", "docs", "parquet"):
             checks.append(
                 _extra(extra, [i for i in optional if i.marker and i.marker.evaluate({"extra": extra})])
             )
@@ -96,24 +96,26 @@ def _packages() -> list[Check]:
 
 def _tool(name: str, path: str | None) -> Check:
     if path is None:
-        return Check(name, "failed", "not found", processes.INSTALL_TOOLS)
+        return Check(name, "absent" if bundle.bundled() else "failed", "not found", tools.how_to_install())
     succeeded, output = processes.run([path, "--version"])
-    return _verdict(name, succeeded, output.strip().partition("\n")[0] or path, processes.INSTALL_TOOLS)
+    return _verdict(name, succeeded, output.strip().partition("\n")[0] or path, tools.how_to_install())
 
 
 def _programs(cmdstan: CmdStan) -> Check:
     faults = []
     for name in programs.BUILT_IN:
-        executable = programs.executable_path(programs.program_source(name), cmdstan)
+        source = programs.program_source(name)
+        executable = (
+            bundle.bundled_program(name) if bundle.bundled() else programs.executable_path(source, cmdstan)
+        )
         if not executable.is_file():
             return Check("programs", "absent", f"{name} is not compiled yet", "Run `fedstan setup`.")
         # On Windows a program finds its libraries only once cmdstanpy has extended PATH.
         if sys.platform != "win32" and not processes.run([executable, "help"])[0]:
             faults.append(str(executable))
     detail = "a compiled program does not start" if faults else f"{', '.join(programs.BUILT_IN)} are compiled"
-    return _verdict(
-        "programs", not faults, detail, f"Delete {' and '.join(faults)}, then run `fedstan setup`."
-    )
+    mend = "Install the pure wheel instead" if bundle.bundled() else f"Delete {' and '.join(faults)}"
+    return _verdict("programs", not faults, detail, f"{mend}, then run `fedstan setup`.")
 
 
 def _stan() -> list[Check]:
@@ -122,6 +124,11 @@ def _stan() -> list[Check]:
         cmdstan = locate.search()
     except FedstanError as error:
         return [Check("CmdStan", "failed", "CMDSTAN names no usable CmdStan", str(error)), waiting]
+    if ready := bundle.bundled():
+        lacking = Check(
+            "CmdStan", "absent", "only Stan code of your own needs it", "If so, run `fedstan setup`."
+        )
+        return [Check("CmdStan", "ok", str(cmdstan)) if cmdstan else lacking, _programs(ready)]
     if cmdstan is None:
         return [Check("CmdStan", "failed", "no CmdStan 2.27 or newer", "Run `fedstan setup`."), waiting]
     return [Check("CmdStan", "ok", str(cmdstan)), _programs(cmdstan)]
@@ -148,8 +155,8 @@ def diagnose() -> list[Check]:
         return [
             _verdict("Python", sys.version_info >= (3, 11), python, "Install Python 3.11 or newer."),
             *_packages(),
-            _tool("compiler", processes.find_compiler()),
-            _tool("make", processes.find_make()),
+            _tool("compiler", tools.find_compiler()),
+            _tool("make", tools.find_make()),
             *_stan(),
             _cache(),
         ]

@@ -11,15 +11,16 @@ from pathlib import Path
 from fedstan.errors import FedstanError
 from fedstan.runtime.cache import cache_dir
 from fedstan.runtime.progress import progress
-from fedstan.toolchain.locate import EXE, CmdStan
+from fedstan.toolchain.bundle import bundled, bundled_program
+from fedstan.toolchain.locate import EXE, CmdStan, find_cmdstan
 from fedstan.toolchain.processes import (
     WITHOUT_STAN,
     last_lines,
     locked,
     private_folder,
     run,
-    run_make,
 )
+from fedstan.toolchain.tools import run_make
 
 # Each program, and the C++ header that defines the functions it only declares.
 BUILT_IN = {"quantile": None, "rank": None, "rank_large": "discordant_pairs.hpp"}
@@ -49,13 +50,13 @@ def _shipped(name: str) -> str:
     return path.read_text(encoding="utf-8")
 
 
-def _built_in(source: str) -> str | None:
+def built_in_name(source: str) -> str | None:
     return next((name for name in BUILT_IN if program_source(name) == source), None)
 
 
 def header_source(source: str) -> str:
     """Return the C++ that a program needs, which is none for any program but a built-in one."""
-    header = BUILT_IN.get(_built_in(source) or "")
+    header = BUILT_IN.get(built_in_name(source) or "")
     return _shipped(header) if header else ""
 
 
@@ -64,8 +65,9 @@ def make_flags(source: str, cmdstan: CmdStan) -> tuple[str, ...]:
     # In 2.27 the flag displaces the one for threads, which local settings may have turned on.
     clashes = cmdstan.version < (2, 28) and (cmdstan.path / "make" / "local").is_file()
     # Newer CmdStans build extra objects in their own tree for this flag, which a shared one forbids.
-    if _built_in(source) and not clashes and os.access(cmdstan.path, os.W_OK):
-        return ("O=3", "STAN_NO_RANGE_CHECKS=true")
+    if built_in_name(source) and not clashes and os.access(cmdstan.path, os.W_OK):
+        # The flag needs a precompiled header of its own, which CmdStan 2.34 to 2.36 do not wait for under clang.
+        return ("O=3", "STAN_NO_RANGE_CHECKS=true", "PRECOMPILED_HEADERS=false")
     return ()
 
 
@@ -112,6 +114,14 @@ def _prepare(source: str, program: Path, cmdstan: CmdStan) -> tuple[str, ...]:
     path = program.with_name(f"{program.stem}_functions.hpp")
     path.write_text(header, encoding="utf-8")
     return (*flags, f"STANCFLAGS={' '.join(HEADER_OPTIONS)}", f"USER_HEADER={path.as_posix()}")
+
+
+def executable_for(source: str) -> tuple[Path, CmdStan]:
+    """A program's executable, from the wheel or else compiled here, and its CmdStan."""
+    if (name := built_in_name(source)) and (cmdstan := bundled()):
+        return bundled_program(name), cmdstan
+    cmdstan = find_cmdstan()
+    return compile_programs([source], cmdstan)[0], cmdstan
 
 
 def compile_programs(sources: Sequence[str], cmdstan: CmdStan) -> list[Path]:

@@ -8,15 +8,15 @@ from pathlib import Path
 from fedstan.errors import FedstanError, warn
 from fedstan.runtime.progress import announce, progress
 from fedstan.toolchain import fetch, locate
+from fedstan.toolchain.bundle import bundled
 from fedstan.toolchain.locate import CmdStan
 from fedstan.toolchain.processes import (
     WITHOUT_STAN,
     locked,
     private_folder,
-    require_build_tools,
-    run_make,
 )
 from fedstan.toolchain.programs import BUILT_IN, compile_programs, program_source
+from fedstan.toolchain.tools import find_compiler, find_make, require_build_tools, run_make
 
 ROUTES = ("auto", "existing", "archive", "official", "index")
 
@@ -115,7 +115,14 @@ def provide_cmdstan(*, route: str | None = None, archive: str | os.PathLike[str]
 
 
 def setup(*, route: str | None = None, archive: str | os.PathLike[str] | None = None) -> CmdStan:
-    """Provide CmdStan, as `provide_cmdstan` does, and compile the built-in programs. Quick when done before."""
+    """Provide CmdStan, as `provide_cmdstan` does, and compile the built-in programs. Quick when done before.
+
+    A platform wheel has those programs, and needs CmdStan only for a user's own, where there are tools to build it.
+    """
+    ready = bundled()
+    if ready and route is None and archive is None and not (find_compiler() and find_make()):
+        return ready
     cmdstan = provide_cmdstan(route=route, archive=archive)
-    compile_programs([program_source(name) for name in BUILT_IN], cmdstan)
+    if not ready:
+        compile_programs([program_source(name) for name in BUILT_IN], cmdstan)
     return cmdstan

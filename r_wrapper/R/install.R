@@ -54,8 +54,10 @@ run_step <- function(python, arguments, failure) {
 #' @param cmdstan Whether to provide CmdStan and compile the programs, which takes a few minutes. Only a
 #'   target site that uses `sampler = "stan"` needs them. The environment variables `FEDSTAN_CMDSTAN_ROUTE`
 #'   and `FEDSTAN_CMDSTAN_ARCHIVE` choose where CmdStan comes from.
-#' @param extras The file formats to support besides text and PLINK: any of `"parquet"`, `"excel"`,
+#' @param extras The file formats to support besides text, PLINK and Parquet: any of `"excel"`,
 #'   `"readstat"` (Stata, SAS and SPSS) and `"rds"`.
+#' @param wheel The path of a platform wheel of this version of fedstan, to install instead. It carries the
+#'   compiled Stan programs, so neither CmdStan nor a compiler is needed.
 #' @return The path of the environment's Python, invisibly.
 #' @examples
 #' \dontrun{
@@ -63,8 +65,8 @@ run_step <- function(python, arguments, failure) {
 #' install_fedstan(cmdstan = FALSE) # enough for a source site
 #' }
 #' @export
-install_fedstan <- function(python = NULL, cmdstan = TRUE,
-                            extras = c("parquet", "excel", "readstat", "rds")) {
+install_fedstan <- function(python = NULL, cmdstan = is.null(wheel),
+                            extras = c("parquet", "excel", "readstat", "rds"), wheel = NULL) {
   if (!is.null(python) && !is_string(python)) {
     abort("python must be the path of one Python.")
   }
@@ -75,11 +77,9 @@ install_fedstan <- function(python = NULL, cmdstan = TRUE,
   if (!all(extras %in% formats)) {
     abort("extras must be among ", toString(formats), ".")
   }
-  if (!file.exists(file.path(bundled_python(), "fedstan", "__init__.py"))) {
-    abort(
-      "This copy of the R package lacks its Python code. Install it from a whole clone that keeps ",
-      "symbolic links, or from a tarball that R CMD build made in one."
-    )
+  ours <- paste0("fedstan-", own_version(), "-")
+  if (!is.null(wheel) && !(is_string(wheel) && file.exists(wheel) && startsWith(basename(wheel), ours))) {
+    abort("wheel must be the path of a file whose name starts with ", ours, ".")
   }
   demote_system_libraries()
   base <- suitable_python(python)
@@ -89,7 +89,8 @@ install_fedstan <- function(python = NULL, cmdstan = TRUE,
     base, c("-m", "venv", "--clear", environment_dir()),
     "Python could not make an environment; its reason is above. On Debian, install python3-venv."
   )
-  wanted <- paste0(bundled_python(), if (length(extras) > 0) paste0("[", paste(extras, collapse = ","), "]"))
+  origin <- if (is.null(wheel)) bundled_python() else normalizePath(wheel)
+  wanted <- paste0(origin, if (length(extras) > 0) paste0("[", paste(extras, collapse = ","), "]"))
   message("Installing fedstan and its dependencies in ", environment_dir())
   run_step(
     own, c("-m", "pip", "install", "--quiet", "--disable-pip-version-check", wanted),

@@ -14,6 +14,12 @@ demote_system_libraries <- function() {
   }
 }
 
+# What reticulate is asked for when it manages the environment. pip cannot add the extras there later.
+requirement <- function() {
+  address <- utils::URLencode(sub("^/", "", bundled_python()))
+  paste0("fedstan[", paste(eval(formals(install_fedstan)$extras), collapse = ","), "] @ file:///", address)
+}
+
 choose_python <- function() {
   if (nzchar(Sys.getenv("RETICULATE_PYTHON")) || reticulate::py_available()) {
     return()
@@ -21,8 +27,13 @@ choose_python <- function() {
   if (file.exists(installed_marker())) {
     reticulate::use_python(environment_python(), required = TRUE)
   } else if ("py_require" %in% getNamespaceExports("reticulate")) {
-    requirement <- paste0("fedstan @ file:///", utils::URLencode(sub("^/", "", bundled_python())))
-    getExportedValue("reticulate", "py_require")(requirement, python_version = ">=3.11")
+    getExportedValue("reticulate", "py_require")(requirement(), python_version = ">=3.11")
+    # reticulate's own check does not recognise a package that was asked for by its address.
+    if (!nzchar(Sys.getenv("RETICULATE_CHECK_REQUIRED_PACKAGES"))) {
+      Sys.setenv(RETICULATE_CHECK_REQUIRED_PACKAGES = "0")
+      on.exit(Sys.unsetenv("RETICULATE_CHECK_REQUIRED_PACKAGES"))
+    }
+    reticulate::py_available(initialize = TRUE)
   } else {
     abort(
       "fedstan's Python environment has not been built. Run install_fedstan() once, ",

@@ -126,7 +126,7 @@ def test_drawn_weights_agree_with_the_closed_form(degree, scheme):
     np.testing.assert_allclose(drawn.variance(objective, beta, points), closed, rtol=0.08)
     influence = objective.optimum(None).influence
     np.testing.assert_allclose(
-        np.diag(drawn.score_variance(influence)), np.diag(influence.variance), rtol=0.08
+        np.diag(drawn.score_variance(influence.corrected(), 1500)), np.diag(influence.variance), rtol=0.08
     )
 
 

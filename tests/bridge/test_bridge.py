@@ -1,5 +1,7 @@
 """What keeps the R package and the Python package in step."""
 
+import shutil
+import subprocess
 import tomllib
 from pathlib import Path
 
@@ -14,14 +16,23 @@ from fedstan.formulas.encode import code_target
 ROOT = Path(__file__).parents[2]
 
 
-def test_the_r_package_links_to_all_of_the_python_package():
-    bundle = ROOT / "r_wrapper/inst/python"
-    linked = {
-        path.resolve() for path in (*bundle.iterdir(), *(bundle / "stan").iterdir()) if path.is_symlink()
-    }
-    needed = [ROOT / name for name in ("fedstan", "pyproject.toml", "README.md", "LICENSE")]
-    # The programs are linked one by one: a source distribution keeps a folder only where it first meets it.
-    assert linked == {path.resolve() for path in (*needed, *(ROOT / "stan").iterdir())}
+def test_the_r_package_installs_with_its_python_code_from_a_clone_without_links(tmp_path):
+    assert not [path for path in (ROOT / "r_wrapper").rglob("*") if path.is_symlink()]
+    subprocess.run(
+        ["R", "CMD", "INSTALL", "--no-docs", f"--library={tmp_path}", ROOT / "r_wrapper"], check=True
+    )
+    needed = [*ROOT.glob("fedstan/**/*.py"), *ROOT.glob("fedstan/**/*.html"), *ROOT.glob("stan/*")]
+    for path in (*needed, ROOT / "pyproject.toml", ROOT / "README.md", ROOT / "LICENSE"):
+        assert (tmp_path / "fedstan/python" / path.relative_to(ROOT)).read_bytes() == path.read_bytes()
+
+
+def test_an_r_package_that_lacks_its_python_code_does_not_install(tmp_path):
+    alone = shutil.copytree(ROOT / "r_wrapper", tmp_path / "alone")
+    done = subprocess.run(
+        ["R", "CMD", "INSTALL", f"--library={tmp_path}", alone], capture_output=True, text=True
+    )
+    assert done.returncode != 0
+    assert "lacks its Python code" in done.stderr
 
 
 def test_the_two_packages_have_one_version():

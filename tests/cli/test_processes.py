@@ -47,9 +47,7 @@ def test_three_processes_in_three_folders_give_federate(tmp_path):
     # No compiler on the path, and no CmdStan in the home folder or the cache.
     bare = dict.fromkeys(("PATH", "HOME", "FEDSTAN_CACHE"), str(empty))
     bare["OPENBLAS_CORETYPE"] = "Nehalem" if platform.machine() == "x86_64" else "ARMV8"
-    probe = (
-        "from fedstan.toolchain import locate, processes; print(locate.search(), processes.find_compiler())"
-    )
+    probe = "from fedstan.toolchain import locate, tools; print(locate.search(), tools.find_compiler())"
     assert subprocess.check_output([sys.executable, "-c", probe], env=bare, text=True) == "None None\n"
     line = "respond broadcast.json data.csv --site Leeds --out reply.json"
     assert "cmdstanpy" not in imported(fedstan(line, source, bare, ["-X", "importtime"]))

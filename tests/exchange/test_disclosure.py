@@ -9,7 +9,7 @@ from exchange_helpers import FORMULA, message, people
 from pydantic import BaseModel
 
 import fedstan as fs
-from fedstan.exchange.description import words_for
+from fedstan.exchange.description import describe, words_for
 from fedstan.exchange.loading import FORMATS
 from fedstan.formulas.coding import Coding
 from fedstan.formulas.encode import code_target
@@ -107,7 +107,7 @@ def test_no_extreme_value_leaves_and_a_reply_does_not_grow():
     sent = np.array(numbers_in(broadcast.coding.model_dump(mode="json")))
     extremes = data[["y", "age", "bmi"]].agg(["min", "max"]).to_numpy().ravel()
     assert np.abs(sent[:, None] - extremes).min() > 1e-3
-    assert sizes == {6 + 3 * 36 + 4}  # score, three matrices; two counts, explained and the version
+    assert sizes == {6 + 3 * 36 + 4 + 4}  # score, three matrices; two counts, explained, version; performance
 
 
 def records_in(annotation):
@@ -153,9 +153,9 @@ def test_the_description_shows_a_change_in_any_field():
     coding, _ = code_target(formula, with_z(1, np.arange(300.0)), outcome="numeric")
     record = message("rank", "fit")
     record = record.model_copy(update={"broadcast": record.broadcast.model_copy(update={"coding": coding})})
-    text, others = record.describe(), list(altered(record))
+    text, others = describe(record, "fit", []), list(altered(record))
     assert len(others) > 80
-    assert all(other.describe() != text for other in others)
+    assert all(describe(other, "fit", []) != text for other in others)
 
 
 def test_the_description_is_in_words():

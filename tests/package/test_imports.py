@@ -9,7 +9,7 @@ from fedstan.runtime.cache import cache_dir
 
 KERNELS = """
 import numpy as np
-from fedstan.models.rank.kernels import scores
+from fedstan.models.rank.chain import scores
 scores(np.ones((2, 3)), np.ones(2), np.empty(3))
 print(scores.stats.cache_path, len(scores.stats.cache_hits), len(scores.stats.cache_misses), sep="\\n")
 """

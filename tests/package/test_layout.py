@@ -66,12 +66,14 @@ def test_a_new_pickle_holds_the_saved_format_under_lasting_names(name):
 
 
 def test_a_file_has_the_lowest_version_that_holds_it():
-    data, sources = study(QUANTILE)
-    for settings, version in (None, 2), (fs.Settings.paper(B=2000), 1):
-        sent = fs.fit_target(QUANTILE, data, seed=1, sampler="metropolis", settings=settings).broadcast
-        reply = fs.respond(sent, sources["like"], site="like")
-        assert (sent.version, reply.version) == (version, version)
-        assert ("information" in reply.model_dump()["summary"]) == (version == 2)
+    data, _ = study(QUANTILE)
+    old = fs.load(Path(__file__).parents[1] / "samples/v1/quantile-broadcast.json")
+    rows = fs.datasets.nhanes()[:400]
+    assert fs.fit_target(QUANTILE, data, seed=1, sampler="metropolis").broadcast.version == 2
+    reply = fs.respond(old, rows, site="like")
+    assert reply.version == 1
+    assert not {"information", "performance"} & set(reply.model_dump()["summary"])
+    assert fs.respond(old, fs.Table(rows.assign(w=1 + rows.index % 2), weights="w"), site="like").version == 2
 
 
 def test_every_entry_point_shows_its_options_and_refuses_others():

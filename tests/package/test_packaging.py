@@ -27,7 +27,7 @@ def run(*command, cwd):
     return result.stdout
 
 
-@pytest.mark.parametrize("origin", ["wheel", "git"])
+@pytest.mark.parametrize("origin", ["wheel", "git", "platform wheel"])
 def test_an_installed_copy_runs_the_demo(origin, tmp_path):
     scratch, work = tmp_path / "environment", tmp_path / "work"
     work.mkdir()
@@ -49,6 +49,9 @@ def test_an_installed_copy_runs_the_demo(origin, tmp_path):
             cwd=tmp_path,
         )
         (requirement,) = tmp_path.glob("*.whl")
+    elif origin == "platform wheel":
+        run(sys.executable, ROOT / "scripts/build_wheel.py", tmp_path, cwd=tmp_path)
+        (requirement,) = tmp_path.glob("fedstan-*-py3-none-linux_*.whl")
     else:
         requirement = f"git+{ROOT.as_uri()}"
     options = ["--no-deps", "--no-index", "--no-build-isolation", "--ignore-installed"]
@@ -64,6 +67,13 @@ def test_an_installed_copy_runs_the_demo(origin, tmp_path):
     ):
         assert (installed / shipped).is_file()
 
+    assert (installed / "compiled").exists() == (origin == "platform wheel")
+    if origin == "platform wheel":
+        assert str(installed) in run(scratch / "bin/python", ROOT / "scripts/try_wheel.py", cwd=work)
+        # The build's own CmdStan is still on this machine, and must not be where the library comes from.
+        assert str(installed / "compiled/libtbb.so.2") in run(
+            "ldd", installed / "compiled/quantile", cwd=work
+        )
     (packages / "witness.pth").write_text(WITNESS)
     printed = run(scratch / "bin/fedstan", "demo", cwd=work)
     assert "waist" in printed

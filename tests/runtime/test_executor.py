@@ -36,16 +36,12 @@ def test_tasks_run_on_one_thread_and_leave_this_process_as_it_was(workers, monke
     assert os.environ["FEDSTAN_THREADS"] == "5"
 
 
-def test_by_default_long_work_moves_to_workers(monkeypatch):
+def test_by_default_long_work_is_shared_with_workers(monkeypatch):
     monkeypatch.setattr(executor, "_START_UP_SECONDS", 0)
     monkeypatch.setattr("joblib.cpu_count", lambda: 2)
     found = sorted(results(lambda _, task: (task, os.getpid()), range(4)))
-    assert [(task, pid == os.getpid()) for task, pid in found] == [
-        (0, True),
-        (1, False),
-        (2, False),
-        (3, False),
-    ]
+    assert [task for task, pid in found if pid == os.getpid()] == [0, 3]
+    assert [task for task, pid in found if pid != os.getpid()] == [1, 2]
 
 
 def test_an_exception_or_a_death_in_a_worker_reaches_the_caller():

@@ -11,8 +11,8 @@ from brute_force import CASES, calibrate
 
 from fedstan.models.objective import StanProgram
 from fedstan.toolchain.chains import _write_data
-from fedstan.toolchain.processes import find_compiler
 from fedstan.toolchain.programs import BUILT_IN, HEADER_OPTIONS, programs_dir
+from fedstan.toolchain.tools import find_compiler
 
 STAN = Path(__file__).parents[2] / ".venv/tools/stan/2.39"
 

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 
 from fedstan.approximation.chart import Chart
 from fedstan.models.rank import density
-from fedstan.toolchain.processes import find_compiler
 from fedstan.toolchain.programs import programs_dir
+from fedstan.toolchain.tools import find_compiler
 
 
 @pytest.fixture(scope="module")

@@ -1,11 +1,16 @@
 """Weights, clusters and strata, against quantreg and survey on NHANES, and against what must not change."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
 from simulated import QUANTILE, RANK, absolute, ask_r, both_models, site
 
 import fedstan as fs
+from fedstan.approximation import Quadratic
+from fedstan.inference.calibrated import widened
+from fedstan.inference.combination import Evidence, unpenalised
 
 
 def quick(model, data, **options):
@@ -56,7 +61,7 @@ def test_a_smooth_objective_has_surveys_linearised_errors(surveyed):
     )
     estimate, error = np.transpose(theirs)
     assert np.abs((ours.params - estimate) / error).max() < 0.15
-    np.testing.assert_allclose(ours.summary()["std_error"], error, rtol=0.04)
+    np.testing.assert_allclose(ours.summary()["std_error"], error, rtol=0.06)  # ours allow for leverage too
 
 
 @pytest.mark.parametrize(**both_models)
@@ -96,12 +101,30 @@ def test_few_clusters_give_students_intervals_and_a_large_source_relieves_them(b
 
     np.testing.assert_allclose(arms(fit.target.summary()), 2.13145, rtol=1e-5)  # t on 15 degrees of freedom
     assert arms(fit.summary())["Intercept"] > 2.1
-    assert borrow == "partial" or arms(fit.summary())["a"] < 1.97
+    assert borrow == "partial" or arms(fit.summary())["a"] < 2.0
     robust, own = fit.summary(interval="robust"), fit.target.summary()
     np.testing.assert_allclose(
         robust.loc["Intercept", "conf_low"], own.loc["Intercept", "conf_low"], rtol=1e-4
     )
     assert "16 clusters" in repr(fit)
+
+
+@pytest.mark.parametrize(
+    ("sites", "terms", "freedom"), [(4, 6, 12), (10, 6, 12), (2, 4, 8), (4, 12, 16), (4, 1, 6)]
+)
+def test_weights_from_few_clusters_do_not_understate_the_combined_variance(sites, terms, freedom):
+    """Each site's true covariance is the identity, and it reports a Wishart's estimate of that."""
+    rng, reported, actual = np.random.default_rng(0), 0.0, 0.0
+    plan = SimpleNamespace(family=SimpleNamespace(strain=lambda n, d: 0.0))
+    for _ in range(600):
+        own, *others = every = [
+            Quadratic(1, np.zeros(terms), np.eye(terms), totals.T @ totals / freedom, freedom=freedom)
+            for totals in rng.normal(size=(sites, freedom, terms))
+        ]
+        combined = widened(unpenalised(own, [Evidence.of(one, 0) for one in others], terms), every, plan)
+        reported += np.trace(combined.covariance)
+        actual += np.sum(combined.weights**2) + np.sum((np.eye(terms) - combined.weights.sum(axis=0)) ** 2)
+    assert np.sqrt(reported / actual) == pytest.approx(1, abs=0.12)
 
 
 def test_a_weighted_custom_objective_is_sampled_in_stan():

@@ -57,7 +57,10 @@ def test_naming_the_event_settles_it_and_the_summary_says_which():
 def test_an_unlabelled_code_among_yes_and_no(tmp_path):
     data = rows(RANK).assign(y=lambda frame: (2 - frame["y"]).where(frame.index > 4, 3))
     pyreadstat.write_dta(data, tmp_path / "t.dta", variable_value_labels={"y": {1: "Yes", 2: "No"}})
-    with pytest.warns(fs.FedstanWarning, match="labels 'yes' with a lower code than 'no'"):
+    with (
+        pytest.warns(fs.FedstanWarning, match="holds '3', which its file does not label"),
+        pytest.warns(fs.FedstanWarning, match="labels 'yes' with a lower code than 'no'"),
+    ):
         code_target("y ~ a + b", tmp_path / "t.dta", outcome="ordered")
 
 

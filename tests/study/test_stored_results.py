@@ -1,4 +1,7 @@
-"""Results that only a deliberate change of method may move. After one, run this file to store them afresh."""
+"""Results that only a deliberate change of method may move. After one, store them afresh:
+
+PYTHONPATH=tests python tests/study/test_stored_results.py
+"""
 
 import json
 from pathlib import Path

@@ -41,7 +41,8 @@ def test_the_c_index_and_its_error_are_survivals(breast, strata, horizon, stated
         f"""library(survival)
         found <- concordance(Surv(months, death) ~ score{strata}, d, reverse = TRUE{arguments})
         cox <- predict(coxph(Surv(months, death) ~ {RIGHT}{strata}, d))
-        c(found$concordance, sqrt(found$var), concordance(Surv(months, death) ~ cox{strata}, d, reverse = TRUE{arguments})$concordance)""",
+        of_cox <- concordance(Surv(months, death) ~ cox{strata}, d, reverse = TRUE{arguments})
+        c(found$concordance, sqrt(found$var), of_cox$concordance)""",
         d=breast.assign(score=fit.predict(breast)),
     )
     ours = fit.performance(table).loc["target"]

@@ -108,9 +108,12 @@ def test_plinks_codes_are_known_by_its_header(tmp_path, name):
         centre=np.where(CLEAN.index >= 85, "NONE", np.resize(["None", "north"], 90)),
         CC=CLEAN["code"].astype(int) - 1,
         change=np.arange(90) - 20,
+        wide=np.where(CLEAN.index < 2, -9, np.linspace(-12.05, 12, 90)),
+        heaped=np.where(CLEAN.index < 7, -9, np.arange(90) - 18),
     )
     rows.rename_axis("#IID").to_csv(path := tmp_path / name, sep="\t")
     assert design(path, "sbp ~ PC1 + centre + CC").rows.dropped == {"PC1": 10, "centre": 5}
+    assert design(path, "sbp ~ wide + heaped").rows.dropped == {"wide": 2, "heaped": 8}
     with pytest.warns(fs.FedstanWarning, match="0 missing"):
         status = design(path, "CC ~ age + bmi", "ordered")
     np.testing.assert_array_equal(status.y, rows["CC"][rows["CC"] > 0] - 1)

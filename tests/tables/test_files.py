@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from fedstan.errors import FedstanError, FedstanWarning
+from fedstan.errors import FedstanError
 from fedstan.formulas.encode import code_source, code_target
 from fedstan.tables.table import Table
 
@@ -158,7 +158,7 @@ def test_numbers_survive_any_dialect_exactly(tmp_path_factory, values, marks, en
 
 
 def test_a_missing_library_names_its_extra(tmp_path, monkeypatch):
-    (tmp_path / "site.dta").touch()
+    (tmp_path / "site.dta").write_bytes(b"<stata_dta>")
     monkeypatch.setitem(sys.modules, "pyreadstat", None)
     with pytest.raises(FedstanError, match=r"'readstat' extra. Run: pip install pyreadstat"):
         design_of(tmp_path / "site.dta")
@@ -240,12 +240,11 @@ def test_plink_files(people, plink):
     assert_array_equal(design_of(plink / "out.raw", "PHENOTYPE ~ rs1801282_C", "ordered").y, ill)
 
 
-def test_minus_nine_is_missing_in_phenotypes_only(tmp_path):
+def test_minus_nine_is_missing_and_a_status_of_0_and_1_is_refused(tmp_path):
     for name in ("a.pheno", "a.cov"):
         (tmp_path / name).write_text("#FID IID y z\na a -9 0\nb b 0 1\nc c 1.5 1\nd d 2 0\n")
     assert design_of(tmp_path / "a.pheno", "y ~ 1").y.tolist() == [0, 1.5, 2]
-    with pytest.warns(FedstanWarning, match="holds -9"):
-        assert design_of(tmp_path / "a.cov", "y ~ 1").y.tolist() == [-9, 0, 1.5, 2]
+    assert design_of(tmp_path / "a.cov", "y ~ 1").y.tolist() == [0, 1.5, 2]
     with pytest.raises(FedstanError, match="only 0 and 1"):
         design_of(tmp_path / "a.pheno", "z ~ 1", "ordered")
     table = Table(tmp_path / "a.pheno", levels={"z": {0: "control", 1: "case"}})

@@ -1,5 +1,6 @@
 """Stand-ins for CmdStan and its download, which exercise provisioning without minutes of compiling."""
 
+import hashlib
 import io
 import os
 import socket
@@ -103,6 +104,8 @@ def official(machine, monkeypatch):
             self.wfile.write(served.body)
 
     with HTTPServer(("127.0.0.1", 0), Handler) as server:
+        known = {"cmdstan-2.37.0.tar.gz": hashlib.sha256(served.body).hexdigest()}
+        monkeypatch.setattr(fetch, "OFFICIAL_SHA256", known)
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         monkeypatch.setattr(fetch, "OFFICIAL_RELEASES", f"http://127.0.0.1:{server.server_port}")
         yield served

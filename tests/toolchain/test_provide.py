@@ -107,7 +107,10 @@ def test_an_unreachable_download_gives_way_to_the_index(machine, wheel, capsys):
     assert "Trying the package index" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("fault", [{"status": 403}, {"missing": 10}, {"body": b"<html>Sign in</html>"}])
+@pytest.mark.parametrize(
+    "fault",
+    [{"status": 403}, {"missing": 10}, {"body": b"<html>Sign in</html>"}, {"body": b"\x1f\x8b other"}],
+)
 def test_a_spoilt_download_is_refused(machine, official, fault):
     vars(official).update(fault)
     with pytest.raises(FedstanError, match=r"official download.*--archive"):

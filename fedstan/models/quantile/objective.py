@@ -10,6 +10,7 @@ from fedstan.common.sample import INDEPENDENT, Sample
 from fedstan.common.special import normal_quantile
 from fedstan.errors import FedstanError
 from fedstan.models.linear import whitener
+from fedstan.models.metropolis_kernel import Walk
 from fedstan.models.objective import Density, Objective, StanProgram
 from fedstan.models.quantile.optimum import check_loss_optimum
 
@@ -97,8 +98,6 @@ class CheckLoss(Objective):
         return float(slope / self.n), float(error / self.n)
 
     def density(self, chart: Chart, temperature: float, *, shortcuts: bool = True) -> Density:
-        import fedstan.models.quantile.kernels as kernels
-
         residual = (self.y - chart.centre @ self.columns) / (2 * temperature)
         columns = chart.basis.T @ self.columns / (2 * temperature)
         length = np.sqrt(np.einsum("ji,ji->i", columns, columns))
@@ -113,10 +112,21 @@ class CheckLoss(Objective):
             rows, gap = columns[:, at_risk] * np.sign(residual[at_risk]), np.abs(residual[at_risk])
             return not any(np.any(z @ rows > gap) for z in draws[norms > _FOLD])
 
-        data = {"d": len(near), "n": len(near_residual), "x": near.ravel(), "residual": near_residual}
+        def metropolis(plan: Walk) -> tuple[Array, float]:
+            import fedstan.models.quantile.kernels as kernels  # and so numba, which Stan does without
+
+            return kernels.metropolis(near, near_residual, linear, plan)
+
+        def stan() -> StanProgram:
+            # In units of log density. CmdStan reads short numbers much faster, and does so for every chain.
+            rows = {"x": near.ravel().round(12), "residual": near_residual.round(12)}
+            return StanProgram(
+                "quantile", {"d": len(near), "n": len(near_residual), **rows, "linear": linear}
+            )
+
         return Density(
-            stan=lambda: StanProgram("quantile", {**data, "linear": linear}),
-            metropolis=lambda plan: kernels.metropolis(near, near_residual, linear, plan),
+            stan=stan,
+            metropolis=metropolis,
             guided=False,
             cost=len(near_residual) // 8,
             exact_at=exact_at,

@@ -58,7 +58,9 @@ class Comparisons:
             event = event[order]
         stratum = None if strata is None else strata[order]
         sample = _allowing_for_strata(sample.take(order), stratum)
-        return cls(order, level[order], stratum, event, leading[order], trailing[order], sample, sign)
+        trailing = trailing if sample.weights is None else sample.weights
+        leading = trailing if event is None else leading[order]
+        return cls(order, level[order], stratum, event, leading, trailing, sample, sign)
 
     @property
     def plain(self) -> bool:
@@ -84,10 +86,13 @@ class Comparisons:
     @cached_property
     def possible(self) -> Array:
         """The weight of each row's pairs."""
-        above, below = (np.concatenate([[0], np.cumsum(part)]) for part in (self.leading, self.trailing))
-        first, end = (self.edges[shift:][0 if self.stratum is None else self.stratum] for shift in (0, 1))
-        own, after = self.starts[self.level], self.starts[self.level + 1]
-        return self.trailing * (above[own] - above[first]) + self.leading * (below[end] - below[after])
+        above, below = (
+            np.append(0, np.cumsum(np.add.reduceat(part, self.starts[:-1])))
+            for part in (self.leading, self.trailing)
+        )
+        first, end = (np.repeat(at, np.diff(self.strata)) for at in (self.strata[:-1], self.strata[1:]))
+        higher, lower = above[:-1] - above[first], below[end] - below[1:]
+        return self.trailing * higher[self.level] + self.leading * lower[self.level]
 
     @cached_property
     def events(self) -> int:
@@ -119,11 +124,14 @@ class Comparisons:
     def discordant(self, score: Array, *, half_ties: bool = False) -> Array:
         """The weight of each row's pairs of that kind."""
         (order, ends), n = self._sorted(score), len(score)
-        level, leading, trailing = self.level[order], self.leading[order], self.trailing[order]
-        back = np.append(n - ends[-2::-1], n)
-        mirrored = self._sums(len(self.starts) - 2 - level[::-1], trailing[::-1].copy(), back)[::-1]
-        counts = np.empty(n)
-        counts[order] = trailing * self._sums(level, leading, ends) + leading * mirrored
+        counts, back = np.empty(n), order[::-1]
+        counts[order] = self._sums(self.level[order], self.leading[order], ends)
+        counts *= self.trailing
+        mirrored = self._sums(
+            len(self.starts) - 2 - self.level[back], self.trailing[back], np.append(n - ends[-2::-1], n)
+        )
+        mirrored *= self.leading[back]
+        counts[back] += mirrored
         if half_ties and len(ends) < n:
             return (counts + self.possible - self.discordant(-score)) / 2
         return counts

@@ -136,6 +136,7 @@ class Discordance(Objective):
         step = direction * np.sqrt(coefficients @ self.covariance @ coefficients) / np.median(moved)
         far, *before = (self.contributions(coefficients + part * step) for part in (1e4, *_ON_THE_WAY))
         change = far - np.mean(before, axis=0)
+        change[np.abs(change) < 1e-12] = 0.0  # rounding, which on a plateau would be all there is
         parts = change - change.mean() * self.compared.trailing
         return float(change.mean()), 2 * self.sample.error_of_sum(parts) / self.n
 

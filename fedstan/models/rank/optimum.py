@@ -97,7 +97,12 @@ def rank_optimum(
     own = np.sqrt(np.sum(axes * (influence.variance @ axes), axis=0) / n)
     added = n * kept * (kept + 2 * _SHARED_ERROR * own)
     return Optimum(
-        simple.moved(z, np.eye(d)), curvature, influence, symmetric(axes * added @ axes.T), levels_off=True
+        simple.moved(z, np.eye(d)),
+        curvature,
+        influence,
+        symmetric(axes * added @ axes.T),
+        levels_off=True,
+        allowance=allowance,
     )
 
 

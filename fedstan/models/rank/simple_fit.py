@@ -37,8 +37,9 @@ class Regression(ABC):
     def __init__(self, compared: Comparisons) -> None:
         self.compared, self.sizes = compared, np.diff(compared.edges)
         # A stratum with one outcome has no pair, and says nothing here either.
-        self.weights = compared.trailing * self.by_row(np.diff(compared.strata) > 1)
-        self.origin = np.zeros(len(self.weights))
+        mixed = np.diff(compared.strata) > 1
+        self.weights = compared.trailing if mixed.all() else compared.trailing * self.by_row(mixed)
+        self.origin = np.broadcast_to(0.0, len(self.weights))  # the linear predictor when no column matters
 
     def by_row(self, by_stratum: Array) -> Array:
         return by_stratum if len(self.sizes) == 1 else np.repeat(by_stratum, self.sizes)
@@ -101,7 +102,7 @@ class Logistic(Regression):
         ranks = np.divide(bottom - middles, bottom - top, out=np.full(len(top), 0.5), where=bottom > top)
         self.outcome = ranks[compared.level]
         mean = self.sums(self.outcome[None], compared.trailing)[0] / self.masses(compared.trailing)
-        self.origin += self.by_row(np.log(mean / (1 - mean)))
+        self.origin = np.broadcast_to(self.by_row(np.log(mean / (1 - mean))), len(self.weights))
         # How like two classes the ranks are.
         around = self.outcome - self.by_row(mean)
         self.coarseness = (self.weights @ around**2) / (self.masses(self.weights) @ (mean * (1 - mean)))

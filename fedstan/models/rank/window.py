@@ -33,7 +33,9 @@ class Window:
 
     @cached_property
     def weights(self) -> tuple[Array, Array]:
-        return self.weight * self.compared.leading, self.weight * self.compared.trailing
+        compared = self.compared
+        trailing = compared.sample.weighted(self.weight)
+        return trailing if compared.event is None else self.weight * compared.leading, trailing
 
     @property
     def _expected(self) -> Array:

@@ -91,3 +91,10 @@ test_that("one row is not mistaken for a scalar", {
   expect_equal(predict(fit, one), c(Ann = sum(coef(fit) * c(1, 50, 25, 1))))
   expect_identical(predict(fit, transform(one, age = NA_integer_)), c(Ann = NA_real_))
 })
+
+test_that("an environment that reticulate manages is asked for every file format", {
+  asked <- reticulate::import("packaging.requirements")$Requirement(requirement())
+  expect_setequal(reticulate::import_builtins()$sorted(asked$extras), c("parquet", "excel", "readstat", "rds"))
+  folder <- utils::URLdecode(sub("^file://", "", asked$url))
+  expect_true(file.exists(file.path(folder, "pyproject.toml")))
+})

@@ -1,1 +1,0 @@
-../../../../stan/custom.stan

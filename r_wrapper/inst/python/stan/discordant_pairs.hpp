@@ -1,1 +1,0 @@
-../../../../stan/discordant_pairs.hpp

@@ -1,1 +1,0 @@
-../../../../stan/rank_large.stan
