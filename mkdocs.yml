@@ -57,6 +57,7 @@ plugins:
         python:
           options:
             force_inspection: true  # the steps gain their options when they are imported
+            extensions: [scripts/site_members.py]
             docstring_style: numpy
             docstring_options: {warnings: false}
             inherited_members: true

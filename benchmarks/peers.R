@@ -1,5 +1,5 @@
-# What an R user would run in fedstan's place. Arguments: the peer, a table written by speed.py, and then its rows,
-# its columns and the number of repeats. Prints the median time in seconds.
+# What an R user would run in fedstan's place. Arguments: the peer, a table written by speed.py, and then
+# its rows, its columns and the number of repeats. Prints the median time in seconds.
 arguments <- commandArgs(trailingOnly = TRUE)
 peer <- arguments[1]
 sizes <- as.integer(arguments[3:5])

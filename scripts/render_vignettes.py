@@ -9,7 +9,7 @@ on the line above a block changes its treatment:
     <!-- skip: REASON -->   do not run it
     <!-- quiet -->          run it, but show no output
     <!-- file: PATH -->     save it under that name, in place of running it
-    <!-- fails: TEXT -->    it must fail, and print TEXT
+    <!-- fails: TEXT -->    it must fail, and print TEXT; it may warn too
     <!-- warns: TEXT -->    it must warn, and each warning must hold TEXT
 
 Any other error or warning raises `PageError`.
@@ -151,7 +151,7 @@ def _fault(printed: str, failed: bool, directive: str | None, expected: str) -> 
         return f"failed without saying {expected!r}"
     if directive == "warns" and not warned:
         return "did not warn"
-    if any(directive != "warns" or expected not in line for line in warned):
+    if not failed and any(directive != "warns" or expected not in line for line in warned):
         return "gave an unexpected warning"
     return None
 

@@ -51,7 +51,7 @@ def _subject(fit: FitFindings) -> str:
 def _question(fit: FitFindings) -> str:
     broadcast = fit.broadcast
     predictors = listed(list(map(plain, layout(broadcast.coding).formula.predictors))) or "nothing else"
-    where = "the target site" if broadcast.site == "target" else plain(broadcast.site)
+    where = "the target site" if broadcast.site == "target" else f"the site {plain(broadcast.site)}"
     if isinstance(broadcast.model, RankFamily):
         score = f"the score, made from {predictors}, that best ranks people at {where}"
         return f"The study looked for {score} by {_subject(fit)}."

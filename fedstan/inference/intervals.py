@@ -12,7 +12,7 @@ _OUTLIER = 0.01  # the density, per target standard error, of a source that has 
 _STEP, _REACH = 0.02, 16.0
 
 
-def _root(function: Callable[[float], float], low: float, high: float, **tolerances: float) -> float:
+def _root(function: Callable[[float], float | Array], low: float, high: float, **tolerances: float) -> float:
     from scipy.optimize import brentq  # slow to import, and most steps need no interval
 
     return brentq(function, low, high, **tolerances)

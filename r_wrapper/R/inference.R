@@ -21,7 +21,8 @@ check_result <- function(fit) {
 #'   the `"combined"` fit and their `"difference"`, and `validation()` one for each `site`.
 #' @examplesIf fedstan:::python_ready()
 #' groups <- split(fed_nhanes(), ~group)
-#' fit <- federate(fed_rank(diabetes ~ age + waist), groups[[1]], groups[2:3], seed = 1, sampler = "metropolis")
+#' model <- fed_rank(diabetes ~ age + waist)
+#' fit <- federate(model, groups[[1]], groups[2:3], seed = 1, sampler = "metropolis")
 #' performance(fit)
 #' performance(fit, groups[[4]])
 #' validation(fit)

@@ -100,7 +100,8 @@ fed_custom <- function(formula, loss, name, degree = 1, extra = character(), int
 
 # What Python calls to reach the objectives among these models, or NULL if there are none.
 objective_caller <- function(model) {
-  models <- Filter(function(one) is.list(one) && is.function(one[["loss"]]), if (is.object(model)) list(model) else model)
+  models <- if (is.object(model)) list(model) else model
+  models <- Filter(function(one) is.list(one) && is.function(one[["loss"]]), models)
   if (length(models) == 0) {
     return(NULL)
   }

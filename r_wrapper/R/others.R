@@ -45,7 +45,9 @@ model.frame.fedstan_estimate <- function(formula, ...) {
   described <- terms(formula)
   levels <- refreshed(formula)$design$xlevels
   names <- vapply(as.list(attr(described, "variables"))[-1], spelled, "")
-  columns <- lapply(names, function(name) if (name %in% names(levels)) factor(NULL, levels[[name]]) else numeric())
+  columns <- lapply(names, function(name) {
+    if (name %in% names(levels)) factor(NULL, levels[[name]]) else numeric()
+  })
   structure(list2DF(stats::setNames(columns, names)), terms = described)
 }
 

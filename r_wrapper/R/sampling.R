@@ -21,7 +21,8 @@ survey_rows <- function(design) {
   stratum <- as.character(design$strata[[1]])
   cluster <- as.integer(factor(design$cluster[[1]]))
   # A subset of a design remembers the clusters that it has lost. Each comes back as a row of no weight.
-  lost <- tapply(design$fpc$sampsize[, 1], stratum, max) - tapply(cluster, stratum, function(x) length(unique(x)))
+  left <- tapply(cluster, stratum, function(x) length(unique(x)))
+  lost <- tapply(design$fpc$sampsize[, 1], stratum, max) - left
   rows <- rows[c(seq_len(nrow(rows)), rep(1, sum(lost))), , drop = FALSE]
   rows[["(weights)"]] <- c(1 / design$prob, numeric(sum(lost)))
   rows[["(cluster)"]] <- c(cluster, max(cluster) + seq_len(sum(lost)))

@@ -35,7 +35,7 @@ without_values <- function(x) {
 #' update(fed_quantile(sbp ~ age), . ~ . + bmi, tau = 0.9)
 #' @importFrom stats update
 #' @export
-update.fedstan_model <- function(object, formula., ...) {
+update.fedstan_model <- function(object, formula., ...) { # nolint: object_name_linter.
   maker <- get(paste0("fed_", object$kind))
   formula <- if (missing(formula.)) object$formula else stats::update(object$formula, formula.)
   options <- c(list(formula = formula), object$options, if (object$kind == "custom") list(loss = object$loss))
@@ -49,7 +49,7 @@ update.fedstan_model <- function(object, formula., ...) {
 
 #' @rdname update.fedstan_model
 #' @export
-update.fedstan_estimate <- function(object, formula., ..., evaluate = TRUE) {
+update.fedstan_estimate <- function(object, formula., ..., evaluate = TRUE) { # nolint: object_name_linter.
   origin <- attr(object, "origin")
   if (is.null(origin)) {
     abort("This fit was not made by a call in R, so it cannot be repeated. Fit the model again.")

@@ -6,8 +6,9 @@
 \usage{
 install_fedstan(
   python = NULL,
-  cmdstan = TRUE,
-  extras = c("parquet", "excel", "readstat", "rds")
+  cmdstan = is.null(wheel),
+  extras = c("parquet", "excel", "readstat", "rds"),
+  wheel = NULL
 )
 }
 \arguments{
@@ -17,8 +18,11 @@ install_fedstan(
 target site that uses \code{sampler = "stan"} needs them. The environment variables \code{FEDSTAN_CMDSTAN_ROUTE}
 and \code{FEDSTAN_CMDSTAN_ARCHIVE} choose where CmdStan comes from.}
 
-\item{extras}{The file formats to support besides text and PLINK: any of \code{"parquet"}, \code{"excel"},
+\item{extras}{The file formats to support besides text, PLINK and Parquet: any of \code{"excel"},
 \code{"readstat"} (Stata, SAS and SPSS) and \code{"rds"}.}
+
+\item{wheel}{The path of a platform wheel of this version of fedstan, to install instead. It carries the
+compiled Stan programs, so neither CmdStan nor a compiler is needed.}
 }
 \value{
 The path of the environment's Python, invisibly.

@@ -1,7 +1,7 @@
 # Copy the Python package from a clone into the R package. Links would not survive on Windows.
 bundle <- function(clone, destination) {
-  tops <- c("fedstan", "stan")
-  inside <- unlist(lapply(tops, function(top) file.path(top, list.files(file.path(clone, top), recursive = TRUE))))
+  below <- function(top) file.path(top, list.files(file.path(clone, top), recursive = TRUE))
+  inside <- c(below("fedstan"), below("stan"))
   files <- c("pyproject.toml", "README.md", "LICENSE", inside[!grepl("__pycache__", inside, fixed = TRUE)])
   unlink(destination, recursive = TRUE)
   for (folder in unique(dirname(file.path(destination, files)))) {

@@ -5,6 +5,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
+import pytest
 from render_vignettes import FIGURE, VIGNETTES, run_vignette, vignette_names
 
 import fedstan as fs
@@ -41,7 +42,14 @@ def intervals(fit):
 
 
 def test_every_vignette_is_tested_and_indexed_and_its_links_lead_somewhere():
-    assert vignette_names() == ["biobank-python", "biobank-r", "custom-objective", "getting-started", "study"]
+    assert vignette_names() == [
+        "biobank-python",
+        "biobank-r",
+        "custom-objective",
+        "getting-started",
+        "study",
+        "survival-and-surveys",
+    ]
     pages = {page.name: page.read_text() for page in VIGNETTES.glob("*.md")}
     assert all(f"({name})" in pages["README.md"] for name in pages.keys() - {"README.md"})
     text = "\n".join(pages.values())
@@ -64,55 +72,51 @@ def test_getting_started(tmp_path):
     for table in tables:
         assert table["estimate"].abs().idxmax() == "age"
         assert signs(table.drop("waist")) == [1, -1, 0]
-    own, partial, wald, robust = (table.loc["waist"] for table in tables)
-    moves = [(one["estimate"] - own["estimate"]) / own["std_error"] for one in (partial, wald)]
-    assert np.round(moves).tolist() == [1, 2]
-    assert (
-        0 < partial["conf_low"] < own["estimate"] < wald["conf_low"] < wald["estimate"] < partial["conf_high"]
-    )
-    assert abs(robust["conf_low"]) < 0.35 * own["std_error"]
-    assert by_the_paper(diabetes).sensitivity(1).loc["waist", "conf_low"] > 0
+    own, partial = (table.loc["waist"] for table in tables[:2])
+    assert round((partial["estimate"] - own["estimate"]) / own["std_error"]) == 1
+    assert 0 < partial["conf_low"] < own["estimate"]
+    assert abs(diabetes.performance().loc["difference", "estimate"]) < 0.005
+    quoted = re.search(r"its weight is (.*)", (VIGNETTES.parent / "README.md").read_text())[1]
+    figures = [one[name] for one in (own, partial) for name in ("estimate", "conf_low", "conf_high")]
+    assert list(map(float, re.findall(r"-?0\.\d+", quoted))) == pytest.approx(figures, abs=0.015)
 
 
 def test_the_biobank_study_and_that_r_gives_the_same_numbers(tmp_path):
     python, r = tmp_path / "python", tmp_path / "r"
     python.mkdir()
     r.mkdir()
-    run("biobank-python", python, python="fit.save('fit.json'); alike.save('alike.json')")
-    fit, alike = (fs.load(python / f"{name}.json") for name in ("fit", "alike"))
-    paper, (own, partial, wald, robust) = by_the_paper(fit), intervals(fit)
-    assert sorted(fit.sites["n"]) == [595, 1_585, 5_926, 6_057, 9_584, 204_186, 255_060]
-    assert with_status(paper, "borrowed") == {"north_younger_B", "south_older_B", "south_younger_B"}
-    assert signs(own) == [1, 1, 0, 0, 0, 1, 0]
-    assert signs(wald) == [1, 1, 0, 1, -1, 1, 1]
-    gains = [(table["std_error"] / own["std_error"]).mean() for table in (partial, alike.summary(), wald)]
-    assert gains[0] > 0.85 > 0.75 > gains[1] > 0.5 > gains[2]
-    assert signs(alike.summary().loc[["snp1_T", "snp5_T"]]) == [1, -1]
-    assert holds(alike.summary(interval="robust"), 0)["snp5_T"]
-    sensitivity = paper.sensitivity(1)
-    tipping = sensitivity["tipping_point"]
-    assert tipping[["snp1_T", "snp2_T", "pgs", "sex[T.Male]"]].min() > 1
-    assert tipping["snp4_T"] < 0.5
-    truth = pd.read_csv(python / "biobanks" / "truth.csv", index_col="term")["truth"]
-    assert truth["snp4_T"] == 0 > truth["snp5_T"]
+    save = "fit.save('fit.json'); everyone.save('all.json'); print(logistic_auc, file=open('logistic', 'w'))"
+    run("biobank-python", python, python=save)
+    fit, everyone = (fs.load(python / f"{name}.json") for name in ("fit", "all"))
+    own, partial = fit.target.summary(), fit.summary()
+    assert sorted(everyone.sites["n"]) == [595, 1_585, 5_926, 6_057, 9_584, 204_186, 255_060]
+    assert with_status(by_the_paper(everyone), "borrowed") == set(fit.sites.index)
+    assert fit.target.broadcast.summary.drawn.clusters < 442 / 2
+    assert holds(partial, pd.read_csv(python / "biobanks/truth.csv", index_col="term")["truth"]).all()
+    assert (partial.eval("conf_high - conf_low") < own.eval("conf_high - conf_low")).all()
+    assert (holds(own, 0)["snp2_T"], holds(partial, 0)["snp2_T"]) == (True, False)
+    found = fit.performance(fs.Table(python / "biobanks/new.csv", cluster_by="FID"))
+    logistic = float((python / "logistic").read_text())
+    assert found["estimate"][:2].tolist() == pytest.approx([logistic] * 2, abs=0.01)
 
     export = """
-    tables <- list(own = tidy(target), partial = tidy(fit), robust = tidy(fit, interval = "robust"),
-                   sensitivity = allowing, sites = fit$sites)
+    tables <- list(own = tidy(target), partial = tidy(fit), sites = fit$sites)
     for (name in names(tables)) write.csv(tables[[name]], paste0(name, ".csv"), row.names = FALSE)
+    cat(pROC::auc(new$diabetes, predict(glm(formula(fit), binomial, own), new), quiet = TRUE), file = "logistic")
     """
     run("biobank-r", r, r=export)
-    tables = {
-        "own": own,
-        "partial": partial,
-        "robust": robust,
-        "sensitivity": sensitivity,
-        "sites": fit.sites,
-    }
-    for name, table in tables.items():
+    assert float((r / "logistic").read_text()) == pytest.approx(logistic, abs=1e-4)
+    for name, table in {"own": own, "partial": partial, "sites": fit.sites}.items():
         theirs = pd.read_csv(r / f"{name}.csv").rename(columns=lambda column: column.replace(".", "_"))
         numbers = table.select_dtypes("number")
         np.testing.assert_allclose(theirs[numbers.columns], numbers, rtol=1e-9, err_msg=name)
+
+
+def test_survival_times_and_surveys(tmp_path):
+    save = "write_fedstan(score, 'score.json'); write_fedstan(schools, 'schools.json'); cat(everyone, file = 'all')"
+    run("survival-and-surveys", tmp_path, r=save)
+    assert signs(fs.load(tmp_path / "score.json").summary()) == [1, -1, 0, -1]
+    assert holds(fs.load(tmp_path / "schools.json").summary(), np.loadtxt(tmp_path / "all")).all()
 
 
 def test_the_study_between_institutions_and_the_guide_for_a_source(tmp_path):

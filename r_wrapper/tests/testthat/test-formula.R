@@ -106,8 +106,10 @@ test_that("what has no exact translation is refused, with what to write", {
 })
 
 test_that("ordered factors and splines without boundary knots work, with a note", {
-  expect_message(ranked <- quick(fed_quantile(sbp ~ age + grade), boston), "polynomial", class = "fedstan_note")
-  expect_equal(unname(coef(ranked)), unname(coef(quick(fed_quantile(sbp ~ age + factor(grade, ordered = FALSE)), boston))))
+  expect_message(ranked <- quick(fed_quantile(sbp ~ age + grade), boston), "polynomial",
+                 class = "fedstan_note")
+  unordered <- quick(fed_quantile(sbp ~ age + factor(grade, ordered = FALSE)), boston)
+  expect_equal(unname(coef(ranked)), unname(coef(unordered)))
   expect_named(coef(ranked), c("(Intercept)", "age", "grademid", "gradehigh"))
   expect_message(curved <- fed_quantile(sbp ~ ns(age, 3)), "percentiles", class = "fedstan_note")
   x <- design_matrix(curved, boston)

@@ -1,6 +1,7 @@
 by_clinic <- quick(fed_quantile(sbp ~ age + clinic + sex), boston)
 clinics <- c("clinicsouth", "clinicwest")
-by_hand <- drop(coef(by_clinic)[clinics] %*% solve(vcov(by_clinic)[clinics, clinics], coef(by_clinic)[clinics]))
+effects <- coef(by_clinic)[clinics]
+by_hand <- drop(effects %*% solve(vcov(by_clinic)[clinics, clinics], effects))
 
 test_that("car, anova and joint_test give the same Wald test", {
   expect_equal(joint_test(by_clinic, "clinic")$statistic, by_hand)
@@ -52,7 +53,8 @@ test_that("other packages are told of few clusters", {
   expect_equal(car::linearHypothesis(clustered, "sexFemale")$`Pr(>F)`[2], p_value)
   expect_equal(car::Anova(clustered)["sex", "Pr(>F)"], p_value)
   expect_equal(as.data.frame(pairs(emmeans::emmeans(clustered, ~sex, data = boston)))$p.value, p_value)
-  expect_equal(c(summary(multcomp::glht(clustered, "sexFemale = 0"))$test$pvalues), p_value, ignore_attr = TRUE)
+  expect_equal(c(summary(multcomp::glht(clustered, "sexFemale = 0"))$test$pvalues), p_value,
+               ignore_attr = TRUE)
 })
 
 test_that("a summary is a table, and augment adds to the rows", {
@@ -69,9 +71,10 @@ test_that("formula, terms and update work, and a fit never holds the rows", {
   crossed <- fit_target(fed_quantile(sbp ~ age * sex), boston, seed = 1, sampler = "metropolis")
   expect_identical(deparse(formula(crossed)), "sbp ~ age * sex")
   expect_identical(attr(terms(crossed), "term.labels"), c("age", "sex", "age:sex"))
-  expect_equal(update(crossed, . ~ age + bmi, tau = 0.7), quick(fed_quantile(sbp ~ age + bmi, tau = 0.7), boston),
-               ignore_attr = "origin")
-  expect_equal(coef(update(fit, borrow = "partial")), coef(combine_sites(target, replies, borrow = "partial")))
+  expect_equal(update(crossed, . ~ age + bmi, tau = 0.7),
+               quick(fed_quantile(sbp ~ age + bmi, tau = 0.7), boston), ignore_attr = "origin")
+  expect_equal(coef(update(fit, borrow = "partial")),
+               coef(combine_sites(target, replies, borrow = "partial")))
   expect_refusal(update(fit, . ~ . + dose), "ask them again")
   path <- withr::local_tempfile()
   expect_identical(deparse(formula(read_fedstan(write_fedstan(fit, path)))), "sbp ~ age + bmi + sex")
@@ -84,7 +87,8 @@ test_that("the printed summary is whole, and in R's words", {
   gaps <- transform(boston, bmi = replace(bmi, 1:7, NA), age = replace(age, 8:12, 999))
   score <- suppressWarnings(quick(fed_rank(ill ~ age + bmi + sex), gaps))
   said <- paste(capture.output(print(combine_sites(score, list()))), collapse = " ")
-  for (text in c("ill ~ age + bmi + sex", "Target only", "bmi: 7", "standard deviation", "AUC", "sexFemale")) {
+  wanted <- c("ill ~ age + bmi + sex", "Target only", "bmi: 7", "standard deviation", "AUC", "sexFemale")
+  for (text in wanted) {
     expect_match(said, text, fixed = TRUE)
   }
   expect_no_match(said, "[T.", fixed = TRUE)

@@ -94,7 +94,8 @@ test_that("one row is not mistaken for a scalar", {
 
 test_that("an environment that reticulate manages is asked for every file format", {
   asked <- reticulate::import("packaging.requirements")$Requirement(requirement())
-  expect_setequal(reticulate::import_builtins()$sorted(asked$extras), c("parquet", "excel", "readstat", "rds"))
+  extras <- reticulate::import_builtins()$sorted(asked$extras)
+  expect_setequal(extras, c("parquet", "excel", "readstat", "rds"))
   folder <- utils::URLdecode(sub("^file://", "", asked$url))
   expect_true(file.exists(file.path(folder, "pyproject.toml")))
 })
