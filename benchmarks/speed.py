@@ -1,7 +1,7 @@
 """Time fedstan beside what a user would run instead, on simulated data, and write the tables of docs/speed.md.
 
 Run `.venv/bin/python benchmarks/speed.py [TABLE ...]` on an idle machine. The tables are shell, peers, designs,
-scan and scaling. It needs git, and R with data.table, quantreg and conquer.
+scan and scaling. It needs R with data.table, quantreg and conquer.
 """
 
 import compileall
@@ -27,22 +27,11 @@ from fedstan.toolchain.locate import find_cmdstan
 
 BIOBANK, TARGET = 255_060, 442
 SPAWN = multiprocessing.get_context("spawn")
-RELEASE = "0a9806c"  # fedstan 0.1.0
 QUANTREG = 'quantreg, `se="ker"`'
 IN_R = (
     "d <- data.table::fread(commandArgs(TRUE)); "
     "summary(quantreg::rq(y ~ ., data = d, method = 'fn'), se = 'ker')"
 )
-SCAN = """
-import sys, time, pandas, fedstan as fs
-data = pandas.read_parquet(sys.argv[1])
-models = fs.scan.over_outcomes(fs.Quantile("y0 ~ " + " + ".join(data.filter(like="x"))), list(data.filter(like="y")))
-for sampler in "stan", "metropolis":
-    fs.scan.fit_target(models[:1], data, sampler=sampler)
-    start = time.perf_counter()
-    fs.scan.fit_target(models, data, seed=1, sampler=sampler)
-    print(time.perf_counter() - start)
-"""
 
 
 def simulate(kind, n, p=8, seed=0):
@@ -198,25 +187,15 @@ def designs():
 def scan():
     data, rng = simulate("quantile", 2000), np.random.default_rng(0)
     outcomes = pd.DataFrame({f"y{k}": data["y"] + rng.standard_normal(len(data)) for k in range(100)})
-    with tempfile.TemporaryDirectory() as folder:
-        path, clone = Path(folder, "table.parquet"), Path(__file__).parents[1]
-        pd.concat([data.drop(columns="y"), outcomes], axis=1).to_parquet(path)
-        subprocess.run(
-            ["git", "-C", clone, "archive", "-o", Path(folder, "tar"), RELEASE, "fedstan", "stan"], check=True
+    data = pd.concat([outcomes, data.drop(columns="y")], axis=1)
+    models, theirs = fs.scan.over_outcomes(model("quantile"), list(outcomes)), r_peer("scan", data)
+    rows = []
+    for sampler in "stan", "metropolis":
+        (ours,) = in_turn(
+            lambda seed, s=sampler: fs.scan.fit_target(models, data, seed=seed, sampler=s), repeats=3
         )
-        subprocess.run(["tar", "xf", "tar"], cwd=folder, check=True)
-        compileall.compile_dir(folder, quiet=1)
-        command = [sys.executable, "-c", SCAN, path]
-        printed = [
-            [subprocess.check_output(command, cwd=cwd).split() for cwd in (clone, folder)] for _ in range(3)
-        ]
-    times = np.median(np.array(printed, float), axis=0).T
-    return beside(
-        [
-            (f"100 outcomes, in {name}", now, "fedstan 0.1.0", before)
-            for name, (now, before) in zip(("Stan", "Metropolis"), times, strict=True)
-        ]
-    )
+        rows.append((f"100 outcomes, in {sampler.capitalize()}", ours, 'quantreg, `se="nid"`', theirs))
+    return beside(rows)
 
 
 def source_memory(kind, n, p):

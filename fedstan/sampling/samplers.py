@@ -45,6 +45,7 @@ def stan(density: Density, plan: Round, rng: np.random.Generator) -> tuple[Array
         step_size=step,
         max_depth=depth,
         seed=int(rng.integers(2**31 - 1)),
+        digits=17 if density.guided else 9,  # printing is slow, and only an audit needs the very point
     )
     density.audit(draws, log_density + np.sum(draws @ plan.pull * draws, axis=-1) / 2)
     return draws, float(acceptance.mean())

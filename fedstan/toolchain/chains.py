@@ -134,6 +134,7 @@ def run_chains(
     step_size: float,
     max_depth: int,
     seed: int,
+    digits: int = 17,
 ) -> tuple[Array, Array, Array]:
     """Sample a program whose one parameter is `vector[d] z` by NUTS, with a unit metric and no adaptation.
 
@@ -154,7 +155,7 @@ def run_chains(
                 data=str(folder / "data.json"),
                 inits=[{"z": start} for start in inits.astype(float)],
                 chains=chains,
-                parallel_chains=min(chains, core_count()),
+                parallel_chains=min(chains, 2 * core_count()),  # a short chain waits as much as it works
                 force_one_process_per_chain=True,
                 iter_sampling=int(draws),
                 iter_warmup=int(warmup),
@@ -163,7 +164,7 @@ def run_chains(
                 step_size=float(step_size),
                 max_treedepth=int(max_depth),
                 seed=int(seed) % 2**31,
-                sig_figs=17,
+                sig_figs=digits,
                 refresh=int(draws + warmup),
                 output_dir=folder,
                 show_progress=False,

@@ -14,8 +14,9 @@ from fedstan.models.metropolis_kernel import Walk
 from fedstan.models.objective import Density, Objective, StanProgram
 from fedstan.models.quantile.optimum import check_loss_optimum
 
-# A row this many quasi-posterior standard deviations from the fit is folded into the linear term.
-_FOLD = 6.5
+# A row this many quasi-posterior standard deviations from the fit is folded into the linear term. A draw that flips
+# one means sampling again with every row, which on few rows is cheap enough to risk now and then.
+_FOLD, _BOLD_FOLD, _BOLD_UNDER_ROWS = 6.5, 5.0, 5000
 _FOLD_FROM_ROWS = 1500
 _START_ITERATIONS, _START_ROWS = 10, 2500
 
@@ -101,7 +102,8 @@ class CheckLoss(Objective):
         residual = (self.y - chart.centre @ self.columns) / (2 * temperature)
         columns = chart.basis.T @ self.columns / (2 * temperature)
         length = np.sqrt(np.einsum("ji,ji->i", columns, columns))
-        folded = (np.abs(residual) > _FOLD * length) & (shortcuts and self.n >= _FOLD_FROM_ROWS)
+        fold = _BOLD_FOLD if self.n < _BOLD_UNDER_ROWS else _FOLD
+        folded = (np.abs(residual) > fold * length) & (shortcuts and self.n >= _FOLD_FROM_ROWS)
         folded[np.argmin(np.abs(residual))] = False
         linear = columns @ (2 * self.tau - 1 + np.sign(residual) * folded)
         near, near_residual = np.ascontiguousarray(columns[:, ~folded]), residual[~folded]
@@ -110,7 +112,7 @@ class CheckLoss(Objective):
             norms = np.linalg.norm(draws, axis=1)
             at_risk = folded & (np.abs(residual) <= norms.max() * length)
             rows, gap = columns[:, at_risk] * np.sign(residual[at_risk]), np.abs(residual[at_risk])
-            return not any(np.any(z @ rows > gap) for z in draws[norms > _FOLD])
+            return not any(np.any(z @ rows > gap) for z in draws[norms > fold])
 
         def metropolis(plan: Walk) -> tuple[Array, float]:
             import fedstan.models.quantile.kernels as kernels  # and so numba, which Stan does without
