@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALLED := .venv/fedstan-installed
 NEWER_STAN := .venv/tools/stan
 
-.PHONY: setup demo test test-tools vignettes site wheel r-tarball lint r-packages rpy2
+.PHONY: setup demo test test-python test-r test-tools vignettes site wheel r-tarball lint r-packages rpy2
 
 # FEDSTAN_CMDSTAN_ROUTE and FEDSTAN_CMDSTAN_ARCHIVE choose where CmdStan comes from.
 setup: $(INSTALLED)
@@ -12,8 +12,14 @@ setup: $(INSTALLED)
 demo: setup
 	$(BIN)/fedstan demo
 
-test: test-tools
-	$(BIN)/pytest -n 2
+test: test-python test-r
+
+# Compiled first, because the tests start Python hundreds of times.
+test-python: test-tools
+	$(BIN)/python -m compileall -q fedstan
+	$(BIN)/pytest -n 2 --dist worksteal
+
+test-r: test-tools
 	scripts/check_r_package.sh
 
 # With -j, R is installed while CmdStan builds.
