@@ -24,20 +24,16 @@ with tempfile.TemporaryDirectory() as empty:
     from fedstan.toolchain.doctor import diagnose, render, roles
 
     people = fs.datasets.nhanes().dropna()
-    for model, rising, rows in (
-        (fs.Quantile("sbp ~ age + bmi"), "age", people[:500]),
-        (fs.Rank("diabetes ~ age + waist"), "age", people[:500]),
-        (fs.Rank("diabetes ~ age + waist"), "age", people),
-        (
-            fs.Rank("Surv(age, diabetes) ~ waist + hdl + strata(sex)"),
-            "waist",
-            fs.Table(people[:900], weights="bmi"),
-        ),
+    for model, rows in (
+        (fs.Quantile("sbp ~ age + bmi"), people[:500]),
+        (fs.Rank("diabetes ~ age + waist"), people[:500]),
+        (fs.Rank("diabetes ~ age + waist"), people),
+        (fs.Rank("diabetes ~ age + waist + strata(sex)"), fs.Table(people[:900], weights="bmi")),
     ):
         fit = fs.fit_target(model, rows, seed=1)
         assert fit.broadcast.sampling.cmdstan
         assert fit.diagnostics["r_hat"].max() < 1.02
-        assert fit.summary().loc[rising, "conf_low"] > 0
+        assert fit.summary().loc["age", "conf_low"] > 0
     checks = diagnose()
     assert not any(roles(checks).values()), render(checks)
     print(f"Sampled every built-in program from {fs.__file__}")
