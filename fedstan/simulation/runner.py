@@ -15,6 +15,7 @@ from fedstan.simulation.paper import paper_design
 from fedstan.simulation.replication import STEPS, Outcome, Plan, replicate_batch
 from fedstan.simulation.study import Study
 from fedstan.study.options import TargetOptions
+from fedstan.study.steps import require_cmdstan
 
 _BATCH = 8
 
@@ -83,9 +84,7 @@ def run_study(
     instance("checkpoint", checkpoint, str | os.PathLike | None, "Give the path of a file.")
     check_executor(workers, cluster)
     if sampler == "stan" and cluster is None:
-        from fedstan.toolchain.bundle import cmdstan_for
-
-        cmdstan_for(built_in=True)  # its absence would otherwise fail every replication
+        require_cmdstan(design.model for design in plan.designs.values())
 
     keys = [(name, n, replication) for name in plan.designs for n in ordered for replication in numbers]
     with resumed(checkpoint, plan, ordered) as (finished, record):

@@ -37,7 +37,6 @@ from fedstan.study.options import (
 )
 from fedstan.study.own_rows import left_a_cell_out
 from fedstan.tables.table import Data, Table, dropping_unseen
-from fedstan.toolchain.bundle import cmdstan_for
 from fedstan.version import VERSION
 
 
@@ -224,7 +223,7 @@ def _fit_all(
 ) -> tuple[ScanTarget, set[str]]:
     """Also names the models for which the target left out a small cell."""
     if options.sampler == "stan" and executor.cluster is None:
-        cmdstan_for(built_in=not all(isinstance(model, Custom) for model in models.values()))
+        steps.require_cmdstan(models.values())
     extra = [column for model in models.values() for column in getattr(model, "extra", ())]
     table = preload(data, [model.formula for model in models.values()], extra)
     attempts = for_each(

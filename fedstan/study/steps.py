@@ -1,6 +1,6 @@
 """The target's two steps, for one model and with their options checked. Every way of calling fedstan comes here."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from fedstan.common.arrays import Array
 from fedstan.errors import FedstanError, recorded_warnings, tell
@@ -17,6 +17,7 @@ from fedstan.exchange.summary import Drawn, Summary
 from fedstan.inference.algorithm import Plan
 from fedstan.inference.borrowing import algorithm
 from fedstan.inference.settings import Settings
+from fedstan.models.custom.model import Custom
 from fedstan.models.families import freeze
 from fedstan.models.limits import candidate_limits
 from fedstan.models.model import Model, site_specific
@@ -31,6 +32,11 @@ from fedstan.study.source import bind
 from fedstan.tables.table import Data
 from fedstan.toolchain.bundle import cmdstan_for
 from fedstan.version import VERSION
+
+
+def require_cmdstan(models: Iterable[Model]) -> None:
+    """Fail once, before many fits begin, if CmdStan's absence would fail them all."""
+    cmdstan_for(built_in=not all(isinstance(model, Custom) for model in models))
 
 
 def fit(model: Model, data: Data, options: TargetOptions) -> TargetFit:

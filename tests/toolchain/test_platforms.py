@@ -7,8 +7,10 @@ from pathlib import Path
 import pytest
 from packaging.requirements import Requirement
 
+import fedstan as fs
 from fedstan.errors import FedstanError
 from fedstan.runtime.files import replacing
+from fedstan.simulation import Design, run_study
 from fedstan.toolchain import bundle, fetch, programs, tools
 from fedstan.toolchain.doctor import diagnose, roles
 from fedstan.toolchain.locate import read_tree
@@ -94,14 +96,28 @@ def test_a_file_is_staged_beside_its_destination_and_not_in_a_private_folder(tmp
     assert sorted(path.name for path in tmp_path.iterdir()) == ["reply.json", "usual"]
 
 
-def test_a_platform_wheel_needs_no_tools_until_there_is_stan_code_of_ones_own(
-    bare, machine, monkeypatch, tmp_path
-):
+@pytest.fixture
+def platform_wheel(bare, monkeypatch, tmp_path):
     bare(sys.platform)
     monkeypatch.setattr(bundle, "FOLDER", tmp_path / "compiled")
     for name in programs.BUILT_IN:
         tool(bundle.bundled_program(name))
     (bundle.FOLDER / "makefile").write_text("CMDSTAN_VERSION := 2.37.0\n")
+
+
+def test_many_fits_of_ones_own_stan_code_ask_for_cmdstan_before_any_begins(platform_wheel):
+    def never(*_):
+        pytest.fail("The work began.")
+
+    model = fs.Custom("y ~ x", never, name="mine", stan="real objective() { return 0; }")
+    design = Design("mine", model, never, {"x": 1}, [])
+    with pytest.raises(FedstanError, match=r"^CmdStan 2\.27 or newer was not found"):
+        run_study(design, sizes=[50], replications=2, seed=1, sampler="stan")
+    with pytest.raises(FedstanError, match=r"^CmdStan 2\.27 or newer was not found"):
+        fs.scan.fit_target([model], "unread.csv")
+
+
+def test_a_platform_wheel_needs_no_tools_until_there_is_stan_code_of_ones_own(platform_wheel, machine):
     assert setup().path == bundle.FOLDER
     assert not any(roles(diagnose()).values())
     assert programs.executable_for(programs.program_source("rank"))[0] == bundle.FOLDER / "rank"
