@@ -13,6 +13,11 @@ from fedstan.models.rank.model import RankFamily
 _MOST_FINDINGS = 12
 
 
+def headline(fit: FitFindings) -> str:
+    ranked = isinstance(fit.broadcast.model, RankFamily)
+    return f"A score for {_subject(fit)}" if ranked else f"What goes with {_subject(fit)}"
+
+
 def in_brief(fit: FitFindings) -> Section:
     table = fit.pooling.table if fit.pooling else fit.table
     findings, unsaid = _findings(fit, table)

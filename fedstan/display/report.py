@@ -14,7 +14,7 @@ from fedstan.display.content import Grid, Section
 from fedstan.display.findings import Findings, FitFindings, Pooling
 from fedstan.display.formatting import amount, percent, plain
 from fedstan.display.methods import REFERENCE, methods_paragraph
-from fedstan.display.narrative import in_brief
+from fedstan.display.narrative import headline, in_brief
 from fedstan.display.privacy import what_left
 from fedstan.runtime.files import PathLike, check_writable, write_text
 from fedstan.version import VERSION
@@ -48,6 +48,7 @@ def write_report(fit: FitFindings, path: PathLike) -> None:
         .get_template("report.html")
         .render(
             page=shown,
+            headline=headline(fit),
             brief=in_brief(fit),
             privacy=what_left(fit),
             level=percent(fit.level),

@@ -132,6 +132,15 @@ def test_the_report_is_self_contained(report):
         assert (MARKUP_TERM if kind in ("forest", "trace") else MARKUP_SITE) in words
 
 
+def test_the_heading_is_plain_and_the_model_follows_it(tmp_path):
+    data = fs.datasets.nhanes()
+    target = fs.fit_target(fs.Quantile("sbp ~ age", tau=0.9), data, sampler="metropolis", seed=1)
+    html = report_of(fs.combine(target, []), tmp_path).html
+    assert (
+        "<h1>What goes with the 90th percentile of sbp</h1>\n<p>Quantile regression at tau = 0.9</p>" in html
+    )
+
+
 def test_without_sources_or_draws(tmp_path):
     report = report_of(alone(), tmp_path)
     assert set(report.images) == {"forest", "quadratic"}
