@@ -3,13 +3,14 @@
 // The check loss is |r| / 2 + (tau - 1/2) r. The caller divides by the temperature and sums the second part,
 // with all rows too far from the fit to change sign, into `linear`.
 functions {
-  // The value of v, in [-1, 1], as a multiple of 2^-30. An integer carries no gradient, so the rows below are
+  // The values of v, in [-1, 1], as multiples of 2^-30. An integer carries no gradient, so the rows below are
   // handled as plain numbers, several times faster than as autodiff variables.
-  int ticks(real v) {
-    int below = -1073741824;
+  array[] int ticks(vector v) {
+    int count = rows(v);
     int stride = 1073741824;
+    array[count] int below = rep_array(-stride, count);
     for (bit in 1:31) {
-      below += stride * ((below + stride) / 1073741824.0 <= v);
+      for (j in 1:count) below[j] = below[j] + stride * ((below[j] + stride) / 1073741824.0 <= v[j]);
       stride = stride %/% 2;
     }
     return below;
@@ -41,9 +42,7 @@ model {
     target += negative_infinity();
   } else {
     vector[d + 1] point = append_row(1, z);
-    vector[d + 1] direction = point / sqrt(dot_self(point));
-    array[d + 1] int weights;
-    for (j in 1:(d + 1)) weights[j] = ticks(direction[j]);
+    array[d + 1] int weights = ticks(point / sqrt(dot_self(point)));
     target += dot_product(linear, z) - linear_piece(residuals, weights) * point;
   }
 }

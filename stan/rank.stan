@@ -1,12 +1,13 @@
 // Quasi-posterior of the rank objective, in whitened coordinates z: exp(-weight * discordant pairs).
 functions {
-  // The value of v, in [-1, 1], as a multiple of 2^-30. An integer carries no gradient, so the count below
+  // The values of v, in [-1, 1], as multiples of 2^-30. An integer carries no gradient, so the count below
   // runs on plain numbers, several times faster than on autodiff variables.
-  int ticks(real v) {
-    int below = -1073741824;
+  array[] int ticks(vector v) {
+    int count = rows(v);
     int stride = 1073741824;
+    array[count] int below = rep_array(-stride, count);
     for (bit in 1:31) {
-      if ((below + stride) / 1073741824.0 <= v) below += stride;
+      for (j in 1:count) below[j] = below[j] + stride * ((below[j] + stride) / 1073741824.0 <= v[j]);
       stride = stride %/% 2;
     }
     return below;
@@ -116,7 +117,7 @@ model {
     if (hemisphere) beta[1] = sqrt(rest);
     beta = beta .* spread;
     beta /= sqrt(dot_self(beta));
-    for (j in 1:p) direction[j] = ticks(beta[j]);
+    direction = ticks(beta);
     target += guide - floor((guide + 0.5 * quad_form(pull, z)) * 1e9) / 1e9;
     target += -weight * discordance(x * (to_vector(direction) / 1073741824.0) + tie_break,
                                     level, levels, low_bit, cases, span);

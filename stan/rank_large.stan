@@ -6,12 +6,13 @@ functions {
   // times its score at z = 0 and its slopes in z. Integers keep the C++ signature the same in every Stan.
   real discordant_pairs(array[] int weights);
 
-  // The value of v, in [-1, 1], as a multiple of 2^-30.
-  int ticks(real v) {
-    int below = -1073741824;
+  // The values of v, in [-1, 1], as multiples of 2^-30.
+  array[] int ticks(vector v) {
+    int count = rows(v);
     int stride = 1073741824;
+    array[count] int below = rep_array(-stride, count);
     for (bit in 1:31) {
-      below += stride * ((below + stride) / 1073741824.0 <= v);
+      for (j in 1:count) below[j] = below[j] + stride * ((below[j] + stride) / 1073741824.0 <= v[j]);
       stride = stride %/% 2;
     }
     return below;
@@ -33,9 +34,7 @@ model {
   } else {
     // The prior keeps its value to 1e-9, but has the gradient of this normal density, which steers the trajectory.
     real guide = -0.5 * stiffness * dot_self(z);
-    vector[d + 1] direction = append_row(1, z) / sqrt(1 + dot_self(z));
-    array[d + 1] int weights;
-    for (j in 1:(d + 1)) weights[j] = ticks(direction[j]);
+    array[d + 1] int weights = ticks(append_row(1, z) / sqrt(1 + dot_self(z)));
     target += guide - floor((guide + 0.5 * quad_form(pull, z)) * 1e9) / 1e9;
     target += -weight * discordant_pairs(weights);
   }

@@ -6,6 +6,7 @@ import struct
 from typing import Any, NamedTuple
 
 _NUMBERS = {float, int}
+_CONSTANTS = {None: b"n", True: b"t", False: b"f"}
 
 
 class Extent(NamedTuple):
@@ -43,16 +44,20 @@ def content_hash(document: dict[str, Any]) -> str:
     return hashlib.sha256(_canonical({k: v for k, v in document.items() if k != "id"})).hexdigest()
 
 
+def _text(value: str) -> bytes:
+    raw = value.encode(errors="surrogatepass")
+    return b"s%d:%b" % (len(raw), raw)
+
+
 def _canonical(value: Any) -> bytes:
     # Numbers go in as doubles, because no two languages print them alike. Adding zero turns -0 into 0.
-    if value is None or isinstance(value, bool):
-        return {None: b"n", True: b"t", False: b"f"}[value]
     if isinstance(value, str):
-        raw = value.encode(errors="surrogatepass")
-        return b"s%d:%b" % (len(raw), raw)
+        return _text(value)
     if isinstance(value, dict):
-        return b"{" + b"".join([_canonical(key) + _canonical(value[key]) for key in sorted(value)]) + b"}"
-    if not isinstance(value, list | tuple):
+        return b"{" + b"".join([_text(key) + _canonical(value[key]) for key in sorted(value)]) + b"}"
+    if value is None or isinstance(value, bool):
+        return _CONSTANTS[value]
+    if not isinstance(value, (list, tuple)):
         return struct.pack(">cd", b"d", value + 0.0)
     if value and _NUMBERS.issuperset(map(type, value)):
         return b"v%d:%b" % (len(value), struct.pack(f">{len(value)}d", *[item + 0.0 for item in value]))

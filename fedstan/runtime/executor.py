@@ -3,19 +3,18 @@
 import os
 import pickle
 import signal
-import sys
 import threading
 import time
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
-from functools import lru_cache
 from itertools import islice
 from typing import Any, TypeVar
 
 from fedstan.common.validation import whole
 from fedstan.errors import FedstanError
+from fedstan.runtime.threads import thread_pools
 from fedstan.version import VERSION
 
 T = TypeVar("T")
@@ -86,18 +85,10 @@ def run_tasks(
         latest = took if done or took > _START_UP_SECONDS else 0.0
 
 
-@lru_cache(maxsize=1)
-def _thread_pools(modules: int) -> Any:
-    """Finding them is slow, and only an import can add one."""
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()
-
-
 def _run(job: _Job, task: Any, environment: dict[str, str]) -> Any:
     import scipy.linalg  # noqa: F401  (the limit reaches only libraries that are loaded already)
 
-    with _turn, _thread_pools(len(sys.modules)).limit(limits=1):
+    with _turn, thread_pools().limit(limits=1):
         before = {name: os.environ.get(name) for name in environment}
         os.environ.update(environment)
         try:

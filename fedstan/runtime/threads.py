@@ -5,8 +5,8 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
-from functools import cache
+from contextlib import ExitStack, contextmanager, suppress
+from functools import lru_cache
 from typing import Any, TypeVar
 
 from fedstan.errors import FedstanError
@@ -34,6 +34,17 @@ def thread_count() -> int:
     return int(text)
 
 
+def wait_for_turns() -> None:
+    """Keep this thread, and the threads and programs that it starts, from taking a busy core each time they wake.
+
+    cmdstanpy wakes for each line that a chain prints, and then spins until the chain that it displaced has ended.
+    """
+    if sys.platform == "linux":
+        with suppress(OSError):  # some containers forbid it, which costs only time
+            if os.sched_getscheduler(0) == os.SCHED_OTHER:
+                os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+
+
 def in_threads(task: Callable[[int, int], T], items: int, work: int) -> list[T]:
     """Call `task(start, stop)` on consecutive parts of `range(items)`; `work` counts row evaluations."""
     parts = max(1, min(thread_count(), items, work // _WORK_PER_THREAD))
@@ -44,12 +55,19 @@ def in_threads(task: Callable[[int, int], T], items: int, work: int) -> list[T]:
         return list(pool.map(task, edges[:-1], edges[1:]))
 
 
-@cache
-def _blas() -> Any:
-    import numpy  # noqa: F401  (the controller sees only libraries that are loaded already)
+def thread_pools() -> Any:
+    """The controller of the numerical libraries that are loaded now."""
+    import numpy  # noqa: F401
+
+    return _thread_pools(len(sys.modules))
+
+
+@lru_cache(maxsize=1)
+def _thread_pools(modules: int) -> Any:
+    """Finding them is slow, and only an import can add one."""
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController().select(user_api="blas")
+    return ThreadpoolController()
 
 
 class _SerialBlas:
@@ -65,7 +83,7 @@ class _SerialBlas:
     def __call__(self) -> Iterator[None]:
         with self._lock:
             if not self._users:
-                self._limit.enter_context(_blas().limit(limits=1))
+                self._limit.enter_context(thread_pools().limit(limits=1, user_api="blas"))
             self._users += 1
         try:
             yield

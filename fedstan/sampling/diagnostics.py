@@ -4,6 +4,7 @@ All terms are taken at once. ArviZ gives the same numbers, but importing it take
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -39,14 +40,19 @@ def _variances(series: Array) -> tuple[Array, Array]:
 
 def _normal_scores(series: Array) -> Array:
     """Of each term's ranks. A rejected move repeats a draw, and such ties share their mean rank."""
-    from scipy.special import ndtri
-
-    scores = np.empty(series.shape)
+    scores, by_half_rank = np.empty(series.shape), _scores_by_half_rank(series[0].size)
     for values, out in zip(series, scores, strict=True):
         _, place, counts = np.unique(values, return_inverse=True, return_counts=True)
-        ranks = np.cumsum(counts) - (counts - 1) / 2
-        out[:] = ndtri((ranks - 3 / 8) / (values.size + 1 / 4))[place]
+        out[:] = by_half_rank[2 * np.cumsum(counts) - counts - 1][place]
     return scores
+
+
+@lru_cache(maxsize=4)
+def _scores_by_half_rank(count: int) -> Array:
+    """For the ranks 1, 1.5, 2 and so on."""
+    from scipy.special import ndtri
+
+    return ndtri((np.arange(2, 2 * count + 1) / 2 - 3 / 8) / (count + 1 / 4))
 
 
 def r_hat(series: Array) -> Array:

@@ -16,7 +16,7 @@ from pydantic_core import to_json
 from fedstan.common.arrays import Array
 from fedstan.errors import FedstanError
 from fedstan.runtime.progress import progress
-from fedstan.runtime.threads import core_count
+from fedstan.runtime.threads import core_count, wait_for_turns
 from fedstan.toolchain.bundle import FOLDER
 from fedstan.toolchain.processes import (
     WITHOUT_STAN,
@@ -69,7 +69,7 @@ def _model(executable: Path) -> Any:
 
 def _stoppable(sample: Callable[[], Any], folder: Path) -> Any:
     """Sample in a thread, because an interrupted cmdstanpy waits for its chains instead of stopping them."""
-    with ThreadPoolExecutor(max_workers=1) as pool:
+    with ThreadPoolExecutor(max_workers=1, initializer=wait_for_turns) as pool:
         future = pool.submit(sample)
         try:
             while not future.done():
