@@ -30,7 +30,8 @@ among people like the target's. \code{validation()} gives the same for the targe
 \examples{
 \dontshow{if (fedstan:::python_ready()) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}
 groups <- split(fed_nhanes(), ~group)
-fit <- federate(fed_rank(diabetes ~ age + waist), groups[[1]], groups[2:3], seed = 1, sampler = "metropolis")
+model <- fed_rank(diabetes ~ age + waist)
+fit <- federate(model, groups[[1]], groups[2:3], seed = 1, sampler = "metropolis")
 performance(fit)
 performance(fit, groups[[4]])
 validation(fit)

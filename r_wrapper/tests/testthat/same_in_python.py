@@ -16,7 +16,8 @@ def read(name):
 
 boston, leeds = read("boston.csv"), read("leeds.csv")
 terms = "age + bmi + sex + clinic + smoker + diet + steps"
-for name, model in {"quantile": fs.Quantile(f"sbp ~ {terms}"), "rank": fs.Rank(f"ill ~ {terms}")}.items():
+models = {"quantile": fs.Quantile(f"sbp ~ {terms}"), "rank": fs.Rank(f"ill ~ {terms}", scale="age")}
+for name, model in models.items():
     fit = fs.federate(model, boston, {"Leeds": leeds}, seed=7)
     fit.summary(interval="robust").to_csv(f"{name}.csv", float_format="%.17g")
 

@@ -25,7 +25,7 @@ test_that("R and Python give the same numbers, and answer each other", {
   write_exact(there, "leeds.csv")
   models <- list(
     quantile = fed_quantile(sbp ~ age + bmi + sex + clinic + smoker + diet + steps),
-    rank = fed_rank(ill ~ age + bmi + sex + clinic + smoker + diet + steps)
+    rank = fed_rank(ill ~ age + bmi + sex + clinic + smoker + diet + steps, scale = "age")
   )
   fits <- lapply(models, federate, here, list(Leeds = there), seed = 7)
   write_fedstan(fits$quantile$target$broadcast, "from_r.json")
