@@ -29,11 +29,16 @@ with tempfile.TemporaryDirectory() as empty:
         (fs.Rank("diabetes ~ age + waist"), people[:500]),
         (fs.Rank("diabetes ~ age + waist"), people),
         (fs.Rank("diabetes ~ age + waist + strata(sex)"), fs.Table(people[:900], weights="bmi")),
+        (fs.Rank("Surv(age, diabetes) ~ waist + hdl + strata(sex)"), fs.Table(people[:900], weights="bmi")),
     ):
-        fit = fs.fit_target(model, rows, seed=1)
+        fit, other = (
+            fs.fit_target(model, rows, seed=1, sampler=sampler) for sampler in ("stan", "metropolis")
+        )
         assert fit.broadcast.sampling.cmdstan
         assert fit.diagnostics["r_hat"].max() < 1.02
-        assert fit.summary().loc["age", "conf_low"] > 0
+        assert ((fit.params - other.params).abs() < 0.3 * fit.summary()["std_error"]).all()
+        if "age" in fit.params:  # elsewhere it is the time
+            assert fit.summary().loc["age", "conf_low"] > 0
     checks = diagnose()
     assert not any(roles(checks).values()), render(checks)
     print(f"Sampled every built-in program from {fs.__file__}")
