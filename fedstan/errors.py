@@ -7,9 +7,13 @@ from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from typing import Any
 
-_records: ContextVar[tuple[list[str], ...]] = ContextVar("fedstan_warnings", default=())
+from fedstan.stored import Fixed, Shared, as_shared
+
+Said = tuple[str, Fixed | Shared | None]
+
+_records: ContextVar[tuple[list[Shared], ...]] = ContextVar("fedstan_warnings", default=())
 _held: ContextVar[list[str] | None] = ContextVar("fedstan_held_warnings", default=None)
-_postponed: ContextVar[list[tuple[str, str | None]] | None] = ContextVar("fedstan_postponed", default=None)
+_postponed: ContextVar[list[Said] | None] = ContextVar("fedstan_postponed", default=None)
 
 
 class FedstanError(Exception):
@@ -19,28 +23,25 @@ class FedstanError(Exception):
 class UnsuitableDataError(FedstanError):
     """The data were read as meant but cannot support the model, so a study can go on without this site.
 
-    `shared` is a wording that may leave the site.
+    `shared` is all that a file may say of it.
     """
 
-    def __init__(self, message: str, shared: str | None = None) -> None:
+    def __init__(self, message: str, shared: Fixed | Shared = Fixed.WITHHELD) -> None:
         super().__init__(message)
-        self.shared = message if shared is None else shared
+        self.shared = as_shared(shared)
 
 
 class FedstanWarning(UserWarning):
     """The step finished, but its result needs a second look."""
 
 
-def warn(message: str, *, shared: str | None = None) -> None:
-    """Warn the user, and note the warning for the file that this step writes.
-
-    Files leave the site. A message that quotes a value from the data passes, as `shared`, a wording
-    without it.
-    """
+def warn(message: str, *, shared: Fixed | Shared | None = None) -> None:
+    """Warn the user. The file that this step writes notes only the fixed sentence `shared`, if there is one."""
     if (postponed := _postponed.get()) is not None:
         return postponed.append((message, shared))
-    for record in _records.get():
-        record.append(message if shared is None else shared)
+    if shared is not None:
+        for record in _records.get():
+            record.append(as_shared(shared))
     tell(message)
 
 
@@ -56,7 +57,7 @@ def tell(message: str) -> None:
     """Warn the user, with no note in any file."""
     held = _held.get()
     if held is None:
-        warnings.warn(message, FedstanWarning, stacklevel=_callers_depth())
+        warnings.warn(FedstanWarning(message), stacklevel=_callers_depth())
     else:
         held.append(message)
 
@@ -75,15 +76,15 @@ def held_warnings() -> AbstractContextManager[list[str]]:
     return _collecting(_held)
 
 
-def postponed_warnings() -> AbstractContextManager[list[tuple[str, str | None]]]:
+def postponed_warnings() -> AbstractContextManager[list[Said]]:
     """Collect the arguments of each `warn` in the block, which may prove to be a trial."""
     return _collecting(_postponed)
 
 
 @contextmanager
-def recorded_warnings() -> Iterator[list[str]]:
-    """Collect the shareable wording of each warning in the block. The warnings are still issued."""
-    record: list[str] = []
+def recorded_warnings() -> Iterator[list[Shared]]:
+    """Collect the fixed sentence of each warning in the block. The warnings are still issued."""
+    record: list[Shared] = []
     token = _records.set((*_records.get(), record))
     try:
         yield record

@@ -12,6 +12,7 @@ from fedstan.approximation.optimum import Optimum
 from fedstan.approximation.quadratic import positive_definite
 from fedstan.common.arrays import Array
 from fedstan.errors import UnsuitableDataError
+from fedstan.stored import Fixed
 
 _ITERATIONS = 30
 _DISPERSION = (
@@ -121,7 +122,8 @@ def search(contributions: Callable[[Array], Array], degree: int, chart: Chart, p
         chart = chart.moved(origin, _WIDENING * identity)
     raise UnsuitableDataError(
         "The objective is flat around its best value, so the coefficients are not identified. "
-        "Look for a predictor that gives the outcome exactly, or use fewer terms."
+        "Look for a predictor that gives the outcome exactly, or use fewer terms.",
+        shared=Fixed.NOT_IDENTIFIED,
     )
 
 

@@ -9,7 +9,8 @@ from typing import Annotated, Any
 from typer import Argument
 
 import fedstan as fs
-from fedstan.cli.options import DisclosureOptions, ModelOptions, SamplingOptions, TableOptions, chosen, option
+from fedstan.cli.disclosure import DisclosureOptions
+from fedstan.cli.options import ModelOptions, SamplingOptions, TableOptions, chosen, option
 from fedstan.cli.writing import check_outputs
 from fedstan.common.signatures import Options
 from fedstan.errors import FedstanError

@@ -23,3 +23,13 @@ def gram(columns: Array, weights: Array) -> Array:
     """`columns * weights @ columns.T` for weights from 0 up, with no copy of the whole."""
     roots = np.sqrt(weights)
     return sum_of_blocks(lambda rows: (block := columns[:, rows] * roots[rows]) @ block.T, len(roots))
+
+
+def few_values(values: Array) -> dict[float, int]:
+    """Count each value of a column with one or two values, or of a genotype. Other columns give nothing."""
+    if len(set(values[:16].tolist())) > 3:
+        return {}
+    low, high = float(values.min()), float(values.max())
+    candidates = (0.0, 1.0, 2.0) if (low, high) == (0, 2) else (low, high)
+    counts = {value: int(np.count_nonzero(values == value)) for value in candidates}
+    return {value: n for value, n in counts.items() if n} if sum(counts.values()) == len(values) else {}

@@ -11,7 +11,7 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, ConfigDict, Field, SerializerFunctionWrapHandler, model_serializer
 
-LATEST = 2  # version of the formats
+LATEST = 3  # version of the formats
 
 Number = Annotated[float, Field(strict=True, ge=-1e150, le=1e150)]
 

@@ -11,6 +11,7 @@ from fedstan.common.validation import choice, number, whole
 from fedstan.errors import UnsuitableDataError, tell
 from fedstan.formulas.design import BEYOND_BREAKS, UNSEEN, Design, RowCount
 from fedstan.models.bulk import usual_value
+from fedstan.stored import Fixed
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,7 +57,7 @@ def enforce(rules: Disclosure, design: Design) -> RowCount:
     The shareable wording of a refusal does not say which rule, or which cell.
     """
     if found := list(breaches(rules, design)):
-        raise UnsuitableDataError(" ".join(found), "The site's disclosure rules do not allow this model.")
+        raise UnsuitableDataError(" ".join(found), shared=Fixed.RULES)
     return _shareable(design.rows, rules.min_cell)
 
 

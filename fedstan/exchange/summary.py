@@ -102,6 +102,9 @@ class Summary(Part):
     performance: Annotated[Performance | None, Since(2)] = Field(
         default=None, description="How well the target's own estimate does on these rows"
     )
+    ties_spread: Annotated[bool, Since(3)] = Field(
+        default=False, description="Whether tied outcomes were spread over their rounding intervals"
+    )
 
     def model_post_init(self, context: Any) -> None:
         rows, d = self.rows, len(self.score)

@@ -4,23 +4,13 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from fedstan.common.arrays import Array
+from fedstan.common.arrays import Array, few_values
 from fedstan.common.sample import Sample
 from fedstan.formulas.coding import Layout, levels_of
-from fedstan.formulas.design import Evaluator
+from fedstan.formulas.evaluation import Evaluator
 from fedstan.formulas.expression import Node
 from fedstan.formulas.formula import columns_of
 from fedstan.tables.columns import label
-
-
-def few_values(values: Array) -> dict[float, int]:
-    """Count each value of a column with one or two values, or of a genotype. Other columns give nothing."""
-    if len(set(values[:16].tolist())) > 3:
-        return {}
-    low, high = float(values.min()), float(values.max())
-    candidates = (0.0, 1.0, 2.0) if (low, high) == (0, 2) else (low, high)
-    counts = {value: int(np.count_nonzero(values == value)) for value in candidates}
-    return {value: n for value, n in counts.items() if n} if sum(counts.values()) == len(values) else {}
 
 
 def count_cells(

@@ -8,7 +8,7 @@ import numpy as np
 from fedstan.common.arrays import Array
 from fedstan.common.sample import Sample
 from fedstan.errors import FedstanError
-from fedstan.formulas.design import Rows
+from fedstan.formulas.evaluation import Rows
 from fedstan.tables.columns import listing
 from fedstan.tables.extract import Extract
 

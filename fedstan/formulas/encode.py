@@ -6,19 +6,20 @@ from typing import Literal
 
 import numpy as np
 
-from fedstan.common.arrays import Array
+from fedstan.common.arrays import Array, few_values
 from fedstan.common.sample import Sample
 from fedstan.errors import FedstanError
 from fedstan.formulas import adjusters
 from fedstan.formulas.adjusters import fetch_adjusted
-from fedstan.formulas.cells import count_cells, few_values
+from fedstan.formulas.cells import count_cells
 from fedstan.formulas.coding import (
     Coding,
     Layout,
     layout,
 )
-from fedstan.formulas.design import Design, Evaluator, RowCount, Rows
+from fedstan.formulas.design import Design, RowCount
 from fedstan.formulas.drawing import groups, read_sample
+from fedstan.formulas.evaluation import Evaluator, Rows
 from fedstan.formulas.following import check_numbers, follow
 from fedstan.formulas.formula import Formula, parse
 from fedstan.formulas.kept_rows import UNMATCHED, require_rows

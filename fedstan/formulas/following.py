@@ -11,7 +11,8 @@ from fedstan.formulas.coding import (
     ColumnCoding,
     layout,
 )
-from fedstan.formulas.design import UNSEEN, Rows
+from fedstan.formulas.design import UNSEEN
+from fedstan.formulas.evaluation import Rows
 from fedstan.formulas.formula import Formula
 from fedstan.formulas.kept_rows import drop_beyond_breaks, drop_missing, sampled_rows
 from fedstan.formulas.levels import unseen_error

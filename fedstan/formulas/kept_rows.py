@@ -5,8 +5,9 @@ import numpy as np
 from fedstan.common.arrays import Array
 from fedstan.errors import FedstanError, tell
 from fedstan.formulas import adjusters
-from fedstan.formulas.design import BEYOND_BREAKS, Evaluator, Rows
+from fedstan.formulas.design import BEYOND_BREAKS
 from fedstan.formulas.drawing import ZERO_WEIGHT, groups, outside_the_sample
+from fedstan.formulas.evaluation import Evaluator, Rows
 from fedstan.formulas.formula import Formula
 from fedstan.tables.extract import Extract
 

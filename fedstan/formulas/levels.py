@@ -6,8 +6,9 @@ import numpy as np
 
 from fedstan.errors import FedstanError, warn
 from fedstan.formulas.coding import ColumnCoding
-from fedstan.formulas.design import Rows
+from fedstan.formulas.evaluation import Rows
 from fedstan.formulas.expression import MAX_NAME, MAX_TERMS
+from fedstan.stored import Fixed
 from fedstan.tables.columns import Column, listing, loose
 
 
@@ -40,7 +41,7 @@ def check_merged_numbers(name: str, column: Column, text: Column) -> None:
         warn(
             f"In column {name!r}, {listing(alike)} were read as one number, and so as one "
             "level. If they differ, make the column a categorical, or give them distinct names with levels=.",
-            shared=f"In column {name!r}, several spellings were read as one level.",
+            shared=Fixed.SPELLINGS.about(name),
         )
 
 
@@ -64,7 +65,7 @@ def _merge_spellings(name: str, counts: dict[str, int]) -> tuple[str, ...]:
             warn(
                 f"In column {name!r}, {listing(spellings)} were read as the one level {levels[-1]!r}. If "
                 "they differ, give them distinct names with levels=.",
-                shared=f"In column {name!r}, several spellings were read as one level.",
+                shared=Fixed.SPELLINGS.about(name),
             )
     return tuple(sorted(levels))
 

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fedstan.common.arrays import Array
+from fedstan.common.arrays import Array, few_values
 from fedstan.errors import FedstanError, warn
-from fedstan.formulas.cells import few_values
+from fedstan.stored import Fixed
 from fedstan.tables.columns import Column, label, listing, lookup, match_labels
 
 _PAIRS = (("no", "yes"), ("false", "true"), ("control", "case"))
@@ -33,7 +33,8 @@ def target_order(name: str, text: Column, present: list[str], event: str | None)
         if text.ordered and sides == [1, 0] and event is None:
             warn(
                 f"The ordered outcome {name!r} puts {present[0]!r} lowest, but it was taken as the event. Confirm "
-                f"that with event={present[0]!r}, or name the other value."
+                f"that with event={present[0]!r}, or name the other value.",
+                shared=Fixed.EVENT_FIRST.about(name),
             )
         present = [spelling[side] for side in sorted(spelling)]
     if event is not None:
@@ -130,11 +131,11 @@ def check_direction(name: str, column: Column, y: Array, levels: Sequence[str]) 
             warn(
                 f"The outcome {name!r} holds -1 beside 0 and 1, and was read as three ordered levels. If -1 means "
                 f"missing, declare it with missing={{{name!r}: [-1]}}.",
-                shared=f"The outcome {name!r} holds a value that looks like a code for missing; it was used as real.",
+                shared=Fixed.MISSING_CODES.about(name, rows=int(np.count_nonzero(y == -1))),
             )
         return
     warn(
         f"The outcome {name!r} {doubt}. The higher number was taken as the event. Confirm or change that by "
         "recoding it to 0 and 1 with levels=.",
-        shared=f"The higher of the codes of the outcome {name!r} was taken as the event.",
+        shared=Fixed.HIGHER_CODE.about(name),
     )

@@ -4,10 +4,11 @@ import math
 
 import numpy as np
 
-from fedstan.common.arrays import Array
+from fedstan.common.arrays import Array, few_values
 from fedstan.errors import FedstanError, warn
-from fedstan.formulas.cells import few_values
 from fedstan.formulas.coding import ColumnCoding
+from fedstan.formulas.moments import location_and_scale
+from fedstan.stored import Fixed
 from fedstan.tables.columns import label
 
 _REPEATED = [int(digit * size) for digit in "789" for size in range(1, 8)]
@@ -40,7 +41,7 @@ def check_values(name: str, values: Array) -> None:
             f"Column {name!r} holds {shown}, apart from its other values, in "
             f"{np.count_nonzero(np.isin(values, codes))} of its rows. They were used as real values. If "
             f"they mean missing, declare them with missing={{{name!r}: [{shown}]}}.",
-            shared=f"Column {name!r} holds values that look like codes for missing; they were used as real.",
+            shared=Fixed.MISSING_CODES.about(name, rows=int(np.count_nonzero(np.isin(values, codes)))),
         )
 
 
@@ -68,32 +69,6 @@ def _outlying_codes(values: Array, *, negative: bool) -> list[float]:
     return found
 
 
-def _location_and_scale(values: Array) -> tuple[float, float]:
-    """Mean and standard deviation with the tails pulled in, so that no single row shows through."""
-    ordered = np.sort(values)
-    cut = max(len(values) // 40, 3) if len(values) > 8 else 0
-    low, high = ordered[cut], ordered[-1 - cut]
-    if low < high:
-        ordered[:cut], ordered[len(values) - cut :] = low, high
-    elif not few_values(values):
-        return float(low), 0.0
-    mean = float(ordered.sum()) / len(values)
-    ordered -= mean
-    return mean, math.sqrt(float((ordered * ordered).sum()) / len(values))
-
-
-def summarise(name: str, values: Array, levels: tuple[str, ...]) -> ColumnCoding:
-    """Describe a numeric column of the target coarsely enough to leave the site."""
-    location, scale = _location_and_scale(values)
-    if scale > 1e-100 and not levels:
-        digits = 1 - math.floor(math.log10(scale))
-        location, scale = round(location, digits) + 0.0, round(scale, digits)
-        if values.min() < location < values.max():
-            two = len(few_values(values)) == 2
-            return ColumnCoding(name=name, kind="number", location=location, scale=scale, two_valued=two)
-    return ColumnCoding(name=name, kind="number", levels=levels)
-
-
 def _checked_as_two_valued(column: ColumnCoding, values: Array) -> bool:
     """Warn if a column that is two-valued at the target has other codes here. False if that cannot be told."""
     if not column.two_valued or column.location is None or column.scale is None:
@@ -108,13 +83,13 @@ def _checked_as_two_valued(column: ColumnCoding, values: Array) -> bool:
         warn(
             f"Column {name!r} has two values at the target, but more here, from {label(values.min())} to "
             f"{label(values.max())}. Unless that is meant, declare codes with missing= or match them with levels=.",
-            shared=f"Column {name!r} has more values than the target's two.",
+            shared=Fixed.MORE_VALUES.about(name),
         )
     elif not min(counts) <= column.location <= max(counts) or max(counts) - min(counts) > 50 * column.scale:
         warn(
             f"Column {name!r} is coded {' and '.join(map(label, counts))} here, but the target's two "
             f"values average about {column.location:g}. Ask for its codes, and match them with levels=.",
-            shared=f"The two values of column {name!r} seem to be coded differently from the target's.",
+            shared=Fixed.OTHER_CODES.about(name),
         )
     return True
 
@@ -138,7 +113,7 @@ def check_units(column: ColumnCoding, values: Array, *, outcome: bool) -> None:
     if _checked_as_two_valued(column, values) or len(values) < _ENOUGH_ROWS:
         return
     name, counts = column.name, few_values(values)
-    location, scale = _location_and_scale(values[:: (len(values) // _SAMPLE) | 1])
+    location, scale = location_and_scale(values[:: (len(values) // _SAMPLE) | 1])
     if scale == 0:
         return
     shift, ratio = abs(location - column.location), scale / column.scale
@@ -154,5 +129,5 @@ def check_units(column: ColumnCoding, values: Array, *, outcome: bool) -> None:
             f"Column {name!r} may be in other units than the target's: its mean and spread are about "
             f"{location:.3g} and {scale:.2g} here, and {column.location:g} and {column.scale:g} there. "
             "Check the units, and convert the column if they differ.",
-            shared=f"Column {name!r} differs so much from the target's that its units may differ.",
+            shared=Fixed.OTHER_UNITS.about(name),
         )

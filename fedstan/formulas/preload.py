@@ -54,10 +54,7 @@ def split_sites(data: Data, column: str, formula: str) -> dict[str, Table]:
     extract = replace(extract, names=others(extract.names))
     unnamed = np.count_nonzero(sites.codes < 0)
     if unnamed:
-        warn(
-            f"Column {column!r} names no site in {unnamed} of its rows, which were left out.",
-            shared=f"Rows with no site in column {column!r} were left out.",
-        )
+        warn(f"Column {column!r} names no site in {unnamed} of its rows, which were left out.")
     present = {sites.labels[at]: at for at in np.unique(sites.codes) if at >= 0}
     if not 0 < len(present) <= _MAX_SITES:
         raise FedstanError(

@@ -4,8 +4,9 @@ import numpy as np
 
 from fedstan.common.arrays import Array
 from fedstan.errors import FedstanError, warn
-from fedstan.formulas.design import Evaluator
+from fedstan.formulas.evaluation import Evaluator
 from fedstan.formulas.expression import Node
+from fedstan.stored import Fixed
 from fedstan.tables.columns import label, listing
 
 
@@ -28,6 +29,7 @@ def times_and_events(outcome: Node, evaluator: Evaluator) -> tuple[Array, Array]
     if high == 2:
         warn(
             f"The event {event.text!r} is coded 1 and 2. As in R, 2 was taken as the event and 1 as a censored time. "
-            "Confirm or change that by recoding it to 0 and 1 with levels=."
+            "Confirm or change that by recoding it to 0 and 1 with levels=.",
+            shared=Fixed.HIGHER_CODE.about(event.text),
         )
     return times, status == max(high, 1)

@@ -21,6 +21,7 @@ from fedstan.inference.limits import Rise, standing_limits
 from fedstan.inference.pilot import pilot, quasi_posterior
 from fedstan.inference.rounds import check_points, converged, start_chains
 from fedstan.models.objective import Objective
+from fedstan.stored import Fixed
 
 _PLAUSIBLE = 0.01
 _WEIGHT_NOISE = 0.9
@@ -89,7 +90,8 @@ def summarise_source(
     specific = np.flatnonzero(link[:, list(plan.specific)].any(axis=1)).tolist()
     if len(specific) >= d - plan.added:
         raise UnsuitableDataError(
-            "Every shared term is constant or collinear at this site, so it can inform none."
+            "Every shared term is constant or collinear at this site, so it can inform none.",
+            shared=Fixed.NO_SHARED_TERM,
         )
     own = pilot(
         objective,

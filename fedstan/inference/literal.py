@@ -19,6 +19,7 @@ from fedstan.inference.rounds import check_points, converged, start_chains
 from fedstan.inference.settings import Settings
 from fedstan.models.objective import Objective
 from fedstan.sampling.posterior import Chains
+from fedstan.stored import Fixed
 
 
 def summarise_target(objective: Objective, plan: Plan, candidates: Candidates) -> TargetSummary:
@@ -154,7 +155,8 @@ def _warn_if_repaired(fitted: Quadratic) -> None:
     if fitted.repaired:
         warn(
             "The paper's regression gave a score variance that is not positive definite, so it was measured directly "
-            "along the faulty directions. Raise Settings(points=...), or use the default settings."
+            "along the faulty directions. Raise Settings(points=...), or use the default settings.",
+            shared=Fixed.REPAIRED,
         )
 
 

@@ -10,6 +10,7 @@ from fedstan.common.arrays import Array
 from fedstan.errors import UnsuitableDataError
 from fedstan.inference.perturbation import Perturbation
 from fedstan.models.objective import Objective
+from fedstan.stored import Fixed
 
 _CHECKED_AT = 3.0  # the exact objective is compared with the quadratic this many errors out
 _SMOOTH_FROM_ROWS = 50_000  # one pair then tells as much
@@ -58,12 +59,14 @@ def pilot(
     independent = found.quadratic() if clustered else own
     if independent.sound and not own.sound:
         raise UnsuitableDataError(
-            "Some term varies in too few clusters for a standard error. Remove it, or merge rare levels."
+            "Some term varies in too few clusters for a standard error. Remove it, or merge rare levels.",
+            shared=Fixed.NOT_IDENTIFIED,
         )
     if not own.sound:
         raise UnsuitableDataError(
             "The objective does not vary from row to row near the estimate, so there are no standard errors. "
-            "Look for a predictor that gives the outcome exactly, and remove it."
+            "Look for a predictor that gives the outcome exactly, and remove it.",
+            shared=Fixed.NOT_IDENTIFIED,
         )
     chart = objective.chart(centre, specific).whitened(
         found.chart.basis @ np.linalg.cholesky(independent.covariance)

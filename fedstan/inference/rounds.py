@@ -12,6 +12,7 @@ from fedstan.inference.settings import Settings
 from fedstan.models.objective import Objective
 from fedstan.sampling.diagnostics import Convergence, convergence
 from fedstan.sampling.posterior import Chains
+from fedstan.stored import Fixed
 
 _LARGE = 5000
 _FAILED_R_HAT, _FAILED_ERROR, _FAILED_AT_EDGE = 1.2, 0.3, 0.02
@@ -87,11 +88,11 @@ def _check_chains(chains: Chains, state: Convergence, settings: Settings, strict
     )
     if strict:
         if r_hat > _FAILED_R_HAT or error > _FAILED_ERROR:
-            raise UnsuitableDataError(mixing)
+            raise UnsuitableDataError(mixing, shared=Fixed.POOR_MIXING)
         # A radius that the user chose may be meant to bind.
         if edge > _FAILED_AT_EDGE and settings.radius is None:
-            raise UnsuitableDataError(spilling)
+            raise UnsuitableDataError(spilling, shared=Fixed.AT_THE_EDGE)
     if not state.met(settings.tolerance):
-        warn(mixing)
+        warn(mixing, shared=Fixed.POOR_MIXING)
     if edge > _FAILED_AT_EDGE / 4:
-        warn(spilling)
+        warn(spilling, shared=Fixed.AT_THE_EDGE)

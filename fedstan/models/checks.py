@@ -8,6 +8,7 @@ from fedstan.errors import UnsuitableDataError, warn
 from fedstan.formulas import Design
 from fedstan.models.bulk import sample_of, usual_value
 from fedstan.models.linear import triangular_factor, well_conditioned
+from fedstan.stored import Fixed
 
 ROWS_PER_TERM = 5
 _LEAST_FREEDOM = 6
@@ -25,12 +26,13 @@ def check_design(design: Design, *, centred: bool = False) -> None:
         raise UnsuitableDataError(
             f"Too few rows: {n} complete rows cannot support {p} terms, which need at least "
             f"{_rows_for(p)}. Use fewer terms or more rows.",
-            shared=f"Too few rows for {p} term{'s' * (p > 1)}.",
+            shared=Fixed.TOO_FEW_ROWS.about(terms=p, rows=_rows_for(p)),
         )
     _check_sample(design.sample, p)
     if design.y.min() == design.y.max() and design.event is None:
         raise UnsuitableDataError(
-            "The outcome is constant: every row is in one class. Check its coding, and which rows were exported."
+            "The outcome is constant: every row is in one class. Check its coding, and which rows were exported.",
+            shared=Fixed.CONSTANT_OUTCOME,
         )
     if design.strata is not None:
         within = design.within_strata()
@@ -38,7 +40,8 @@ def check_design(design: Design, *, centred: bool = False) -> None:
             if not column.any() and np.ptp(before):
                 raise UnsuitableDataError(
                     f"The term {term!r} is constant within each stratum, so no pair informs it. Remove it from the "
-                    "formula."
+                    "formula.",
+                    shared=Fixed.CONSTANT_TERM.about(term),
                 )
         _refuse_dependence(within, centred)
     gram, sums = design.gram, design.x.sum(axis=0)
@@ -56,7 +59,7 @@ def _check_sample(sample: Sample, p: int) -> None:
             f"The weights let a few rows dominate: the largest holds {weights.max() / len(weights):.0%} of the total, "
             f"and the {len(weights):,} rows are worth {worth:.1f} of equal weight, where {p} terms need "
             f"{_rows_for(p)}. Check the largest weights, or trim them.",
-            shared=f"The weights are too uneven for {p} terms.",
+            shared=Fixed.UNEVEN_WEIGHTS.about(terms=p),
         )
     if sample.freedom < (least := max(p + 1, _LEAST_FREEDOM)):
         strata = f" in {sample.strata} strata" * (sample.strata > 1)
@@ -64,7 +67,7 @@ def _check_sample(sample: Sample, p: int) -> None:
             f"Too few clusters: {sample.units} of these sizes{strata} give the standard errors {sample.freedom:g} "
             f"degrees of freedom, and {p} terms need {least}. Use fewer terms. If the clusters are a few centres, "
             "name them in adjust_for= instead.",
-            shared=f"Too few clusters for {p} terms.",
+            shared=Fixed.TOO_FEW_CLUSTERS.about(terms=p, rows=least),
         )
 
 
@@ -82,7 +85,8 @@ def _warn_of_far_rows(design: Design, means: Array, squares: Array) -> None:
             warn(
                 f"{'One row holds' if lone else 'A few rows, far from the rest, hold'} over {_DECIDING:.0%} of the "
                 f"variance of {term!r}, and so can decide that term's coefficient or scale alone. Check its extreme "
-                "values; if they are right, cap the column, or transform it so that they are nearer."
+                "values; if they are right, cap the column, or transform it so that they are nearer.",
+                shared=Fixed.FAR_VALUES.about(term),
             )
 
 
@@ -111,11 +115,13 @@ def _refuse_dependence(design: Design, centred: bool) -> None:
         if constant:
             raise UnsuitableDataError(
                 f"The term {term!r} is constant at this site, so its coefficient is not identified. "
-                "Remove it from the formula, or merge rare levels."
+                "Remove it from the formula, or merge rare levels.",
+                shared=Fixed.CONSTANT_TERM.about(term),
             )
         shares = np.abs(np.linalg.solve(factor[:j, :j], factor[:j, j])) * lengths[:j] / lengths[j]
         partners = ", ".join(repr(design.terms[k]) for k in np.flatnonzero(shares > 1e-6))
         raise UnsuitableDataError(
             f"The term {term!r} is collinear with {partners} at this site. Remove one of them, or centre a "
-            "column whose spread is tiny beside its mean."
+            "column whose spread is tiny beside its mean.",
+            shared=Fixed.COLLINEAR_TERM.about(term),
         )

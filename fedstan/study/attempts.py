@@ -6,13 +6,14 @@ from typing import Any
 
 from fedstan.common.notices import at_sites, by_kind
 from fedstan.errors import FedstanError, UnsuitableDataError, held_warnings, tell
+from fedstan.exchange.remarks import stored_reason
 from fedstan.exchange.scan_messages import Failure
 from fedstan.runtime.executor import batches, run_tasks
 from fedstan.runtime.progress import progress
+from fedstan.stored import Fixed, Shared
 from fedstan.study.options import ExecutorOptions
 from fedstan.tables.columns import listing
 
-WITHHELD = "The model could not be fitted here. The reason stays at the site, since it may quote the data."
 _BATCH = 4
 Step = Callable[[Any, Any], Any]
 
@@ -26,13 +27,13 @@ class Attempt:
     value: Any = None
     warnings: Sequence[str] = ()
     error: str | None = None
-    share: str = WITHHELD
+    share: Shared = Shared(Fixed.WITHHELD)  # noqa: RUF009 (it is frozen)
     unsuitable: bool = False
 
-    def failure(self, *, local: bool) -> Failure:
+    def failure(self, *, local: bool, least: int = 1) -> Failure:
         if local:  # unchecked: it is never saved, and the limits on a file's text must not cut it
             return Failure.model_construct(model=self.model, site=self.site, reason=self.error)
-        return Failure(model=self.model, site=self.site, reason=self.share)
+        return Failure(model=self.model, site=self.site, reason=stored_reason(self.share, None, least))
 
 
 def attempt(model: str, site: str, step: Callable[..., Any], *arguments: Any) -> Attempt:

@@ -101,7 +101,9 @@ def respond(
     _require_an_answer(attempts)
     report(attempts)
     pairs = zip(broadcast.models, attempts, strict=True)
-    answers = tuple(Answered(name=entry.name, reply=_reply(entry.broadcast, one)) for entry, one in pairs)
+    answers = tuple(
+        Answered(name=entry.name, reply=_reply(entry.broadcast, one, options)) for entry, one in pairs
+    )
     return ScanReply(
         broadcast=broadcast.id,
         software=VERSION,
@@ -233,7 +235,7 @@ def _fit_all(
     report(attempts)
     fits = {one.model: one.value for one in attempts if one.error is None}
     entries = tuple(Fitted(name=name, broadcast=fit.broadcast) for name, fit in fits.items())
-    failures = _failures(attempts, local=False)
+    failures = _failures(attempts, local=False, least=options.rules.min_cell)
     links = link_grids(entries, table, options, executor, sampled=True)
     broadcast = sealed(
         ScanBroadcast, software=VERSION, site=options.site, models=entries, failures=failures, links=links
@@ -283,8 +285,8 @@ def _require_an_answer(attempts: Sequence[Attempt]) -> None:
         require_one(attempts)
 
 
-def _reply(broadcast: Broadcast, answer: Attempt) -> Reply:
-    return answer.value if answer.error is None else source.declined(broadcast, answer.site, answer.share)
+def _reply(broadcast: Broadcast, answer: Attempt, options: SourceOptions) -> Reply:
+    return answer.value if answer.error is None else source.declined(broadcast, options, answer.share)
 
 
 def _combine(options: BorrowingOptions, item: tuple[Fitted, Sequence[Reply]]) -> Attempt:
@@ -298,11 +300,12 @@ def _answer_and_combine(
     entry, model, narrowed = item
     sources = [(site, dropping_unseen(table) if narrowed else table) for site, table in shared[0]]
     answers = _answer(sources, (entry, model))
-    return [*answers, _combine(shared[1], (entry, [_reply(entry.broadcast, one) for one in answers]))]
+    replies = [_reply(entry.broadcast, one, site) for one, (site, _) in zip(answers, sources, strict=True)]
+    return [*answers, _combine(shared[1], (entry, replies))]
 
 
-def _failures(attempts: Iterable[Attempt], *, local: bool) -> tuple[Failure, ...]:
-    return tuple(one.failure(local=local) for one in attempts if one.error is not None)
+def _failures(attempts: Iterable[Attempt], *, local: bool, least: int = 1) -> tuple[Failure, ...]:
+    return tuple(one.failure(local=local, least=least) for one in attempts if one.error is not None)
 
 
 def _result(

@@ -105,7 +105,7 @@ def federate(
                     )
             except UnsuitableDataError as error:
                 heard.absent[site.site] = str(error)
-                replies.append(source.declined(own.broadcast, site.site, error.shared))
+                replies.append(source.declined(own.broadcast, site, error.shared))
     with held_warnings() as combining:
         record = steps.combine(own.broadcast, replies, borrowing, draws_of(own))
     # The first line is that of the absent sites, which has been given in full.

@@ -17,6 +17,7 @@ from fedstan.exchange.messages import (
     chart_of,
     plan_of,
 )
+from fedstan.exchange.remarks import stored_reason, stored_warnings
 from fedstan.exchange.soundness import numeric_faults
 from fedstan.exchange.summary import Drawn, Summary
 from fedstan.formulas import Design, code_source
@@ -29,6 +30,7 @@ from fedstan.models.objective import Objective
 from fedstan.models.own_terms import OwnModel, own_model, whole_model
 from fedstan.runtime.progress import progress
 from fedstan.runtime.threads import serial_blas
+from fedstan.stored import Shared
 from fedstan.study import assessing
 from fedstan.study.options import SourceOptions
 from fedstan.study.own_rows import within_rules
@@ -67,7 +69,7 @@ def answer(broadcast: Broadcast, data: Data, options: SourceOptions, model: Mode
         broadcast=broadcast.id,
         software=VERSION,
         site=options.site,
-        warnings=tuple(warnings),
+        warnings=stored_warnings(warnings, broadcast.coding, options.rules.min_cell),
         summary=summary(quadratic, rises=rises),
     )
 
@@ -96,13 +98,15 @@ def _prepare(
         adjusted_for=design.adjusted_for,
         drawn=Drawn.of(design.sample, rows.used),
         performance=performance,
+        ties_spread=objective.ties_spread and broadcast.version >= 3,
     )
     return objective, replace(plan_of(broadcast), added=own.added), request, summary
 
 
-def declined(broadcast: Broadcast, site: str, reason: str) -> Reply:
+def declined(broadcast: Broadcast, options: SourceOptions, reason: Shared) -> Reply:
+    said = stored_reason(reason, broadcast.coding, options.rules.min_cell)
     return Reply(
-        broadcast=broadcast.id, software=VERSION, site=site, warnings=(), summary=None, declined=reason
+        broadcast=broadcast.id, software=VERSION, site=options.site, warnings=(), summary=None, declined=said
     )
 
 
@@ -144,6 +148,5 @@ def respond(
                 "reply that says you cannot take part."
             )
             raise UnsuitableDataError(f"{error} {mend}", error.shared) from error
-        if error.shared != str(error):
-            tell(f"At {options.site!r}: {error}")
-        return declined(broadcast, options.site, error.shared)
+        tell(f"At {options.site!r}: " + str(error))
+        return declined(broadcast, options, error.shared)

@@ -12,6 +12,7 @@ from fedstan.exchange.messages import (
     Sampling,
     check_replies,
 )
+from fedstan.exchange.remarks import stored_warnings
 from fedstan.exchange.soundness import numeric_faults
 from fedstan.exchange.summary import Drawn, Summary
 from fedstan.inference.algorithm import Plan
@@ -75,7 +76,7 @@ def fit(model: Model, data: Data, options: TargetOptions) -> TargetFit:
         site_specific=specific,
         settings=settings,
         sampling=Sampling.model_validate(sampling),
-        warnings=tuple(warnings),
+        warnings=stored_warnings(warnings, coding, options.rules.min_cell),
         summary=Summary.of(
             found.quadratic,
             rows,
@@ -83,6 +84,7 @@ def fit(model: Model, data: Data, options: TargetOptions) -> TargetFit:
             adjusted_for=design.adjusted_for,
             drawn=Drawn.of(design.sample, rows.used),
             performance=performance,
+            ties_spread=objective.ties_spread,
         ),
         limits=[direction.tolist() for direction, _ in found.limits],
         centre=found.chart.centre.tolist(),

@@ -10,6 +10,7 @@ import numpy as np
 
 from fedstan.common.arrays import Array
 from fedstan.errors import FedstanError, warn
+from fedstan.stored import Fixed
 from fedstan.tables.columns import Column, label, listing, loose, tidy
 from fedstan.tables.plink import apply_plink_codes, counted_allele, flipped
 from fedstan.tables.readers import open_sheet
@@ -31,6 +32,7 @@ class Extract(Loaded):
     only_joined: int = 0  # IDs that only joined tables hold.
     adjust_for: tuple[str, ...] = ()
     drawing: Drawing = Drawing()  # noqa: RUF009 (it is frozen)
+    ids: Array | None = None  # Each row's ID as text, if the table names a column of them.
 
     def column(self, name: str) -> Column:
         column = self.columns.get(name, f"Column {name!r} was not loaded. Load the table with this model.")
@@ -44,7 +46,8 @@ class Extract(Loaded):
         columns = {name: c if isinstance(c, str) else c.take(rows) for name, c in self.columns.items()}
         unmatched = None if self.unmatched is None else self.unmatched[rows]
         index = rows + self.index.start if isinstance(self.index, range) else self.index[rows]
-        return replace(self, columns=columns, index=index, unmatched=unmatched, only_joined=0)
+        ids = None if self.ids is None else self.ids[rows]
+        return replace(self, columns=columns, index=index, unmatched=unmatched, only_joined=0, ids=ids)
 
 
 class _Place(NamedTuple):
@@ -221,7 +224,13 @@ def _read(table: Table, wanted: Wanted) -> Extract:
         except FedstanError as error:
             columns[name] = str(error)
     extract = Extract(
-        names, columns, indexes[0], table.unseen, adjust_for=table.adjust_for, drawing=table.drawing
+        names,
+        columns,
+        indexes[0],
+        table.unseen,
+        adjust_for=table.adjust_for,
+        drawing=table.drawing,
+        ids=keys[0] if keys else None,
     )
     if not matches:
         return extract
@@ -241,7 +250,7 @@ def _check_spelling(name: str, column: Column, keys: Sequence[Any], renaming: Ma
             warn(
                 f"Column {name!r} has no value {words[word]!r}, which levels= or missing= names, so "
                 f"{cells[near[0]]!r} was left as it is. Correct the option if you meant that.",
-                shared=f"A reading option for column {name!r} may be misspelt.",
+                shared=Fixed.MISSPELT_OPTION.about(name),
             )
 
 

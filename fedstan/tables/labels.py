@@ -3,6 +3,7 @@
 import numpy as np
 
 from fedstan.errors import warn
+from fedstan.stored import Fixed
 from fedstan.tables.columns import Column, is_missing_token, label, listing
 
 
@@ -23,13 +24,14 @@ def check_as_factor(name: str, column: Column) -> None:
         warn(
             f"In column {name!r}, several codes have the label {listing(repeated, 3)}, and were read as one level. If "
             "they differ, give them distinct labels.",
-            shared=f"In column {name!r}, several codes with one label were read as one level.",
+            shared=Fixed.LABELS.about(name),
         )
     if column.kind == "text" and len(held) > 2 and (column.measure == "scale" or not labels):
         said = "a scale, but labels each value" if labels else "nominal, though it has no labels"
         warn(
             f"The file marks column {name!r} as {said}. It was read as a factor; for a slope, the model should have "
-            f"I({name})."
+            f"I({name}).",
+            shared=Fixed.LABELS.about(name),
         )
 
 
@@ -41,7 +43,8 @@ def check_as_number(name: str, column: Column) -> None:
     labelled = [value for value in held if value in column.value_labels]
     if column.kind == "text" and len(held) > 2 and column.measure not in ("ordinal", "scale"):
         warn(
-            f"The file gives column {name!r} categories, but the model uses their codes as numbers. Check that."
+            f"The file gives column {name!r} categories, but the model uses their codes as numbers. Check that.",
+            shared=Fixed.LABELS.about(name),
         )
     elif 1 < len(labelled) < len(held) <= 2 * len(labelled) and np.isin(column.values, labelled).mean() > 0.5:
         bare = [value for value in held if value not in labelled]
@@ -60,5 +63,5 @@ def _say(name: str, what: str, values: list, more: str = "") -> None:
     codes = ", ".join(repr(value) if isinstance(value, str) else label(value) for value in values[:5])
     warn(
         f"Column {name!r} {what}. If that means missing, pass missing={{{name!r}: [{codes}]}}. {more}".strip(),
-        shared=f"The labels of column {name!r} do not match its values, or its use, one to one.",
+        shared=Fixed.LABELS.about(name),
     )

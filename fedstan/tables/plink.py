@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from fedstan.errors import FedstanError, tell, warn
+from fedstan.stored import Fixed
 from fedstan.tables.columns import Column
 
 IDENTIFIERS = ("FID", "IID", "SID", "PAT", "MAT")
@@ -63,7 +64,8 @@ def _without_missing(name: str, column: Column) -> Column:
         if len(held) and not (held % 1).any() and 0 < np.count_nonzero(values == -9) <= 3 * counts.max():
             warn(
                 f"Column {name!r} holds -9, which PLINK writes for a missing value, but also numbers near it as often, "
-                f"so it was used as a real value. If it means missing, declare it with missing={{{name!r}: [-9]}}."
+                f"so it was used as a real value. If it means missing, declare it with missing={{{name!r}: [-9]}}.",
+                shared=Fixed.MISSING_CODES.about(name, rows=int(np.count_nonzero(values == -9))),
             )
             return column
     return column.without([-9])

@@ -10,9 +10,10 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from fedstan.errors import FedstanError, FedstanWarning, recorded_warnings
+from fedstan.errors import FedstanError, FedstanWarning, held_warnings, recorded_warnings
 from fedstan.formulas.encode import code_predictors, code_source, code_target
 from fedstan.formulas.preload import preload, split_sites
+from fedstan.stored import Fixed
 from fedstan.tables.table import Table
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -209,7 +210,7 @@ def test_likely_missing_codes_warn_until_declared(people, code):
     people.loc[:2, "age"] = code
     with pytest.warns(FedstanWarning, match=f"'age' holds {code}"), recorded_warnings() as shared:
         target("y ~ age", people)
-    assert str(code) not in shared[0]
+    assert shared == [Fixed.MISSING_CODES.about("age", rows=3)]
     assert target("y ~ age", Table(people, missing={"age": [code]}))[1].rows.dropped == {"age": 3}
 
 
@@ -245,7 +246,7 @@ def test_ordinary_simulated_sites_raise_no_warning():
             }
         )
 
-    with recorded_warnings() as seen:
+    with held_warnings() as seen:
         for _ in range(150):
             code_source(target("y ~ .", site())[0], site())
     assert seen == []
@@ -255,7 +256,7 @@ def test_nhanes_groups_raise_no_warning():
     formula = "sbp ~ age + sex + waist + bmi + hdl + cholesterol + diabetes"
     sites = split_sites(files("fedstan") / "datasets" / "nhanes.csv", "group", formula)
     assert len(sites) == 6
-    with recorded_warnings() as seen:
+    with held_warnings() as seen:
         for first, second in itertools.permutations(sites.values(), 2):
             code_source(target(formula, first)[0], second)
     assert seen == []

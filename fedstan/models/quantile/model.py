@@ -19,6 +19,7 @@ from fedstan.models.linear import whitener
 from fedstan.models.model import Assessment, Family, Measure, Model, require_uncensored
 from fedstan.models.objective import Objective
 from fedstan.models.quantile.heaps import spread_ties
+from fedstan.stored import Fixed
 from fedstan.tables.table import Data
 
 _TAIL_ROWS_PER_TERM, _UNEVEN_TAIL_ROWS_PER_TERM = 5, 20
@@ -80,12 +81,14 @@ class QuantileFamily(Family):
         if beyond < 1:
             raise UnsuitableDataError(
                 f"Too few rows for tau = {self.tau:g}: of {n}, none is expected beyond that quantile. "
-                "Choose a tau nearer 0.5."
+                "Choose a tau nearer 0.5.",
+                shared=Fixed.TOO_FEW_BEYOND.about(rows=1 / min(self.tau, 1 - self.tau)),
             )
         if beyond < _TAIL_ROWS_PER_TERM * p:
             warn(
                 f"Only about {beyond:.0f} rows lie beyond tau = {self.tau:g}, for {p} terms; intervals need "
-                f"{_TAIL_ROWS_PER_TERM * p} to hold their level. Use a less extreme tau, or fewer terms."
+                f"{_TAIL_ROWS_PER_TERM * p} to hold their level. Use a less extreme tau, or fewer terms.",
+                shared=Fixed.THIN_TAIL,
             )
         elif (
             beyond < _UNEVEN_TAIL_ROWS_PER_TERM * p and abs(self.tau - 0.5) > 0.25 and _uneven_spread(design)
@@ -93,7 +96,8 @@ class QuantileFamily(Family):
             warn(
                 f"The outcome's spread changes with the predictors, and only about {beyond:.0f} rows lie beyond "
                 f"tau = {self.tau:g}. Slopes are then biased towards the centre's, and intervals after borrowing "
-                "can fall short of their level. Use a less extreme tau or fewer terms, or the robust interval."
+                "can fall short of their level. Use a less extreme tau or fewer terms, or the robust interval.",
+                shared=Fixed.UNEVEN_TAIL,
             )
         outcome = self._outcome(design)
         y = sample_of(outcome)
@@ -105,7 +109,8 @@ class QuantileFamily(Family):
             warn(
                 f"The outcome has heavy ties: {tied / len(y):.0%} of rows share one value. The model assumes a "
                 "continuous outcome, so its estimates and intervals may be wrong. For a detection limit use a "
-                "censored objective (fs.Custom); otherwise a finer measurement, or the rank model."
+                "censored objective (fs.Custom); otherwise a finer measurement, or the rank model.",
+                shared=Fixed.HEAVY_TIES,
             )
         return CheckLoss(design.x, outcome, self.tau, design.gram, design.sample)
 

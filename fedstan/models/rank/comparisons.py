@@ -9,6 +9,7 @@ from fedstan.common.arrays import Array
 from fedstan.common.sample import INDEPENDENT, Sample
 from fedstan.errors import UnsuitableDataError
 from fedstan.models.rank.pairs import sum_above
+from fedstan.stored import Fixed
 
 _MANY_STRATA = 100  # of equal size: enough to measure the variance between them
 
@@ -143,7 +144,8 @@ class Comparisons:
         """
         if not (pairs := self.possible.sum() / 2) > 0:
             raise UnsuitableDataError(
-                "No two rows can be compared: they all have one outcome, or no event comes before another row's time."
+                "No two rows can be compared: they all have one outcome, or no event comes before another row's time.",
+                shared=Fixed.NO_PAIRS,
             )
         wrong = self.discordant(score, half_ties=True)
         share = wrong.sum() / 2 / pairs

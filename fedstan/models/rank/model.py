@@ -7,18 +7,18 @@ from typing import TYPE_CHECKING, Annotated, ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
-from fedstan.common.arrays import Array
+from fedstan.common.arrays import Array, few_values
 from fedstan.common.records import Since
 from fedstan.common.validation import number
 from fedstan.errors import FedstanError, UnsuitableDataError, warn
 from fedstan.formulas import Coding, Design, code_target
-from fedstan.formulas.cells import few_values
 from fedstan.formulas.coding import Positive
 from fedstan.formulas.formula import parse
 from fedstan.models.bulk import sample_of
 from fedstan.models.checks import check_design
 from fedstan.models.model import Assessment, Family, Measure, Model, unknown_term
 from fedstan.models.objective import Objective
+from fedstan.stored import Fixed
 from fedstan.tables.table import Data
 
 if TYPE_CHECKING:
@@ -149,7 +149,8 @@ class RankFamily(Family):
             if abs(coefficients[self.anchor]) < 4 * np.linalg.norm(root[self.anchor]):
                 warn(
                     f"The scale divides by the coefficient of {self.scale!r}, which is within four standard errors "
-                    "of zero, so the intervals are unreliable. Name a stronger term, or use 'standardized'."
+                    "of zero, so the intervals are unreliable. Name a stronger term, or use 'standardized'.",
+                    shared=Fixed.UNSURE_SCALE.about(self.scale),
                 )
             return
         if bent:
@@ -160,7 +161,8 @@ class RankFamily(Family):
             warn(
                 f"At unit length the coefficient of {terms[int(np.argmax(np.abs(reported)))]!r} outweighs the "
                 "others through its units or its long tail, and is too uncertain to scale them by, so the "
-                "intervals are unreliable. Name a strong term as scale=, or rescale or log that column."
+                "intervals are unreliable. Name a strong term as scale=, or rescale or log that column.",
+                shared=Fixed.UNSURE_SCALE.about(terms[int(np.argmax(np.abs(reported)))]),
             )
         # Noise in the other terms shortens every coefficient of a unit vector. With few terms the standard
         # error grows enough to cover that; with many it does not.
@@ -171,7 +173,8 @@ class RankFamily(Family):
             warn(
                 f"At unit length, noise in the other terms pulls the coefficient of {term!r} towards zero by "
                 f"{shrinkage.max():.1f} standard errors, so its target-only and robust intervals may miss. "
-                f"Use scale={term!r}, or fewer terms."
+                f"Use scale={term!r}, or fewer terms.",
+                shared=Fixed.SHRUNKEN.about(term),
             )
 
     def notes(self, coding: Coding, labels: Sequence[str]) -> list[str]:
@@ -218,12 +221,14 @@ class RankFamily(Family):
         if not any(len(np.unique(sample_of(column))) >= _CONTINUOUS for column in design.x.T):
             raise UnsuitableDataError(
                 f"The rank model needs a continuous predictor, and none has {_CONTINUOUS} distinct values: "
-                "many scores would then rank the rows alike. Add one, such as age."
+                "many scores would then rank the rows alike. Add one, such as age.",
+                shared=Fixed.NO_CONTINUOUS,
             )
         if self.horizon is not None and design.y.max() < self.horizon:
             warn(
                 f"Follow-up here ends before the horizon of {self.horizon:g}, so this site's concordance is over a "
-                "shorter time. Check the units of time, or have the target choose an earlier horizon."
+                "shorter time. Check the units of time, or have the target choose an earlier horizon.",
+                shared=Fixed.SHORT_FOLLOW_UP,
             )
         objective = Discordance(design.x, self._compared(design))
         events, which = objective.compared.events, "are outside the largest outcome class"
@@ -233,12 +238,13 @@ class RankFamily(Family):
             raise UnsuitableDataError(
                 f"Too few events: {events} rows {which}, and {p} terms need at "
                 f"least {_EVENTS_PER_TERM * p}. Use fewer terms or more rows.",
-                shared=f"Too few events for {p} terms.",
+                shared=Fixed.TOO_FEW_EVENTS.about(terms=p, rows=_EVENTS_PER_TERM * p),
             )
         if sampled and events < _SAFE_EVENTS_PER_TERM * p:
             warn(
                 f"There are fewer than {_SAFE_EVENTS_PER_TERM} events for each of the {p} terms, so intervals "
-                "may not hold their level. Use fewer terms."
+                "may not hold their level. Use fewer terms.",
+                shared=Fixed.FEW_EVENTS,
             )
         if sampled:
             objective.check_signal()

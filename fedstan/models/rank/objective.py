@@ -17,6 +17,7 @@ from fedstan.models.rank.optimum import rank_optimum
 from fedstan.models.rank.pairs import weighted_pairs
 from fedstan.models.rank.simple_fit import Cox, Logistic
 from fedstan.runtime.threads import in_threads
+from fedstan.stored import Fixed
 
 _WEAK = 3.5  # of signal for each coordinate: below it, the estimate's direction is about 30 degrees off
 _ON_THE_WAY = (0.1, 0.4, 0.7)  # in standard deviations of the score
@@ -84,17 +85,20 @@ class Discordance(Objective):
         if (p_value := chi_squared_tail(p, statistic)) > 0.05:
             raise UnsuitableDataError(
                 f"The predictors show no signal for the outcome (p = {p_value:.2f}), so no score can be "
-                "identified. Add a predictor known to matter."
+                "identified. Add a predictor known to matter.",
+                shared=Fixed.NO_SIGNAL,
             )
         if statistic - p < _WEAK * (p - 1):
             warn(
                 "The signal is weak: very different scores rank the outcome about as well, so the intervals are "
-                "unreliable. Add a stronger predictor, or use fewer terms."
+                "unreliable. Add a stronger predictor, or use fewer terms.",
+                shared=Fixed.WEAK_SIGNAL,
             )
         if self.compared.total(self.scores(self.start[0])) < 0.005 * self.compared.possible.sum() / 2:
             warn(
                 "The predictors separate the outcome perfectly, or nearly: many scores do equally well and the "
-                "intervals are unreliable. Look for a predictor that repeats the outcome."
+                "intervals are unreliable. Look for a predictor that repeats the outcome.",
+                shared=Fixed.NEAR_SEPARATION,
             )
 
     @cached_property

@@ -16,6 +16,7 @@ from fedstan.models.bulk import sample_of
 from fedstan.models.rank.comparisons import Comparisons
 from fedstan.models.rank.window import Window, differences, totals
 from fedstan.models.rank.window import spread as spread_of
+from fedstan.stored import Fixed
 
 _NARROW = 0.6  # a pair's window, in standard errors of its gap
 _WIDE = 1.0  # the window of the steepness and of the curvature's check, in log odds, at 1,000 rows
@@ -66,7 +67,8 @@ def rank_optimum(
         if not tether > 0:
             raise UnsuitableDataError(
                 "The predictors separate the outcome perfectly, so many scores do equally well and none can be "
-                "estimated. Look for a predictor that repeats the outcome, and remove it."
+                "estimated. Look for a predictor that repeats the outcome, and remove it.",
+                shared=Fixed.NOT_IDENTIFIED,
             )
         step = -np.linalg.solve(steepness * spread + tether * np.eye(d), slope + tether * z)
         if step @ step < 0.01 * d or iteration == _ITERATIONS - 1:
