@@ -23,6 +23,9 @@ class Quadratic:
     information: Array | None = None
     unidentified: int = 0  # shared directions of which the site says nothing, but for a vast variance
     freedom: float = np.inf  # the degrees of freedom of the score variance
+    seen: Array | None = (
+        None  # orthonormal rows that span the directions which the site identifies, unless all
+    )
 
     @property
     def convex(self) -> bool:

@@ -12,7 +12,7 @@ from fedstan.display.findings import Wording
 from fedstan.display.text import as_text
 from fedstan.errors import FedstanError
 from fedstan.exchange import Broadcast, Reply
-from fedstan.exchange.base import saved_text
+from fedstan.exchange.file import saved_text
 from fedstan.exchange.loading import parse_message
 from fedstan.results.estimate import broadcast_of, findings, least_freedom
 from fedstan.results.fit import Fit, record_of

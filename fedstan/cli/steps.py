@@ -10,7 +10,7 @@ from typer import Argument
 
 import fedstan as fs
 from fedstan.cli.disclosure import DisclosureOptions
-from fedstan.cli.options import ModelOptions, SamplingOptions, TableOptions, chosen, option
+from fedstan.cli.options import ModelOptions, SamplingOptions, TableOptions, option
 from fedstan.cli.writing import check_outputs
 from fedstan.common.signatures import Options
 from fedstan.errors import FedstanError
@@ -25,8 +25,13 @@ class Site(DisclosureOptions, TableOptions):
         Argument(metavar="DATA", help="A table: CSV, Parquet, xlsx, Stata, SAS, SPSS, RDS or PLINK text."),
     ]
 
+    def files(self, data: Path | None) -> list[Path]:
+        """With the ledger and its key, which no output may replace."""
+        ledger = [] if self.ledger is None else [self.ledger, Path(f"{self.ledger}.key")]
+        return [*super().files(data), *ledger]
+
     def keywords(self) -> dict[str, Any]:
-        rules = chosen(self, DisclosureOptions)
+        rules = self.rules()
         return {"disclosure": fs.Disclosure(**rules) if rules else None}
 
 

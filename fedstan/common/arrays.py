@@ -33,3 +33,15 @@ def few_values(values: Array) -> dict[float, int]:
     candidates = (0.0, 1.0, 2.0) if (low, high) == (0, 2) else (low, high)
     counts = {value: int(np.count_nonzero(values == value)) for value in candidates}
     return {value: n for value, n in counts.items() if n} if sum(counts.values()) == len(values) else {}
+
+
+def classes_of(values: Array, most: int = 12) -> list[float]:
+    """The distinct values of an outcome that has few, from the lowest. Other outcomes give nothing."""
+    if len(set(values[:256].tolist())) > most:
+        return []
+    found = list(few_values(values)) or np.unique(values).tolist()
+    return found if len(found) <= most else []
+
+
+def significant(value: float, digits: int) -> float:
+    return float(f"{value:.{digits}g}")

@@ -7,9 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from fedstan.common.arrays import Array
+from fedstan.common.dominance import DOMINANT
 
-_DOMINANT = 0.9  # a person with this share of a group's weight is, in effect, the group
 _PLENTY = 1000  # people: more than any disclosure rule asks for
+_FEW_IN_A_STRATUM = 10  # clusters: so few are a survey's sampling units, not people
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,15 +88,24 @@ class Sample:
         evenness = self.masses.sum() ** 2 / (self.masses @ self.masses) / self.units
         return float(f"{(self.units - self.strata) * evenness:.3g}")
 
+    @cached_property
+    def person(self) -> Array | None:
+        """Each row's person, or None if each row is one. A cluster may be one person, seen many times."""
+        survey = (
+            self.cluster is not None and self.strata > 1 and self.units <= _FEW_IN_A_STRATUM * self.strata
+        )
+        return None if survey else self.cluster
+
     def people(self, member: Array) -> int:
-        """How many people these rows stand for, at least. A cluster may be one person, seen many times."""
+        """How many people these rows stand for, at least. One who holds nearly all of their weight counts alone."""
         if self.plain:
             return int(np.count_nonzero(member))
         held = self.weighted(member)
         if (at_least := held.sum() / self.masses.max()) >= _PLENTY:
             return int(at_least)
-        held = self.totals(held[None])[0]
-        return 1 if held.max() > _DOMINANT * held.sum() else int(np.count_nonzero(held))
+        held = held if self.person is None else np.bincount(self.person, held)
+        alone = self.weights is not None and held.max() > DOMINANT * held.sum()
+        return 1 if alone else int(np.count_nonzero(held))
 
 
 INDEPENDENT = Sample()

@@ -4,8 +4,10 @@ from typing import Any
 
 from fedstan.display.content import Grid, Section, target_name
 from fedstan.display.findings import FitFindings
-from fedstan.display.formatting import plain
+from fedstan.display.formatting import listed, plain
 from fedstan.exchange import Summary, saved_text
+from fedstan.exchange.checklist import protection
+from fedstan.exchange.file import parts_of
 from fedstan.exchange.request import WHAT_A_REPLY_HOLDS
 
 
@@ -35,22 +37,22 @@ def what_left(fit: FitFindings) -> Section:
     for reply in fit.record.replies:
         sent = "A reply, to the target" if reply.summary else "Only its reason for declining"
         rows.append(_row(plain(reply.site), sent, reply.summary, len(saved_text(reply))))
+    protections: dict[str, list[str]] = {}
+    for part in parts_of(fit.record):
+        protections.setdefault(protection(part), []).append(plain(part.site))
     header = ["Site", "Records summarised", "Numbers in its summary", "File size", "What it sent"]
     parts: list[str | Grid | list[str]] = [
-        "No record, identifier, or value for any one person left any site. Each site sent one file, computed from all "
-        "of its records together.",
+        "Each site sent one file, computed from all of its records together, under its own disclosure rules.",
         Grid(header, rows, prose=1),
+        [f"{listed(sites)}: {sentence}" for sentence, sites in protections.items()],
         "A reply holds:",
         [item[0].upper() + item[1:] + "." for item in WHAT_A_REPLY_HOLDS],
         "The broadcast holds the same for the target. It adds the model, the names and categories of its columns, a "
-        "rounded mean and spread of each numeric one, any exact means, standard deviations or knots that the model "
-        "needs, and random numbers that do not come from the data.",
-        "Each site applied its own disclosure rules before writing its file. By default they refuse a category of "
-        "fewer than 3 people, and a model with more than one term for every 3 people. No file records which rules "
-        "were in force, so ask the site.",
-        "No noise was added, so this is not differential privacy. A file gives away what a published table of that "
-        "site's own coefficients would, and answers to many similar requests could be compared to learn more. This "
-        "report shows every site's results: share it only as they have agreed. The command `fedstan inspect FILE` "
-        "lists everything in a file.",
+        "rounded mean and spread of each numeric one, any centres, scales or knots that the model needs, and random "
+        "numbers that do not come from the data.",
+        "This is not differential privacy. A file gives away about what a published table of that site's own "
+        "coefficients would, and many files about the same people tell more than one. This report shows every "
+        "site's results: share it only as they have agreed. The command `fedstan inspect FILE` lists everything in a "
+        "file, with a table for an output checker.",
     ]
     return Section("For a privacy officer: what left each site", parts)

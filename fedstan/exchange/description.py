@@ -8,10 +8,17 @@ from typing import Any
 import numpy as np
 from pydantic import BaseModel
 
+from fedstan.common.notices import named
+from fedstan.exchange.checklist import Sent, items, protection
+from fedstan.exchange.summary import Characteristic
 from fedstan.formulas import Coding
 from fedstan.inference.settings import Settings
 
-_WIDTH, _LONGEST_TABLE, _WIDEST_TABLE = 100, 12, 8
+_WIDTH, _LONGEST_TABLE, _WIDEST_TABLE, _WIDEST_CELL = 100, 12, 8, 36
+_LIMITS = (
+    "Each site's own coefficients and their standard errors can be worked out from the file. This is not "
+    "differential privacy: the noise is small, and many files about the same people tell more than one."
+)
 
 # Settings is no pydantic model, so its fields cannot describe themselves.
 WORDS = {
@@ -40,13 +47,10 @@ def words_for(record: type, field: str) -> str | None:
     return record.model_fields[field].description if issubclass(record, BaseModel) else None
 
 
-def describe(message: BaseModel, noun: str, opening: Sequence[str | list[str]]) -> str:
-    """`opening` holds the paragraphs and lists that come first."""
-    closing = (
-        "That is all of it: no row of data and no identifier. The summaries are computed from all the rows "
-        "used, and the site's own coefficients and their standard errors can be worked out from them. No noise "
-        "is added: this is not differential privacy."
-    )
+def describe(
+    message: BaseModel, noun: str, opening: Sequence[str | list[str]], sent: Sequence[Sent] = ()
+) -> str:
+    """`opening` holds the paragraphs and lists that come first, and `sent` each site's part in the file."""
     lines = []
     for part in opening:
         lines += (
@@ -55,7 +59,28 @@ def describe(message: BaseModel, noun: str, opening: Sequence[str | list[str]]) 
             else [*(_line(item, "") for item in part), ""]
         )
     lines += [""] * bool(opening) + [f"This is a fedstan {noun}. It holds:", "", *_fields(message, ""), ""]
-    return "\n".join([*lines, textwrap.fill(closing, _WIDTH)])
+    return "\n".join([*lines, *_for_a_checker(sent)])
+
+
+def _for_a_checker(sent: Sequence[Sent]) -> Iterator[str]:
+    yield "That is all of it. For an output checker, these are the items that come from the data:"
+    said: dict[str, list[str]] = {}
+    for one in sent:
+        said.setdefault(protection(one), []).append(one.site)
+        rows = [
+            ("Item", "Value", "People behind it", "Rule that it meets"),
+            *(item[2:] for item in items(one)),
+        ]
+        widths = [min(max(len(row[j]) for row in rows), _WIDEST_CELL) for j in range(4)]
+        yield from ("", f"From {one.site!r}" + f", for {one.model!r}" * bool(one.model) + ":")
+        yield from (f"  {'  '.join(map(str.ljust, map(_printable, row), widths))}".rstrip() for row in rows)
+    for sentence, sites in said.items():
+        yield from ("", textwrap.fill(f"The part from {named(sites)}: {sentence}", _WIDTH))
+    yield from ("", textwrap.fill(_LIMITS, _WIDTH))
+
+
+def _printable(text: str) -> str:
+    return text if text.isprintable() else ascii(text)
 
 
 def _line(text: str, indent: str) -> str:
@@ -79,6 +104,8 @@ def _fields(record: Any, indent: str) -> Iterator[str]:
         return
     for field, value in vars(record).items() if is_dataclass(record) else record:
         words = words_for(type(record), field) or field
+        if value is None and isinstance(record, Characteristic):
+            continue
         if value is None and isinstance(record, Settings):
             yield _line(f"{words}: the default", indent)
         else:

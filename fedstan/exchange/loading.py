@@ -10,8 +10,9 @@ from pydantic import ValidationError
 
 from fedstan.common.records import LATEST
 from fedstan.errors import FedstanError
-from fedstan.exchange.base import RECEIVED, Message, first_fault
+from fedstan.exchange.base import RECEIVED, first_fault
 from fedstan.exchange.encoding import Extent
+from fedstan.exchange.file import Message
 from fedstan.exchange.messages import Broadcast, FitRecord, Reply
 from fedstan.exchange.scan_messages import ScanBroadcast, ScanFitRecord, ScanReply
 from fedstan.runtime.files import PathLike, as_path

@@ -15,18 +15,17 @@ from fedstan.exchange.base import (
     RECEIVED,
     Hash,
     Matrix,
-    Message,
     Name,
     Part,
     Remark,
     Remarks,
-    Sealed,
     Share,
     Vector,
     has_control,
-    named_format,
 )
+from fedstan.exchange.checklist import Sent
 from fedstan.exchange.encoding import Extent
+from fedstan.exchange.file import Message, Sealed, named_format, parts_of
 from fedstan.exchange.request import request
 from fedstan.exchange.sites import folded_name
 from fedstan.exchange.soundness import (
@@ -129,6 +128,9 @@ class Broadcast(Sealed):
     def _opening(self) -> list[str | list[str]]:
         return request(self.site, [(self.model, self.coding)])
 
+    def _sent(self, model: str) -> list[Sent]:
+        return [Sent(self.site, model, self.software, self.summary, self.warnings, is_target=True)]
+
     def _brief(self) -> str:
         return f" {self.id[:8]} from {self.site!r}: {self.model.kind}, {len(self.centre)} terms"
 
@@ -166,6 +168,9 @@ class Reply(Message):
 
     def model_post_init(self, context: Any) -> None:
         require((self.summary is None) != (self.declined is None), "give one of summary and declined")
+
+    def _sent(self, model: str) -> list[Sent]:
+        return [Sent(self.site, model, self.software, self.summary, self.warnings, is_target=False)]
 
     def _brief(self) -> str:
         content = "declined" if self.summary is None else f"{self.summary.rows.used} rows"
@@ -300,6 +305,9 @@ class FitRecord(Message):
                 np.isfinite(allowance).all() and np.linalg.eigvalsh(allowance)[0] > -1e-3,
                 "covariance does not follow from the replies and their weights",
             )
+
+    def _sent(self, model: str) -> list[Sent]:
+        return [part for message in (self.broadcast, *self.replies) for part in parts_of(message, model)]
 
     def _brief(self) -> str:
         return f" for {self.broadcast.site!r}: {len(self.replies)} replies"

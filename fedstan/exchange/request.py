@@ -6,11 +6,14 @@ from fedstan.formulas.coding import Coding, ColumnCoding, layout
 from fedstan.models.model import Family
 
 WHAT_A_REPLY_HOLDS = (
-    "counts of the rows that were read, used and dropped, and of any clusters and strata",
-    "a few small tables of averages over all the rows, from which the site's own coefficients and their standard "
-    "errors can be worked out",
+    "counts of the rows that were read, used and left out, and of any clusters and strata, without small groups",
+    "a few small tables of averages over all the rows, with a little noise, from which the site's own coefficients "
+    "and their standard errors can be worked out",
     "how well the target's fit does on the site's rows, as one or two figures with their standard errors",
-    "the names of terms that the site lacks or adds, and any warnings, without values from the data",
+    "the site's column of Table 1, unless it withholds that: each column's mean and standard deviation, or its "
+    "rounded counts",
+    "the names of terms that the site lacks or adds, its disclosure rules, and any warnings, chosen from fixed "
+    "sentences",
 )
 _MOST_MODELS = 5
 

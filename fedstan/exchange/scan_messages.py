@@ -7,8 +7,10 @@ import numpy as np
 from pydantic import Field
 
 from fedstan.common.records import Number, Since
-from fedstan.exchange.base import Hash, Message, Name, Part, Remark, Sealed, named_format
+from fedstan.exchange.base import Hash, Name, Part, Remark
+from fedstan.exchange.checklist import Sent
 from fedstan.exchange.encoding import Extent
+from fedstan.exchange.file import Message, Sealed, named_format, parts_of
 from fedstan.exchange.messages import Broadcast, FitRecord, Reply
 from fedstan.exchange.request import request
 from fedstan.exchange.soundness import require, require_semidefinite, symmetric_matrix
@@ -100,6 +102,11 @@ def _require_links(links: Sequence[Linked], sizes: Mapping[str, int]) -> None:
         )
 
 
+def _with_links(parts: Sequence[Sent], links: Sequence[Linked]) -> list[Sent]:
+    sizes = {(link.site, link.models[0]): len(link.covariance) for link in links}
+    return [part._replace(linked=sizes.get((part.site, part.model), 0)) for part in parts]
+
+
 def _require_one_site(
     site: str, entries: Sequence[tuple[str, str]], failures: Sequence[Failure] = ()
 ) -> None:
@@ -113,7 +120,7 @@ class ScanBroadcast(Sealed):
     """What the target of a scan sends to every source. Made by `fedstan.scan.fit_target`; read by `load`."""
 
     noun: ClassVar[str] = "scan broadcast"
-    extent: ClassVar[Extent] = Extent(200_000_000, 8_000_000, 2_000_000)
+    extent: ClassVar[Extent] = Extent(200_000_000, 8_000_000, 3_000_000)
 
     format: Literal["fedstan.scan-broadcast"] = named_format("fedstan.scan-broadcast")
     site: Name = Field(description="The target's name")
@@ -130,12 +137,17 @@ class ScanBroadcast(Sealed):
     def _opening(self) -> list[str | list[str]]:
         return request(self.site, [(one.broadcast.model, one.broadcast.coding) for one in self.models])
 
+    def _sent(self, model: str) -> list[Sent]:
+        return _with_links(
+            [part for one in self.models for part in parts_of(one.broadcast, one.name)], self.links
+        )
+
 
 class ScanReply(Message):
     """What a source sends back for every model. Made by `fedstan.scan.respond`; read by `load`."""
 
     noun: ClassVar[str] = "scan reply"
-    extent: ClassVar[Extent] = Extent(50_000_000, 2_000_000, 500_000)
+    extent: ClassVar[Extent] = Extent(50_000_000, 2_000_000, 2_000_000)
 
     format: Literal["fedstan.scan-reply"] = named_format("fedstan.scan-reply")
     broadcast: Hash = Field(description="The hash of the scan broadcast that it answers")
@@ -150,12 +162,17 @@ class ScanReply(Message):
         require(all(link.site == self.site for link in self.links), "links must be the source's own")
         _require_one_site(self.site, [(one.name, one.reply.site) for one in self.models])
 
+    def _sent(self, model: str) -> list[Sent]:
+        return _with_links(
+            [part for one in self.models for part in parts_of(one.reply, one.name)], self.links
+        )
+
 
 class ScanFitRecord(Message):
     """A combined scan, with all that went into it."""
 
     noun: ClassVar[str] = "scan fit"
-    extent: ClassVar[Extent] = Extent(400_000_000, 16_000_000, 4_000_000)
+    extent: ClassVar[Extent] = Extent(400_000_000, 16_000_000, 8_000_000)
 
     format: Literal["fedstan.scan-fit"] = named_format("fedstan.scan-fit")
     site: Name = Field(description="The target's name")
@@ -168,3 +185,6 @@ class ScanFitRecord(Message):
         _require_one_site(
             self.site, [(one.name, one.fit.broadcast.site) for one in self.models], self.failures
         )
+
+    def _sent(self, model: str) -> list[Sent]:
+        return _with_links([part for one in self.models for part in parts_of(one.fit, one.name)], self.links)

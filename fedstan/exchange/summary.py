@@ -8,8 +8,7 @@ from pydantic import Field
 
 from fedstan.approximation import Quadratic, positive_definite
 from fedstan.common.records import Number, Since
-from fedstan.common.sample import Sample
-from fedstan.exchange.base import RECEIVED, Matrix, Part, Remark, Share, Vector, has_control
+from fedstan.exchange.base import RECEIVED, Matrix, Name, Part, Remark, Share, Vector, has_control
 from fedstan.exchange.soundness import (
     require,
     require_definite,
@@ -18,11 +17,14 @@ from fedstan.exchange.soundness import (
     symmetric_matrix,
 )
 from fedstan.formulas import RowCount
+from fedstan.formulas.design import Count
 from fedstan.formulas.expression import MAX_TERMS
+from fedstan.formulas.formula import MAX_COLUMNS
 from fedstan.inference.limits import MOST_LIMITS, Rise
 
 Terms = Annotated[tuple[Remark, ...], Field(max_length=MAX_TERMS, fail_fast=True)]
 Spread = Annotated[Number, Field(ge=0)]
+EVENTS = "event"  # the level under which Table 1 counts them
 
 
 class Drawn(Part):
@@ -32,18 +34,6 @@ class Drawn(Part):
     clusters: int | None = Field(ge=2, description="The number of clusters that they are in")
     strata: int = Field(ge=1, description="The number of survey strata")
     freedom: Number = Field(ge=2, description="The degrees of freedom of the standard errors")
-
-    @classmethod
-    def of(cls, sample: Sample, rows: int) -> "Drawn | None":
-        if sample.plain:
-            return None
-        clusters = sample.units if sample.units < rows else None
-        return cls(
-            weighted=sample.weights is not None,
-            clusters=clusters,
-            strata=sample.strata,
-            freedom=sample.freedom,
-        )
 
 
 class Performance(Part):
@@ -66,6 +56,29 @@ class Performance(Part):
     below_rate: Vector | None = Field(
         default=None, description="At the target, the share's slope in each coordinate"
     )
+
+
+class Rules(Part):
+    """The disclosure rules under which a file was written."""
+
+    min_cell: int = Field(strict=True, ge=1, description="The fewest people whom any figure describes")
+    policy: Name | None = Field(description="The named export rules")
+    step: int = Field(strict=True, ge=1, description="Counts of rows are rounded to a multiple of")
+
+
+class Characteristic(Part):
+    """One line of Table 1."""
+
+    mean: Annotated[Number | None, Since(3)] = Field(default=None, description="Mean")
+    sd: Annotated[Spread | None, Since(3)] = Field(default=None, description="Standard deviation")
+    median: Annotated[Number | None, Since(3)] = Field(default=None, description="Median, for follow-up time")
+    counts: Annotated[dict[Remark, Count | None] | None, Since(3)] = Field(
+        default=None, max_length=MAX_TERMS + 1, description="Rows at each level, rounded or withheld"
+    )
+
+    def model_post_init(self, context: Any) -> None:
+        measured = self.mean is not None and self.sd is not None
+        require(measured != (self.counts is not None), "give either counts, or mean and sd")
 
 
 class Summary(Part):
@@ -105,6 +118,10 @@ class Summary(Part):
     ties_spread: Annotated[bool, Since(3)] = Field(
         default=False, description="Whether tied outcomes were spread over their rounding intervals"
     )
+    characteristics: Annotated[dict[Remark, Characteristic] | None, Since(3)] = Field(
+        default=None, max_length=MAX_COLUMNS + MAX_TERMS, description="The site's column of Table 1"
+    )
+    rules: Annotated[Rules | None, Since(3)] = Field(default=None, description="The site's disclosure rules")
 
     def model_post_init(self, context: Any) -> None:
         rows, d = self.rows, len(self.score)

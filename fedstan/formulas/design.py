@@ -1,5 +1,6 @@
 """One site's complete rows as arrays."""
 
+import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Annotated
@@ -10,8 +11,11 @@ from pydantic import Field
 from fedstan.common.arrays import Array
 from fedstan.common.records import Record
 from fedstan.common.sample import INDEPENDENT, Sample
+from fedstan.formulas.coding import Layout
+from fedstan.formulas.evaluation import Rows
+from fedstan.tables.extract import Extract
 
-# The ends of two reasons for dropping rows. Such rows are a group, which a file must not count if it is small.
+# The ends of two reasons for dropping rows.
 UNSEEN, BEYOND_BREAKS = ": level not at the target", ": outside the breaks"
 Count = Annotated[int, Field(ge=0, le=10**12)]
 
@@ -29,28 +33,71 @@ class RowCount(Record):
 
 
 @dataclass(frozen=True, eq=False)
+class Origin:
+    """The table behind a design, as the disclosure rules need it."""
+
+    extract: Extract
+    rows: Rows
+    plan: Layout
+    reads: dict[
+        str, tuple[str, ...]
+    ]  # the columns of each term, own term and extra column, and of the offset
+
+    @cached_property
+    def positions(self) -> Array:
+        """Of the design's rows in the table."""
+        return self.rows.kept(np.arange(self.rows.total))
+
+
+@dataclass(frozen=True, eq=False)
 class Design:
-    """One site's complete rows as arrays, with the counts that the disclosure rules need."""
+    """One site's complete rows as arrays."""
 
     x: Array
     y: Array
     extra: Array
     terms: tuple[str, ...]
     rows: RowCount
-    cells: dict[str, int]
     levels: dict[str, int]
-    members: dict[str, Array]  # the rows of each cell that holds under a tenth of them
-    kept: Array | None  # which of the table's rows these are, unless all
     own: Array  # the columns of the terms that only this site has, centred
     adjusted_for: tuple[str, ...]
     sample: Sample = INDEPENDENT
     offset: Array | None = None
     event: Array | None = None  # of a censored outcome, whose times are `y`
     strata: Array | None = None  # by row, from 0: only rows of one stratum are compared
+    origin: Origin | None = None
+
+    @property
+    def source(self) -> Origin:
+        assert self.origin is not None, "the table has been freed"
+        return self.origin
+
+    def without_origin(self) -> "Design":
+        """So that the table can be freed. Unlike `replace`, it keeps what has been computed."""
+        freed = copy.copy(self)
+        vars(freed)["origin"] = None
+        return freed
 
     @cached_property
     def gram(self) -> Array:
         return self.x.T @ self.x
+
+    @cached_property
+    def means(self) -> Array:
+        return self.x.mean(axis=0)
+
+    @cached_property
+    def ranges(self) -> tuple[Array, Array]:
+        return self.x.min(axis=0), self.x.max(axis=0)
+
+    @cached_property
+    def deviations(self) -> Array:
+        """Each term's standard deviation. The Gram matrix gives it, unless the mean has taken its digits."""
+        variances = self.gram.diagonal() / len(self.x) - self.means**2
+        varying = np.less(*self.ranges)
+        for j in np.flatnonzero(varying & (variances < 1e-3 * self.means**2)):
+            variances[j] = self.x[:, j].var()
+        return np.sqrt(np.where(varying, variances, 0.0))
 
     def within_strata(self) -> "Design":
         """With each column about its stratum's mean, which is all that comparisons within strata can see."""

@@ -11,17 +11,17 @@ from fedstan.common.sample import Sample
 from fedstan.errors import FedstanError
 from fedstan.formulas import adjusters
 from fedstan.formulas.adjusters import fetch_adjusted
-from fedstan.formulas.cells import count_cells
 from fedstan.formulas.coding import (
     Coding,
     Layout,
     layout,
 )
-from fedstan.formulas.design import Design, RowCount
+from fedstan.formulas.design import Design, Origin, RowCount
 from fedstan.formulas.drawing import groups, read_sample
 from fedstan.formulas.evaluation import Evaluator, Rows
+from fedstan.formulas.expression import Node
 from fedstan.formulas.following import check_numbers, follow
-from fedstan.formulas.formula import Formula, parse
+from fedstan.formulas.formula import Formula, columns_of, parse
 from fedstan.formulas.kept_rows import UNMATCHED, require_rows
 from fedstan.formulas.learning import learn
 from fedstan.formulas.plausibility import check_new_rows, check_values
@@ -41,11 +41,13 @@ def code_target(
     intercept: bool = True,
     event: str | None = None,
     extra: Sequence[str] = (),
+    least: int = 1,
 ) -> tuple[Coding, Design]:
     """Fix the coding from the target's complete rows, and build its design.
 
     An "ordered" outcome counts only by its order, and `event` is the higher of its two values. Without `intercept`,
-    factors are still coded as though there were one. `extra` names further numeric columns to return.
+    factors are still coded as though there were one. `extra` names further numeric columns to return. No
+    constant of the coding rests on fewer than `least` people.
     """
     parsed = parse(formula)
     extra = (extra,) if isinstance(extra, str) else tuple(extra)
@@ -53,7 +55,7 @@ def code_target(
     if event is not None and ranked is None:
         raise FedstanError("event= applies only to a rank outcome that is a plain column. Remove it.")
     extract = fetch_adjusted(data, lambda names: formula_columns(formula, names, extra))
-    coding, rows = learn(formula, extract, outcome, intercept, ranked, event, extra)
+    coding, rows = learn(formula, extract, outcome, intercept, ranked, event, extra, least)
     return coding, _design(coding, layout(coding), rows, extract)
 
 
@@ -75,9 +77,8 @@ def code_column(coding: Coding, extract: Extract, name: str) -> dict[str, int]:
     check_numbers(coding, rows, extract)
     if name not in rows.codes:
         return {label(value): count for value, count in few_values(rows.number(name)).items()}
-    return dict(
-        zip(plan.columns[name].levels, np.bincount(rows.kept(rows.codes[name])).tolist(), strict=False)
-    )
+    counts = np.bincount(rows.kept(rows.codes[name])).tolist()
+    return dict(zip(plan.columns[name].levels, counts, strict=False))
 
 
 @dataclass(frozen=True)
@@ -115,15 +116,18 @@ def _design(coding: Coding, plan: Layout, rows: Rows, extract: Extract) -> Desig
     outcome, event, sample = plan.formula.outcome, None, read_sample(extract, rows)
     if outcome.op == "Surv":
         y, event = times_and_events(outcome, evaluator)
-        computed = {} if outcome.args[1].op == "column" else {outcome.args[1].text: event.astype(float)}
     else:
         y = evaluator.finite(outcome)
-        computed = {} if outcome.op == "column" else {outcome.text: y}
     y = np.array(y, dtype=np.float64, order="C")
     extra = np.empty((len(y), len(coding.extra)), order="F")
     for out, name in zip(extra.T, coding.extra, strict=True):
         out[:] = rows.number(name)
-    cells, levels, members = count_cells(plan, evaluator, x, computed, sample)
+    own, own_reads = _own_columns(extract, rows, coding, sample)
+    reads = {term: columns_of(factor.node for factor in factors) for term, factors in plan.products.items()}
+    reads |= {f"{term} in adjust_for": columns for term, columns in own_reads.items()}
+    reads |= {f"the extra column {name}": (name,) for name in coding.extra}
+    if offsets := plan.formula.offsets:
+        reads[" + ".join(node.text for node in offsets)] = columns_of(offsets)
     dropped = dict(rows.dropped)
     if extract.only_joined:
         dropped[UNMATCHED] = dropped.get(UNMATCHED, 0) + extract.only_joined
@@ -134,16 +138,14 @@ def _design(coding: Coding, plan: Layout, rows: Rows, extract: Extract) -> Desig
         extra,
         coding.terms,
         count,
-        cells,
-        levels,
-        members,
-        rows.keep,
-        _own_columns(extract, rows, coding, sample),
+        {name: len(plan.columns[name].levels) for name in rows.codes},
+        own,
         extract.adjust_for,
         sample,
         evaluator.offset(plan.formula.offsets),
         event,
         _strata(plan.formula, extract, rows),
+        Origin(extract, rows, plan, reads),
     )
 
 
@@ -155,10 +157,12 @@ def _strata(formula: Formula, extract: Extract, rows: Rows) -> Array | None:
     return (np.cumsum(present) - 1)[codes] if present.sum() > 1 else None
 
 
-def _own_columns(extract: Extract, rows: Rows, coding: Coding, sample: Sample) -> Array:
-    """Centred, so that the intercept stands for the site's average of them. A constant one has no column."""
+def _own_columns(
+    extract: Extract, rows: Rows, coding: Coding, sample: Sample
+) -> tuple[Array, dict[str, tuple[str, ...]]]:
+    """Centred, so that the intercept stands for the site's average of them; and the columns that each reads."""
     if not extract.adjust_for:
-        return np.empty((rows.used, 0))
+        return np.empty((rows.used, 0)), {}
     for term in extract.adjust_for:
         if term.strip() in (coding.outcome, *(node.text for node in layout(coding).formula.nodes)):
             raise FedstanError(
@@ -166,18 +170,29 @@ def _own_columns(extract: Extract, rows: Rows, coding: Coding, sample: Sample) -
                 "sites, the target names it in site_specific."
             )
     own = extract.take(rows.kept(np.arange(rows.total)))
-    varying = [
-        t
-        for t in own.adjust_for
-        if all(np.ptp(adjusters.values_of(own, c)) for c in adjusters.columns_of([t]))
-    ]
-    if not varying:
-        return np.empty((rows.used, 0))
+    if not (varying := _varying_terms(own)):
+        return np.empty((rows.used, 0)), {}
     columns = {**own.columns, adjusters.OUTCOME: Column(values=np.arange(rows.used, dtype=float))}
     table = Table(replace(own, columns=columns, unmatched=None, adjust_for=(), drawing=Drawing()))
-    x = code_target(adjusters.formula_of(varying), table, outcome="numeric", intercept=False)[1].x
+    design = code_target(adjusters.formula_of(varying), table, outcome="numeric", intercept=False)[1]
+    x = design.x
     if len(x) < rows.used:
         raise FedstanError(
             "Some rows lie outside the breaks of a cut() in adjust_for=. Add -Inf and Inf to them."
         )
-    return x - np.average(x, axis=0, weights=sample.weights)
+    return x - np.average(x, axis=0, weights=sample.weights), design.source.reads
+
+
+def _varying_terms(own: Extract) -> list[str]:
+    """The own terms without their constant factors: at a site of women, `PC1*sex` leaves `PC1`."""
+    formula, terms = parse(adjusters.formula_of(own.adjust_for)), list[str]()
+
+    def spelled(node: Node) -> str:
+        return f"`{node.value}`" if node.op == "column" else node.text
+
+    for term in formula.terms:
+        nodes = [
+            node for node in term if any(np.ptp(own.column(name).groups()) for name in columns_of([node]))
+        ]
+        terms += [":".join(map(spelled, nodes))] * bool(nodes)
+    return list(dict.fromkeys(terms))

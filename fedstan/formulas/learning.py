@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 from pydantic import ValidationError
 
+from fedstan.common.noise import NO_NOISE, Noise
 from fedstan.errors import FedstanError, warn
 from fedstan.formulas.bases import fit_constant
 from fedstan.formulas.coding import (
@@ -18,9 +19,10 @@ from fedstan.formulas.coding import (
     constant_type,
     design_products,
 )
+from fedstan.formulas.drawing import read_sample
 from fedstan.formulas.evaluation import Evaluator, Rows
 from fedstan.formulas.formula import Formula, dot_columns, parse
-from fedstan.formulas.moments import summarise
+from fedstan.formulas.moments import summarised
 from fedstan.formulas.target_columns import target_columns
 from fedstan.stored import Fixed
 from fedstan.tables.extract import Extract
@@ -34,6 +36,7 @@ def learn(
     ranked: str | None,
     event: str | None,
     extra: tuple[str, ...],
+    least: int,
 ) -> tuple[Coding, Rows]:
     """`ranked` names an outcome column that counts only by its order."""
     dot = dot_columns(formula, extract.names, extra)
@@ -41,15 +44,17 @@ def learn(
     _check_removed(parsed, [*extract.names, *extract.drawing.columns])
     try:
         rows, columns = target_columns(parsed, extract, extra, ranked, event)
+        noise = _noise(rows) if least > 1 else NO_NOISE
+        least = least * _most_visits(extract, rows) if least > 1 else 1
         for name, column in columns.items():
             if column.kind == "number":
-                columns[name] = summarise(name, rows.number(name), column.levels)
+                columns[name] = summarised(column, rows.number(name), least, noise)
         terms = tuple(design_products(parsed, columns, intercept))
         constants: dict[str, Constant] = {}
         evaluator = Evaluator(rows, columns, constants)
         with np.errstate(all="ignore"):
             for node in filter(constant_type, parsed.nodes):
-                constants[node.text] = fit_constant(node, evaluator.finite(node.args[0]))
+                constants[node.text] = fit_constant(node, evaluator.finite(node.args[0]), least, noise)
         coding = Coding(
             formula=formula,
             dot=dot,
@@ -69,6 +74,17 @@ def learn(
         reason = first["msg"].removeprefix("Value error, ").rstrip(".")
         raise FedstanError(f"The formula cannot be coded on these data. {where}{reason}.") from None
     return coding, rows
+
+
+def _noise(rows: Rows) -> Noise:
+    numbers = np.nan_to_num(np.column_stack([rows.number(name) for name in rows.numbers]))
+    return Noise.of(numbers[:, 0], numbers, numbers.std(axis=0))
+
+
+def _most_visits(extract: Extract, rows: Rows) -> int:
+    """The rows that one person may have, short of what would leave a constant no rows to rest on."""
+    person = read_sample(extract, rows).person
+    return 1 if person is None else int(min(np.bincount(person).max(), max(rows.used // 100, 1)))
 
 
 def _check_removed(formula: Formula, names: Sequence[str]) -> None:

@@ -64,4 +64,4 @@ def seen_from(
         found = replace(
             found, information=symmetric(seen.T @ known.information @ seen + blind.T @ blind / vague)
         )
-    return found, blind
+    return replace(found, seen=seen), blind

@@ -38,7 +38,11 @@ def partially(target: Quadratic, sources: Sequence[Evidence], steps: Array, scal
     found = _pool_once(
         _Key(replace(sites, estimates=sites.estimates[order], covariances=sites.covariances[order]))
     )
-    back, shared, own = np.argsort(order)[1:], root[:, -q:], root[:, : d - q] @ root[:, : d - q].T
+    back, shared, own = (
+        np.argsort(order, kind="stable")[1:],
+        root[:, -q:],
+        root[:, : d - q] @ root[:, : d - q].T,
+    )
     weights = shared @ found.weights[back] @ np.linalg.inv(root[-q:, -q:])
     means = found.means @ shared.T
     combination = Combination(

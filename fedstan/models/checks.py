@@ -44,7 +44,7 @@ def check_design(design: Design, *, centred: bool = False) -> None:
                     shared=Fixed.CONSTANT_TERM.about(term),
                 )
         _refuse_dependence(within, centred)
-    gram, sums = design.gram, design.x.sum(axis=0)
+    gram, sums = design.gram, n * design.means
     about_mean = gram - np.outer(sums, sums) / n
     if not well_conditioned(about_mean if centred else gram, np.diag(gram)):
         _refuse_dependence(design, centred)
@@ -76,32 +76,34 @@ def _rows_for(terms: int) -> int:
 
 
 def _warn_of_far_rows(design: Design, means: Array, squares: Array) -> None:
-    for term, column, mean, total in zip(design.terms, design.x.T, means, squares, strict=True):
-        low, high = column.min(), column.max()
+    for term, column, mean, total, low, high in zip(
+        design.terms, design.x.T, means, squares, *design.ranges, strict=True
+    ):
         furthest = max(high - mean, mean - low) ** 2
         # `total` is at hand but may have lost its digits, so it only screens.
         lone = furthest > _DECIDING * total and furthest > _DECIDING * len(column) * column.var() > 0
-        if (lone and len(np.unique(column)) > 2) or _far_rows_decide(column, low, high):
+        if far := int(lone and len(np.unique(column)) > 2) or _far_rows_decide(column, low, high):
             warn(
                 f"{'One row holds' if lone else 'A few rows, far from the rest, hold'} over {_DECIDING:.0%} of the "
                 f"variance of {term!r}, and so can decide that term's coefficient or scale alone. Check its extreme "
                 "values; if they are right, cap the column, or transform it so that they are nearer.",
-                shared=Fixed.FAR_VALUES.about(term),
+                shared=Fixed.FAR_VALUES.about(term, rows=far),
             )
 
 
-def _far_rows_decide(column: Array, low: float, high: float) -> bool:
-    """Far is judged by the shortest range that holds half the rows, apart from those at a usual value such as 0."""
+def _far_rows_decide(column: Array, low: float, high: float) -> int:
+    """How many do. Far is judged by the shortest range that holds half the rows that are not at a usual value."""
     sample, usual = np.sort(sample_of(column, 2000)), usual_value(column)
     sample = sample if usual is None else sample[sample != usual]
     if (half := len(sample) // 2) < 5:
-        return False
+        return 0
     widths = sample[half:] - sample[: len(sample) - half]
     centre, reach = sample[widths.argmin()] + widths.min() / 2, _FAR * widths.min()
     if not 0 < reach < max(high - centre, centre - low):
-        return False
+        return 0
     near = column[(np.abs(column - centre) <= reach) | (column == usual)]
-    return bool(len(near) * near.var() < (1 - _DECIDING) * len(column) * column.var())
+    decide = len(near) * near.var() < (1 - _DECIDING) * len(column) * column.var()
+    return int(decide) * (len(column) - len(near))
 
 
 def _refuse_dependence(design: Design, centred: bool) -> None:

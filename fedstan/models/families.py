@@ -19,8 +19,10 @@ NAMED_MODELS: dict[str, type[Quantile | Rank]] = {"quantile": Quantile, "rank": 
 _FAMILIES: dict[type, type[Family]] = {Quantile: QuantileFamily, Rank: RankFamily, Custom: CustomFamily}
 
 
-def freeze(model: object, data: Data) -> tuple[Family, Coding, Design]:
+def freeze(model: object, data: Data, least: int = 1) -> tuple[Family, Coding, Design]:
     instance(
         "model", model, Quantile | Rank | Custom, "Give fs.Quantile(...), fs.Rank(...) or fs.Custom(...)."
     )
-    return next(family for kind, family in _FAMILIES.items() if isinstance(model, kind)).freeze(model, data)
+    return next(family for kind, family in _FAMILIES.items() if isinstance(model, kind)).freeze(
+        model, data, least
+    )

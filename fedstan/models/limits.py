@@ -10,7 +10,7 @@ from fedstan.models.bulk import usual_value
 from fedstan.models.model import terms_of
 
 
-def candidate_limits(design: Design, coefficients: Array) -> Iterator[Array]:
+def candidate_limits(design: Design, coefficients: Array, least: int = 1) -> Iterator[Array]:
     """Each group that the terms set apart goes up, or down, alone.
 
     A factor's highest levels also go up together, and its lowest down: the worst two classes of a disease may
@@ -33,7 +33,8 @@ def candidate_limits(design: Design, coefficients: Array) -> Iterator[Array]:
             )
     for j in sorted(single):
         usual = usual_value(design.x[:, j])
-        if usual is not None:
+        # The direction states that value, so it must be many people's.
+        if usual is not None and design.sample.people(design.x[:, j] == usual) >= least:
             yield from (axes[j] - usual * constant, usual * constant - axes[j])
 
 

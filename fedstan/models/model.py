@@ -55,8 +55,8 @@ class Family(Record, ABC):
 
     @classmethod
     @abstractmethod
-    def freeze(cls, model: Any, data: Data) -> tuple["Family", Coding, Design]:
-        """Read the target's data, and fix everything that the sources must follow."""
+    def freeze(cls, model: Any, data: Data, least: int) -> tuple["Family", Coding, Design]:
+        """Read the target's data, and fix all that the sources must follow, from `least` people or more."""
 
     @abstractmethod
     def objective(self, design: Design, own: "Model | None", *, sampled: bool) -> Objective:
@@ -78,6 +78,10 @@ class Family(Record, ABC):
 
     def below(self, design: Design, coefficients: Array) -> Array | None:
         """Which rows lie below the fit, for a model that promises a share of them."""
+        return None
+
+    def sides(self, design: Design) -> tuple[Array, Array] | None:
+        """For a model of pairs: the rows that are the higher of one, and those that are the lower."""
         return None
 
     def dimension(self, terms: int) -> int:

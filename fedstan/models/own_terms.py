@@ -41,7 +41,7 @@ def own_model(design: Design, *, centred: bool, whole: bool) -> OwnModel:
     A `centred` model cannot see a constant.
     """
     seen = design.within_strata()
-    (n, p), sums = design.x.shape, seen.x.sum(axis=0)
+    (n, p), sums = design.x.shape, len(design.x) * seen.means
     gram = seen.gram - centred * np.outer(sums, sums) / n
     if not design.own.size and (whole or n <= p or well_conditioned(gram, np.diag(seen.gram))):
         return whole_model(design)

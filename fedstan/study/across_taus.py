@@ -7,15 +7,14 @@ from typing import Any
 import numpy as np
 
 from fedstan.approximation import Points
-from fedstan.common.arrays import blocks
+from fedstan.common.arrays import blocks, significant
 from fedstan.errors import held_warnings, postponed_warnings
 from fedstan.exchange.scan_messages import MOST_LINKED, Fitted, Linked, grids_of
-from fedstan.formulas import code_source
+from fedstan.privacy.blur import Blur, across_models
 from fedstan.runtime.threads import serial_blas
 from fedstan.study.attempts import for_each
 from fedstan.study.options import ExecutorOptions, SourceOptions
-from fedstan.study.own_rows import within_rules
-from fedstan.study.source import bind
+from fedstan.study.source import bind, source_rows
 from fedstan.tables.table import Table, dropping_unseen
 
 _MOST_NUMBERS = 200_000  # in one site's file
@@ -46,9 +45,7 @@ def _link(shared: tuple[Table, SourceOptions, bool], grid: Sequence[Fitted]) -> 
     influences, maps, sides = [], [], list[Any]()
     # Each of these steps has been taken once, and has given its warnings.
     with postponed_warnings(), held_warnings(), serial_blas():
-        _, design = within_rules(
-            lambda rows: (None, code_source(coding, rows)), dropping_unseen(table), options.rules
-        )
+        design = source_rows(grid[0].broadcast, dropping_unseen(table), options.rules).design
         for broadcast in (entry.broadcast for entry in grid):
             objective, own = bind(broadcast.model, broadcast.settings, design, None, sampled=sampled)
             found = objective.optimum(Points(np.array(broadcast.offsets)))
@@ -69,5 +66,7 @@ def _link(shared: tuple[Table, SourceOptions, bool], grid: Sequence[Fitted]) -> 
             parts = iter([[one.by_unit(design.sample) for one in influences]])  # type: ignore[assignment]
         stacks = (np.vstack(list(map(np.matmul, maps, tables))) for tables in parts)
         covariance = sum((stack @ stack.T for stack in stacks), np.zeros(()))
-    rows = tuple(tuple(float(f"{value:.6g}") for value in row) for row in (covariance + covariance.T) / 2)
+        blur = Blur.of(design, grid[0].broadcast.model, options.rules)
+        covariance = across_models(blur, covariance, [np.array(entry.broadcast.basis) for entry in grid])
+    rows = tuple(tuple(significant(value, 6) for value in row) for row in covariance)
     return Linked(site=options.site, models=tuple(entry.name for entry in grid), covariance=rows)

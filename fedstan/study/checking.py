@@ -6,19 +6,20 @@ from contextlib import contextmanager
 import pandas as pd
 
 from fedstan.common.validation import instance
-from fedstan.errors import FedstanError, held_warnings
+from fedstan.errors import FedstanError, held_warnings, postponed_warnings
 from fedstan.exchange import Broadcast, Disclosure
-from fedstan.exchange.disclosure import breaches
 from fedstan.exchange.scan_messages import ScanBroadcast
-from fedstan.formulas import Coding, code_source
+from fedstan.formulas import Coding
 from fedstan.formulas.adjusters import columns_of, values_of
 from fedstan.formulas.coding import layout
 from fedstan.formulas.drawing import outside_the_sample
 from fedstan.formulas.encode import code_column
 from fedstan.formulas.preload import preload
 from fedstan.models.checks import check_design
-from fedstan.study.own_rows import within_rules
-from fedstan.study.source import bind
+from fedstan.notice import Notice
+from fedstan.privacy.release import Release
+from fedstan.stored import Fixed, as_shared
+from fedstan.study.source import bind, source_rows
 from fedstan.tables.extract import Extract, fetch
 from fedstan.tables.table import Data, Table
 
@@ -27,6 +28,7 @@ class _Problems:
     def __init__(self) -> None:
         self.found: dict[str, tuple[str, str]] = {}  # by message, its severity and its column
         self.errors = 0
+        self.kinds: set[tuple[Fixed, str | None]] = set()  # of the warnings that have been heard
 
     def add(self, severity: str, column: str, message: str) -> None:
         self.found.setdefault(message, (severity, column))
@@ -34,12 +36,18 @@ class _Problems:
 
     @contextmanager
     def of(self, column: str = "") -> Iterator[None]:
-        with held_warnings() as warnings:
+        with held_warnings() as told, postponed_warnings() as warned:
             try:
                 yield
             except FedstanError as error:
                 self.add("error", column, str(error))
-        for message in warnings:
+        for message, shared in warned:
+            kind = None if shared is None else (as_shared(shared).kind, as_shared(shared).name)
+            # With fewer rows in use, a column's warning comes again from the whole model, with other counts.
+            if column or kind is None or kind[1] is None or kind not in self.kinds:
+                self.add("warning", column, message)
+            self.kinds |= {kind} if kind and column else set()
+        for message in told:
             self.add("warning", column, message)
 
 
@@ -89,19 +97,18 @@ def _check_columns(
     problems: _Problems, coding: Coding, extract: Extract, rules: Disclosure
 ) -> list[tuple[str, str]]:
     """Also gives a message for each column's small cells."""
-    plan, cells = layout(coding), []
+    plan, cells = layout(coding), list[tuple[str, str]]()
     for name in plan.columns:
         with problems.of(name):
             counts = code_column(coding, extract, name)
             small = [f"{level} ({count})" for level, count in counts.items() if 0 < count < rules.min_cell]
             if small and rules.small_cells == "refuse":
-                mend = "Merge them with levels=, or leave their rows out with small_cells='drop'."
-                cells.append(
-                    (
-                        name,
-                        f"Column {name!r} has values in fewer rows than min_cell: {', '.join(small)}. {mend}",
-                    )
-                )
+                said = Notice(
+                    "Column {name!r} has values in fewer rows than {min_cell:name}: {values}. Merge them with "
+                    "{levels:option}, or leave their rows out with {small_cells:option}.",
+                    name=name, values=", ".join(small), small_cells="drop",
+                )  # fmt: skip
+                cells.append((name, said))
     for name in columns_of(extract.adjust_for):
         with problems.of(name):
             values_of(extract, name)
@@ -114,19 +121,16 @@ def _check_columns(
 
 
 def _check_model(problems: _Problems, broadcast: Broadcast, table: Table, rules: Disclosure) -> None:
-    design = None
-    # Each column's warnings have been heard. With fewer rows in use they would come again, with other counts.
-    with problems.of(), held_warnings() as again:
-        _, design = within_rules(lambda rows: (None, code_source(broadcast.coding, rows)), table, rules)
-    for message in again:
-        if not message.startswith("Column "):
-            problems.add("warning", "", message)
-    if design is None:
+    rows = None
+    with problems.of():
+        rows = source_rows(broadcast, table, rules)
+        Release(rows, rules)  # which accounts for the rows, and consults the ledger
+    if rows is None:
         return
     with problems.of():
         if broadcast.model.linear:
-            bind(broadcast.model, broadcast.settings, design, None, sampled=False)
+            bind(broadcast.model, broadcast.settings, rows.design, None, sampled=False)
         else:  # a custom objective's code is not at hand
-            check_design(design)
-    for breach in breaches(rules, design):
-        problems.add("error", "", breach)
+            check_design(rows.design)
+    with problems.of():
+        rows.enforce()

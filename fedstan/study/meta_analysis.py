@@ -16,6 +16,7 @@ from fedstan.inference.calibrated import DEFAULT
 from fedstan.inference.carrying import seen_from
 from fedstan.inference.combination import Evidence, dissimilarity, unpenalised
 from fedstan.models.model import Model
+from fedstan.privacy.counts import account_for
 from fedstan.results.estimate import Estimate
 from fedstan.results.target_fit import TargetFit
 from fedstan.runtime.progress import progress
@@ -86,9 +87,9 @@ def meta_analyse(
 def _own_fit(broadcast: Broadcast, data: Data, model: Model | None) -> Evidence | None:
     """A source's estimate, in the broadcast's coordinates."""
     plan = plan_of(broadcast)
-    objective, own = bind(
-        broadcast.model, plan.settings, code_source(broadcast.coding, data), model, sampled=True
-    )
+    design = code_source(broadcast.coding, data)
+    account_for(design)
+    objective, own = bind(broadcast.model, plan.settings, design, model, sampled=True)
     found = DEFAULT.target(
         objective, replace(plan, seed=plan.seed + objective.n, added=own.added), lambda _: ()
     )

@@ -1,7 +1,8 @@
 """A study of many models: the same three steps, mapped over them."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from dataclasses import replace
+from functools import partial
 
 from fedstan.common.notices import gathered, naming
 from fedstan.common.signatures import flattened
@@ -22,6 +23,7 @@ from fedstan.exchange.scan_messages import (
 from fedstan.formulas.preload import preload
 from fedstan.models.custom.model import Custom, CustomFamily
 from fedstan.models.model import Model
+from fedstan.privacy.screening import LostLevels
 from fedstan.results.scan import ScanFit, ScanTarget, failures_of
 from fedstan.study import source, steps
 from fedstan.study.across_taus import link_grids
@@ -35,8 +37,8 @@ from fedstan.study.options import (
     listed_replies,
     source_options,
 )
-from fedstan.study.own_rows import left_a_cell_out
-from fedstan.tables.table import Data, Table, dropping_unseen
+from fedstan.study.scan_rules import aligned, entered
+from fedstan.tables.table import Data, Table
 from fedstan.version import VERSION
 
 
@@ -92,14 +94,8 @@ def respond(
     instance("broadcast", broadcast, ScanBroadcast, "Give the broadcast of fs.scan.fit_target.")
     own = [] if models is None else listed(models)
     table = _read(broadcast, options.site, data)
-    shared = [(options, table)]
-    items = [(entry, _own_copy(entry.broadcast, own)) for entry in broadcast.models]
-    attempts = [
-        one
-        for (one,) in for_each(f"Answering the models at {options.site}", _answer, shared, items, executor)
-    ]
-    _require_an_answer(attempts)
-    report(attempts)
+    copies = {entry.name: _own_copy(entry.broadcast, own) for entry in broadcast.models}
+    (attempts,) = _answer_all(broadcast, [(options, table)], copies, {}, executor)
     pairs = zip(broadcast.models, attempts, strict=True)
     answers = tuple(
         Answered(name=entry.name, reply=_reply(entry.broadcast, one, options)) for entry, one in pairs
@@ -187,19 +183,17 @@ def federate(
     """
     options = options.holding_all()
     sites, by_name, tables = source_options(sources, options, borrowing), named(models), []
-    own, narrowed = _fit_all(by_name, target, options, executor)
+    own, lost = _fit_all(by_name, target, options, executor)
     for site, data in zip(sites, sources.values(), strict=True):
         with gathered() as heard, heard.at(site.site), naming(site.site):
             tables.append((site, _read(own.broadcast, site.site, data)))
-    items = [(entry, by_name[entry.name], entry.name in narrowed) for entry in own.broadcast.models]
-    rows = for_each(
-        "Answering and combining the models", _answer_and_combine, (tables, borrowing), items, executor
-    )
-    *by_source, combined = zip(*rows, strict=True)
-    for attempts in by_source:
-        _require_an_answer(attempts)
+    by_source = _answer_all(own.broadcast, tables, by_name, lost, executor)
+    items = [
+        (entry, [_reply(entry.broadcast, one[at], site) for one, site in zip(by_source, sites, strict=True)])
+        for at, entry in enumerate(own.broadcast.models)
+    ]
+    combined = for_each("Combining the models", _combine, borrowing, items, executor)
     answers = [one for attempts in by_source for one in attempts]
-    report(answers)
     links = [
         link
         for (site, table), attempts in zip(tables, by_source, strict=True)
@@ -222,16 +216,21 @@ def _links(
 
 def _fit_all(
     models: dict[str, Model], data: Data, options: TargetOptions, executor: ExecutorOptions
-) -> tuple[ScanTarget, set[str]]:
-    """Also names the models for which the target left out a small cell."""
+) -> tuple[ScanTarget, dict[str, LostLevels]]:
+    """Also gives, by model, the levels that the target left out as too rare."""
     if options.sampler == "stan" and executor.cluster is None:
         steps.require_cmdstan(models.values())
     extra = [column for model in models.values() for column in getattr(model, "extra", ())]
     table = preload(data, [model.formula for model in models.values()], extra)
-    attempts = for_each(
-        f"Fitting the models at {options.site}", _fit, (table, options), models.items(), executor
-    )
+    screens = {
+        name: partial(steps.target_rows, model, table, options.rules) for name, model in models.items()
+    }
+    options, refused = entered(options, options.site, screens)
+    shared = (table, options, refused)
+    attempts = for_each(f"Fitting the models at {options.site}", _fit, shared, models.items(), executor)
     require_one(attempts)
+    lost = {one.model: one.value[1] for one in attempts if one.error is None}
+    attempts = aligned([replace(one, value=one.value and one.value[0]) for one in attempts], options.rules)
     report(attempts)
     fits = {one.model: one.value for one in attempts if one.error is None}
     entries = tuple(Fitted(name=name, broadcast=fit.broadcast) for name, fit in fits.items())
@@ -240,13 +239,12 @@ def _fit_all(
     broadcast = sealed(
         ScanBroadcast, software=VERSION, site=options.site, models=entries, failures=failures, links=links
     )
-    narrowed = {one.model for one in attempts if left_a_cell_out(one.warnings)}
-    return ScanTarget(broadcast, fits, _failures(attempts, local=True)), narrowed
+    return ScanTarget(broadcast, fits, _failures(attempts, local=True)), lost
 
 
-def _fit(shared: tuple[Table, TargetOptions], item: tuple[str, Model]) -> Attempt:
-    (table, options), (name, model) = shared, item
-    return attempt(name, options.site, steps.fit, model, table, options)
+def _fit(shared: tuple[Table, TargetOptions, Mapping[str, Attempt]], item: tuple[str, Model]) -> Attempt:
+    (table, options, refused), (name, model) = shared, item
+    return refused.get(name) or attempt(name, options.site, steps.fit, model, table, options)
 
 
 def _read(broadcast: ScanBroadcast, site: str, data: Data) -> Table:
@@ -269,13 +267,40 @@ def _own_copy(broadcast: Broadcast, models: Sequence[Model]) -> Model | None:
     return next((model for model in copies if model.formula == broadcast.coding.formula), copies[0])
 
 
+def _answer_all(
+    broadcast: ScanBroadcast,
+    sources: Sequence[tuple[SourceOptions, Table]],
+    models: Mapping[str, Model | None],
+    lost: Mapping[str, LostLevels],
+    executor: ExecutorOptions,
+) -> list[list[Attempt]]:
+    """By source and then by model."""
+    shared = []
+    for options, table in sources:
+        screens = {
+            one.name: partial(source.source_rows, one.broadcast, table, options.rules, lost.get(one.name))
+            for one in broadcast.models
+        }
+        shared.append((table, *entered(options, broadcast.site, screens)))
+    items = [(entry, models[entry.name], lost.get(entry.name)) for entry in broadcast.models]
+    where = f" at {sources[0][0].site}" if len(sources) == 1 else ""
+    rows = for_each(f"Answering the models{where}", _answer, shared, items, executor)
+    by_source = [aligned([row[at] for row in rows], options.rules) for at, (options, _) in enumerate(sources)]
+    for attempts in by_source:
+        _require_an_answer(attempts)
+    report([one for attempts in by_source for one in attempts])
+    return by_source
+
+
 def _answer(
-    sources: Sequence[tuple[SourceOptions, Table]], item: tuple[Fitted, Model | None]
+    sources: Sequence[tuple[Table, SourceOptions, Mapping[str, Attempt]]],
+    item: tuple[Fitted, Model | None, LostLevels | None],
 ) -> list[Attempt]:
-    entry, model = item
+    entry, model, lost = item
     return [
-        attempt(entry.name, one.site, source.answer, entry.broadcast, table, one, model)
-        for one, table in sources
+        refused.get(entry.name)
+        or attempt(entry.name, one.site, source.answer, entry.broadcast, table, one, model, lost)
+        for table, one, refused in sources
     ]
 
 
@@ -292,16 +317,6 @@ def _reply(broadcast: Broadcast, answer: Attempt, options: SourceOptions) -> Rep
 def _combine(options: BorrowingOptions, item: tuple[Fitted, Sequence[Reply]]) -> Attempt:
     entry, replies = item
     return attempt(entry.name, entry.broadcast.site, steps.combine, entry.broadcast, replies, options)
-
-
-def _answer_and_combine(
-    shared: tuple[Any, BorrowingOptions], item: tuple[Fitted, Model, bool]
-) -> list[Attempt]:
-    entry, model, narrowed = item
-    sources = [(site, dropping_unseen(table) if narrowed else table) for site, table in shared[0]]
-    answers = _answer(sources, (entry, model))
-    replies = [_reply(entry.broadcast, one, site) for one, (site, _) in zip(answers, sources, strict=True)]
-    return [*answers, _combine(shared[1], (entry, replies))]
 
 
 def _failures(attempts: Iterable[Attempt], *, local: bool, least: int = 1) -> tuple[Failure, ...]:

@@ -17,8 +17,7 @@ from fedstan.study.options import (
     listed_replies,
     source_options,
 )
-from fedstan.study.own_rows import left_a_cell_out
-from fedstan.tables.table import Data, dropping_unseen
+from fedstan.tables.table import Data
 
 
 @flattened
@@ -37,7 +36,7 @@ def fit_target(model: Model, data: Data, *, options: TargetOptions) -> TargetFit
     >>> fs.fit_target(fs.Quantile("sbp ~ age + bmi"), people, seed=1).params.index.tolist()
     ['Intercept', 'age', 'bmi']
     """
-    return steps.fit(model, data, options)
+    return steps.fit(model, data, options)[0]
 
 
 @flattened
@@ -95,14 +94,11 @@ def federate(
     sites, replies = source_options(sources, options, borrowing), []
     with gathered() as heard:
         with heard.at(options.site), naming(options.site):
-            own = steps.fit(model, target, options)
-        narrowed = left_a_cell_out(message for _, message in heard.said)
+            own, lost = steps.fit(model, target, options)
         for site, data in zip(sites, sources.values(), strict=True):
             try:
                 with heard.at(site.site), naming(site.site, but=UnsuitableDataError):
-                    replies.append(
-                        source.answer(own.broadcast, dropping_unseen(data) if narrowed else data, site, model)
-                    )
+                    replies.append(source.answer(own.broadcast, data, site, model, lost))
             except UnsuitableDataError as error:
                 heard.absent[site.site] = str(error)
                 replies.append(source.declined(own.broadcast, site, error.shared))

@@ -8,8 +8,8 @@ import numpy as np
 
 from fedstan.common.signatures import flattened
 from fedstan.common.validation import instance
-from fedstan.errors import FedstanError, UnsuitableDataError, recorded_warnings, tell
-from fedstan.exchange import Disclosure, enforce
+from fedstan.errors import FedstanError, UnsuitableDataError, recorded_warnings, tell, warn
+from fedstan.exchange import Disclosure
 from fedstan.exchange.answerable import check_answerable
 from fedstan.exchange.messages import (
     Broadcast,
@@ -17,10 +17,13 @@ from fedstan.exchange.messages import (
     chart_of,
     plan_of,
 )
-from fedstan.exchange.remarks import stored_reason, stored_warnings
+from fedstan.exchange.remarks import stored_reason
 from fedstan.exchange.soundness import numeric_faults
-from fedstan.exchange.summary import Drawn, Summary
-from fedstan.formulas import Design, code_source
+from fedstan.exchange.summary import Summary
+from fedstan.formulas import Coding, Design, code_source
+from fedstan.formulas.design import UNSEEN
+from fedstan.formulas.levels import unseen_error
+from fedstan.formulas.preload import preload
 from fedstan.inference.algorithm import Plan, Request
 from fedstan.inference.borrowing import algorithm
 from fedstan.inference.settings import Settings
@@ -28,13 +31,18 @@ from fedstan.models.limits import discloses
 from fedstan.models.model import Family, Model
 from fedstan.models.objective import Objective
 from fedstan.models.own_terms import OwnModel, own_model, whole_model
+from fedstan.notice import Notice
+from fedstan.privacy.counts import coarsened
+from fedstan.privacy.release import Release
+from fedstan.privacy.screening import LostLevels, Screened, enforce_on_influence, screened
 from fedstan.runtime.progress import progress
 from fedstan.runtime.threads import serial_blas
-from fedstan.stored import Shared
+from fedstan.stored import Fixed, Shared
 from fedstan.study import assessing
 from fedstan.study.options import SourceOptions
-from fedstan.study.own_rows import within_rules
-from fedstan.tables.table import Data
+from fedstan.tables.columns import listing, match_labels
+from fedstan.tables.extract import fetch
+from fedstan.tables.table import Data, dropping_unseen
 from fedstan.version import VERSION
 
 
@@ -52,55 +60,105 @@ def bind(
         own = own_model(design, centred=family.centred, whole=sampled)
     elif design.adjusted_for:
         raise FedstanError(
-            "adjust_for= needs the quantile or the rank model, and the default settings. Remove it."
+            Notice(
+                "{adjust_for:option} needs the quantile or the rank model, and the default settings. Remove it."
+            )
         )
     else:
         own = whole_model(design)
     return family.objective(own.design, model, sampled=sampled), own
 
 
-def answer(broadcast: Broadcast, data: Data, options: SourceOptions, model: Model | None) -> Reply:
+def source_rows(
+    broadcast: Broadcast, data: Data, rules: Disclosure, lost: LostLevels | None = None
+) -> Screened:
+    """`lost` holds the levels that the target left out. Only rows of those go without the table's asking."""
+    coding = broadcast.coding
+
+    def code(rows: Data) -> tuple[Family, Coding, Design]:
+        design = code_source(coding, dropping_unseen(rows) if lost else rows)
+        if lost and fetch(rows, list).unseen == "refuse":
+            _require_only(lost, design)
+        return broadcast.model, coding, design
+
+    return screened(code, preload(data, [coding]) if lost else data, rules, target=False)
+
+
+def _require_only(lost: LostLevels, design: Design) -> None:
+    origin = design.source
+    for name, coded in origin.plan.columns.items():
+        if (rows := origin.rows.left_out.get(f"{name}{UNSEEN}")) is None:
+            continue
+        text = origin.extract.column(name).take(rows).levels(name, coded.levels)
+        held = [text.labels[at] for at in np.unique(text.codes)]
+        places = match_labels(held, list(lost.get(name, ())))
+        if others := [level for level, at in zip(held, places, strict=True) if at < 0]:
+            raise unseen_error(coded, others)
+        warn(
+            Notice(
+                "{count:,} rows were left out, in which {name!r} is {levels}.",
+                count=len(rows), name=name, levels=listing(held),
+            )
+            + " The target had too few such rows, and left out its own. To keep them, merge that level with another.",
+            shared=Fixed.UNASKED_LOSS.about(rows=len(rows)),
+        )  # fmt: skip
+
+
+def answer(
+    broadcast: Broadcast,
+    data: Data,
+    options: SourceOptions,
+    model: Model | None,
+    lost: LostLevels | None = None,
+) -> Reply:
     check_answerable(broadcast, options.site)
+    rules = options.rules
     with recorded_warnings() as warnings, progress(f"Answering for {options.site}"), serial_blas():
-        objective, plan, request, summary = _prepare(broadcast, data, options.rules, model)
+        objective, plan, request, release, summary = _prepare(
+            broadcast, source_rows(broadcast, data, rules, lost), rules, model
+        )
         with numeric_faults("answering the broadcast"):
             quadratic, rises = algorithm(broadcast.settings).source(objective, plan, request)
-    return Reply(
+            if not broadcast.model.linear:
+                enforce_on_influence(objective, request.chart, quadratic, rules.min_cell)
+            found = summary(release.blur.source(quadratic, request.chart.basis), rises)
+    reply = Reply(
         broadcast=broadcast.id,
         software=VERSION,
         site=options.site,
-        warnings=stored_warnings(warnings, broadcast.coding, options.rules.min_cell),
-        summary=summary(quadratic, rises=rises),
+        warnings=release.warnings(warnings),
+        summary=coarsened(found, rules) if rules.policy else found,
     )
+    release.record(broadcast.site)
+    return reply
 
 
 def _prepare(
-    broadcast: Broadcast, data: Data, rules: Disclosure, model: Model | None
-) -> tuple[Objective, Plan, Request, Callable[..., Summary]]:
+    broadcast: Broadcast, rows: Screened, rules: Disclosure, model: Model | None
+) -> tuple[Objective, Plan, Request, Release, Callable[..., Summary]]:
     """All that needs the design, which is then freed if the objective keeps its own copy of the rows."""
-    _, design = within_rules(lambda rows: (None, code_source(broadcast.coding, rows)), data, rules)
     with numeric_faults("answering the broadcast"):
+        release = Release(rows, rules, current=broadcast.version >= 3)
+        design = rows.design
         objective, own = bind(broadcast.model, broadcast.settings, design, model, sampled=False)
-        rows = enforce(rules, design)
+        rows.enforce()
         limits = [
             None if discloses(design, one, rules.min_cell) else one for one in map(np.array, broadcast.limits)
         ]
         performance = None
-        if broadcast.summary.performance is not None:  # else the target's software could not read it
-            centre = np.array(broadcast.centre)
-            performance = assessing.at_source(broadcast.model, design, centre, model, rules.min_cell)
+        if release.current or broadcast.summary.performance is not None:  # else the target could not read it
+            performance = assessing.at_source(
+                broadcast.model, design, np.array(broadcast.centre), model, release
+            )
     informed = broadcast.summary.information is not None
     request = Request(chart_of(broadcast), np.array(broadcast.offsets), limits, informed, own.link)
     summary = partial(
-        Summary.of,
-        rows=rows,
-        uninformed=own.uninformed(design.terms),
-        adjusted_for=design.adjusted_for,
-        drawn=Drawn.of(design.sample, rows.used),
+        release.summary,
         performance=performance,
-        ties_spread=objective.ties_spread and broadcast.version >= 3,
+        uninformed=own.uninformed(design.terms),
+        ties_spread=objective.ties_spread,
     )
-    return objective, replace(plan_of(broadcast), added=own.added), request, summary
+    return objective, replace(plan_of(broadcast), added=own.added), request, release, summary
 
 
 def declined(broadcast: Broadcast, options: SourceOptions, reason: Shared) -> Reply:
@@ -143,10 +201,11 @@ def respond(
         return answer(broadcast, data, options, model)
     except UnsuitableDataError as error:
         if not decline:
-            mend = (
-                "Only the target can change the model: if your table is as it should be, pass decline=True for a "
-                "reply that says you cannot take part."
+            mend = Notice(
+                " Only the target can change the model: if your table is as it should be, pass {decline:option} for a "
+                "reply that says you cannot take part.",
+                decline=True,
             )
-            raise UnsuitableDataError(f"{error} {mend}", error.shared) from error
+            raise UnsuitableDataError(str(error) + mend, error.shared) from error
         tell(f"At {options.site!r}: " + str(error))
         return declined(broadcast, options, error.shared)

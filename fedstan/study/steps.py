@@ -2,9 +2,9 @@
 
 from collections.abc import Iterable, Sequence
 
-from fedstan.common.arrays import Array
+from fedstan.common.arrays import Array, significant
 from fedstan.errors import FedstanError, recorded_warnings, tell
-from fedstan.exchange import enforce, sealed
+from fedstan.exchange import Disclosure, sealed
 from fedstan.exchange.messages import (
     Broadcast,
     FitRecord,
@@ -12,9 +12,7 @@ from fedstan.exchange.messages import (
     Sampling,
     check_replies,
 )
-from fedstan.exchange.remarks import stored_warnings
 from fedstan.exchange.soundness import numeric_faults
-from fedstan.exchange.summary import Drawn, Summary
 from fedstan.inference.algorithm import Plan
 from fedstan.inference.borrowing import algorithm
 from fedstan.inference.settings import Settings
@@ -22,17 +20,22 @@ from fedstan.models.custom.model import Custom
 from fedstan.models.families import freeze
 from fedstan.models.limits import candidate_limits
 from fedstan.models.model import Model, site_specific
+from fedstan.notice import Notice
+from fedstan.privacy.counts import coarsened
+from fedstan.privacy.release import Release
+from fedstan.privacy.screening import LostLevels, Screened, enforce_on_influence, screened
 from fedstan.results.assembly import assemble
-from fedstan.results.target_fit import TargetFit
+from fedstan.results.target_fit import TargetFit, draws_of
 from fedstan.runtime.progress import progress
 from fedstan.runtime.threads import serial_blas
 from fedstan.study import assessing
 from fedstan.study.options import BorrowingOptions, TargetOptions
-from fedstan.study.own_rows import within_rules
 from fedstan.study.source import bind
 from fedstan.tables.table import Data
 from fedstan.toolchain.bundle import cmdstan_for
 from fedstan.version import VERSION
+
+_DRAWS_STEP = 50
 
 
 def require_cmdstan(models: Iterable[Model]) -> None:
@@ -40,33 +43,50 @@ def require_cmdstan(models: Iterable[Model]) -> None:
     cmdstan_for(built_in=not all(isinstance(model, Custom) for model in models))
 
 
-def fit(model: Model, data: Data, options: TargetOptions) -> TargetFit:
-    settings, seed = options.settings or Settings(), options.seed or 0
+def target_rows(model: Model, data: Data, rules: Disclosure) -> Screened:
+    return screened(lambda rows: freeze(model, rows, rules.min_cell), data, rules, target=True)
+
+
+def fit(model: Model, data: Data, options: TargetOptions) -> tuple[TargetFit, LostLevels]:
+    """Also gives the levels that were left out as too rare, which no file tells."""
+    settings, seed, rules = options.settings or Settings(), options.seed or 0, options.rules
     with recorded_warnings() as warnings, progress(f"Fitting the target, {options.site}"), serial_blas():
-        (family, coding), design = within_rules(
-            lambda rows: ((f := freeze(model, rows))[:2], f[2]), data, options.rules
-        )
-        family = family.as_published() if settings.literal else family
+        rows = target_rows(model, data, rules)
+        release, coding, design = Release(rows, rules), rows.coding, rows.design
+        family = rows.family.as_published() if settings.literal else rows.family
         specific = site_specific(model, coding.terms)
         if len(specific) >= family.dimension(len(coding.terms)):
-            raise FedstanError("site_specific leaves nothing to borrow. Name fewer terms.")
+            raise FedstanError(Notice("{site_specific:name} leaves nothing to borrow. Name fewer terms."))
         objective, own = bind(family, settings, design, model, sampled=True)
-        rows = enforce(options.rules, design)
+        rows.enforce()
         cmdstan = cmdstan_for(built_in=family.linear) if options.sampler == "stan" else None
         plan = Plan(
             settings, seed, options.sampler, family, list(map(coding.terms.index, specific)), own.added
         )
-        found = algorithm(settings).target(objective, plan, lambda at: candidate_limits(design, at))
+        found = algorithm(settings).target(
+            objective, plan, lambda at: candidate_limits(design, at, rules.min_cell)
+        )
         family.review(found.chart.centre, found.root, coding.terms, bent=bool(found.limits))
-        performance = assessing.at_target(family, own.design, found, model, options.rules.min_cell)
+        if not family.linear:
+            enforce_on_influence(objective, found.chart, found.quadratic, rules.min_cell)
+        chart, quadratic, onto = release.blur.target(
+            found.chart, found.quadratic, plan.specific, whitened=not settings.literal
+        )
+        performance = assessing.at_target(family, own.design, found, (chart, onto), model, release)
+    state = found.convergence
     sampling = {
         "sampler": options.sampler,
         "cmdstan": cmdstan and ".".join(map(str, cmdstan.version)),
         "seed": seed,
         "draws": found.draws.shape[1],
-        "temperature": float(found.temperature),
-        **{name: getattr(found.convergence, name).tolist() for name in ("r_hat", "ess", "mc_error")},
+        # A calibrated one is a sum over the rows.
+        "temperature": settings.temperature or significant(found.temperature, 2),
+        **{
+            name: [significant(one, 4) for one in getattr(state, name)]
+            for name in ("r_hat", "ess", "mc_error")
+        },
     }
+    rises = [rise for _, rise in found.limits]
     broadcast = sealed(
         Broadcast,
         software=VERSION,
@@ -76,23 +96,32 @@ def fit(model: Model, data: Data, options: TargetOptions) -> TargetFit:
         site_specific=specific,
         settings=settings,
         sampling=Sampling.model_validate(sampling),
-        warnings=stored_warnings(warnings, coding, options.rules.min_cell),
-        summary=Summary.of(
-            found.quadratic,
-            rows,
-            [rise for _, rise in found.limits],
-            adjusted_for=design.adjusted_for,
-            drawn=Drawn.of(design.sample, rows.used),
-            performance=performance,
-            ties_spread=objective.ties_spread,
-        ),
+        warnings=release.warnings(warnings),
+        summary=release.summary(quadratic, rises, performance, ties_spread=objective.ties_spread),
         limits=[direction.tolist() for direction, _ in found.limits],
-        centre=found.chart.centre.tolist(),
-        basis=found.chart.basis.tolist(),
-        hemisphere=found.chart.hemisphere,
+        centre=chart.centre.tolist(),
+        basis=chart.basis.tolist(),
+        hemisphere=chart.hemisphere,
         offsets=found.offsets.tolist(),
     )
-    return TargetFit(broadcast, found.draws)
+    target = TargetFit(broadcast, found.draws)
+    release.record(options.site)
+    return with_rounded_counts(target, rules) if rules.policy else target, rows.lost_levels
+
+
+def with_rounded_counts(target: TargetFit, rules: Disclosure) -> TargetFit:
+    """The length of the chains is set by the number of rows, and would tell it, so that is rounded too."""
+    broadcast, draws = target.broadcast, draws_of(target)
+    length = broadcast.sampling.draws
+    if broadcast.settings.draws is None and length > _DRAWS_STEP:
+        length -= length % _DRAWS_STEP
+    changes = {
+        "summary": coarsened(broadcast.summary, rules),
+        "sampling": broadcast.sampling.model_copy(update={"draws": length}),
+    }
+    return TargetFit(
+        sealed(Broadcast, **dict(broadcast) | changes), None if draws is None else draws[:, :length]
+    )
 
 
 def combine(

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 import fedstan as fs
 from fedstan.exchange.answerable import check_answerable
-from fedstan.exchange.base import sealed
+from fedstan.exchange.file import sealed
 from fedstan.exchange.loading import load_message
 from fedstan.exchange.messages import Broadcast, Sampling
 from fedstan.exchange.summary import Summary

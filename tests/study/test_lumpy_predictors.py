@@ -14,7 +14,7 @@ from scipy.stats import binom, mannwhitneyu
 from simulated import ask_r
 
 import fedstan as fs
-from fedstan.exchange.base import sealed
+from fedstan.exchange.file import sealed
 from fedstan.models.quantile.heaps import rounding_widths, spread_ties
 
 FORMULA = "died ~ age + pressure + stage"

@@ -43,9 +43,9 @@ class CustomFamily(Family):
     )
 
     @classmethod
-    def freeze(cls, model: "Custom", data: Data) -> tuple[Family, Coding, Design]:
+    def freeze(cls, model: "Custom", data: Data, least: int) -> tuple[Family, Coding, Design]:
         coding, design = code_target(
-            model.formula, data, outcome="numeric", intercept=model.intercept, extra=model.extra
+            model.formula, data, outcome="numeric", intercept=model.intercept, extra=model.extra, least=least
         )
         family = cls(name=model.name, degree=model.degree, subsets=model.subsets, probe=_probe(model, design))
         return family, coding, design

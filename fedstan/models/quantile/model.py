@@ -46,8 +46,10 @@ class QuantileFamily(Family):
     )
 
     @classmethod
-    def freeze(cls, model: "Quantile", data: Data) -> tuple[Family, Coding, Design]:
-        return cls(tau=model.tau, spread_ties=True), *code_target(model.formula, data, outcome="numeric")
+    def freeze(cls, model: "Quantile", data: Data, least: int) -> tuple[Family, Coding, Design]:
+        return cls(tau=model.tau, spread_ties=True), *code_target(
+            model.formula, data, outcome="numeric", least=least
+        )
 
     def title(self) -> str:
         return f"Quantile regression at tau = {self.tau:g}"

@@ -102,9 +102,17 @@ class Comparisons:
             return int(np.count_nonzero(self.event & (self.possible > 0)))
         return len(self.level) - int(np.maximum.reduceat(np.diff(self.starts), self.strata[:-1]).sum())
 
+    @cached_property
+    def _whole_weights(self) -> bool:
+        return self.sample.weights is None and not (self.leading % 1).any()
+
     def _sorted(self, score: Array) -> tuple[Array, Array]:
         """The places from the lowest score up, last stratum first, and where each group of equal scores ends."""
-        order = np.argsort(score)
+        order = np.argsort(
+            score
+        )  # ties are put in order below, unless whole numbers add up alike in any order
+        if not self._whole_weights and not (steps := np.diff(score[order]) != 0).all():
+            order = np.sort(np.append(0, np.cumsum(steps)) * len(score) + order) % len(score)
         if self.stratum is not None:
             order = order[_stable_order(self.stratum.max() - self.stratum[order])]
         changes = np.diff(score[order]) != 0

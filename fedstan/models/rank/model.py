@@ -8,12 +8,14 @@ import numpy as np
 from pydantic import Field
 
 from fedstan.common.arrays import Array, few_values
+from fedstan.common.noise import NO_NOISE, Noise
 from fedstan.common.records import Since
 from fedstan.common.validation import number
 from fedstan.errors import FedstanError, UnsuitableDataError, warn
 from fedstan.formulas import Coding, Design, code_target
 from fedstan.formulas.coding import Positive
 from fedstan.formulas.formula import parse
+from fedstan.formulas.moments import blurred_moments
 from fedstan.models.bulk import sample_of
 from fedstan.models.checks import check_design
 from fedstan.models.model import Assessment, Family, Measure, Model, unknown_term
@@ -30,10 +32,20 @@ _CLIMBS = 60
 _EVENTS_PER_TERM, _SAFE_EVENTS_PER_TERM = 2, 8
 
 
-def _deviations(design: Design) -> Array:
-    if (weights := design.sample.weights) is None:
-        return design.x.std(axis=0, ddof=1)
-    return np.sqrt(weights @ (design.x - weights @ design.x / len(weights)) ** 2 / (len(weights) - 1))
+def _deviations(design: Design, least: int) -> Array:
+    """Each term's standard deviation, with noise. A constant term gets 1, and is refused when the design is checked."""
+    n, weights, (low, high) = len(design.y), design.sample.weights, design.ranges
+    exact = design.deviations * np.sqrt(n / (n - 1))
+    if weights is not None:
+        exact = np.sqrt(weights @ (design.x - weights @ design.x / n) ** 2 / (n - 1))
+    noise = Noise.of(design.x[:, 0], design.x, design.deviations) if least > 1 else NO_NOISE
+    furthest = np.maximum(high - design.means, design.means - low)
+    return np.array(
+        [
+            blurred_moments(0.0, exact[j], furthest[j], n, noise, f"term {j}")[1] if low[j] < high[j] else 1.0
+            for j in range(len(exact))
+        ]
+    )
 
 
 class RankFamily(Family):
@@ -45,7 +57,7 @@ class RankFamily(Family):
     scale: str = Field(max_length=2000, description="The scale on which coefficients are reported")
     spread: tuple[Positive, ...] = Field(
         min_length=2,
-        description="Each term's exact standard deviation at the target, or 1 where the scale needs none",
+        description="Each term's standard deviation at the target, or 1 where the scale needs none",
     )
     anchor: int | None = Field(None, strict=True, ge=0, description="The position, from 0, of the fixed term")
     horizon: Annotated[Positive | None, Since(2)] = Field(
@@ -56,9 +68,9 @@ class RankFamily(Family):
     )
 
     @classmethod
-    def freeze(cls, model: "Rank", data: Data) -> tuple[Family, Coding, Design]:
+    def freeze(cls, model: "Rank", data: Data, least: int) -> tuple[Family, Coding, Design]:
         coding, design = code_target(
-            model.formula, data, outcome="ordered", intercept=False, event=model.event
+            model.formula, data, outcome="ordered", intercept=False, event=model.event, least=least
         )
         terms = coding.terms
         if len(terms) < 2:
@@ -72,8 +84,7 @@ class RankFamily(Family):
             anchor = terms.index(model.scale)
         spread = np.ones(len(terms))
         if model.scale == "standardized" and len(design.y) > 1:
-            # A constant term is refused when the design is checked.
-            spread = np.where(np.ptp(design.x, axis=0) > 0, _deviations(design), spread)
+            spread = _deviations(design, least)
         binary = design.event is None and len(few_values(design.y)) == 2
         scales = tuple(spread.tolist())
         return (
@@ -204,6 +215,23 @@ class RankFamily(Family):
         from fedstan.models.rank.comparisons import Comparisons
 
         return Comparisons.of(design.y, design.event, design.strata, design.sample, self.horizon)
+
+    def sides(self, design: Design) -> tuple[Array, Array]:
+        def extreme(pick: np.ufunc, values: Array) -> Array:
+            if design.strata is None:
+                return pick.reduce(values)
+            found = np.empty(design.strata.max() + 1)
+            found[design.strata] = values
+            pick.at(found, design.strata, values)
+            return found[design.strata]
+
+        y, last = design.y, extreme(np.maximum, design.y)
+        if design.event is None:
+            return y > extreme(np.minimum, y), y < last
+        event = design.event & (y <= (self.horizon or np.inf))
+        first = extreme(np.minimum, np.where(event, y, np.inf))
+        outlasted = (y < last) | (extreme(np.maximum, np.where(event, -np.inf, y)) == y)
+        return event & outlasted, (y > first) | ((y == first) & ~event)
 
     def assess(self, design: Design, coefficients: Array, own: Model | None) -> list[Assessment]:
         compared = self._compared(design)
