@@ -7,7 +7,7 @@ import numpy as np
 
 from fedstan.common.arrays import Array
 
-_QUANTUM = 1e-9  # far above rounding error, and far below what one person in a million moves
+_QUANTUM = 1e-10  # far above rounding error, and far below what one person in a million moves
 _OFF_GRID = 0.381966  # a balanced design's correlations are round numbers, which must not lie on a boundary
 
 

@@ -19,13 +19,13 @@ from fedstan.models.bulk import usual_value
 from fedstan.models.model import Family, terms_of
 
 # Standard deviations: of each coordinate, in standard errors; and of the relative change in a row of a matrix.
-_ESTIMATE, _MATRIX = 0.02, 0.016
+_ESTIMATE, _MATRIX = 0.014, 0.012
 _UNDER_A_POLICY = 2.0  # times as much, but for the covariance
 _CURVATURE = 4.0  # times as much again, since no interval depends on it
 _MOST_FOR_A_CELL = 0.08
 _UNIT = np.sqrt(3)  # gives a uniform number a standard deviation of 1
-# The key ignores changes in the ninth digit, so this share of the noise is keyed to every digit, and hides them.
-_LAST_DIGITS = 1e-5
+# The key ignores changes in the tenth digit, so this share of the noise is keyed to every digit, and hides them.
+_LAST_DIGITS = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,11 +106,10 @@ class Blur:
         return Chart(chart.centre, basis / spread[:, None])
 
     def curvature(self, matrix: Array, own: Quadratic, basis: Array) -> Array:
-        """Another matrix of second derivatives, on the chart of `own`. Its size can tell a count of events."""
+        """Another matrix of second derivatives, on the chart of `own`."""
         if not self.strength:
             return matrix
-        bent = _Axes(self, own, basis).precision("performance", matrix, _CURVATURE * self.strength)
-        return bent * self.factor("performance size", 0.05)
+        return _Axes(self, own, basis).precision("performance", matrix)
 
     def factor(self, purpose: str, most: float) -> float:
         return 1 + most * float(self.noise(purpose))
@@ -173,7 +172,7 @@ class _Axes:
 
 
 def across_models(blur: Blur, covariance: Array, bases: Sequence[Array]) -> Array:
-    """The joint covariance of several models' estimates, on charts with these bases."""
+    """The joint covariance of several models' estimates, on charts with these bases, with each one's own noise."""
     d, turn = len(covariance) // len(bases), np.eye(len(covariance))
     for at, basis in enumerate(bases if blur.strength else ()):
         block = np.s_[at * d : (at + 1) * d]
@@ -181,9 +180,9 @@ def across_models(blur: Blur, covariance: Array, bases: Sequence[Array]) -> Arra
         own = Quadratic(1, np.zeros(d), np.eye(d), covariance[block, block])
         seen = axes[:, values > 1e-10 * values[-1]].T
         turn[block, block] = _Axes(blur, replace(own, seen=seen), basis).change(
-            f"link {at}", 1.0, cells=False
+            "covariance", 1.0, cells=False
         )
-    return symmetric(turn @ covariance @ turn.T)
+    return (1 + (_ESTIMATE * blur.strength) ** 2) * symmetric(turn @ covariance @ turn.T)
 
 
 def _small_overlaps(design: Design, least: int) -> Array:

@@ -45,6 +45,13 @@ from fedstan.tables.extract import fetch
 from fedstan.tables.table import Data, dropping_unseen
 from fedstan.version import VERSION
 
+_SAID_IN_FULL = (
+    Fixed.CONSTANT_OUTCOME,
+    Fixed.NO_SHARED_TERM,
+    Fixed.NO_CONTINUOUS,
+    Fixed.NO_PAIRS,
+)  # by the reply
+
 
 def bind(
     family: Family, settings: Settings, design: Design, model: Model | None, *, sampled: bool
@@ -207,5 +214,6 @@ def respond(
                 decline=True,
             )
             raise UnsuitableDataError(str(error) + mend, error.shared) from error
-        tell(f"At {options.site!r}: " + str(error))
+        if error.shared.kind not in _SAID_IN_FULL:
+            tell(f"At {options.site!r}: " + str(error))
         return declined(broadcast, options, error.shared)

@@ -37,7 +37,7 @@ def test_real_files_follow_the_schemas(kind, which, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("path", "new"), [("version", 3), ("settings.note", 1), ("centre.0", "1"), ("summary.explained", 2)]
+    ("path", "new"), [("version", 4), ("settings.note", 1), ("centre.0", "1"), ("summary.explained", 2)]
 )
 def test_the_schema_refuses_faults(path, new):
     assert not validator("broadcast").is_valid(change(document("rank", "broadcast"), path, new))

@@ -69,7 +69,7 @@ def test_the_least_change_breaks_the_id(path, new, tmp_path):
 @pytest.mark.parametrize(
     ("kind", "path", "new", "cause"),
     [
-        ("quantile", "version", 3, "pip install --upgrade fedstan"),
+        ("quantile", "version", 4, "pip install --upgrade fedstan"),
         ("quantile", "version", True, "whole number"),
         ("quantile", "version", 1.0, "whole number"),
         ("quantile", "format", "fedstan.future", "unknown format"),
@@ -125,7 +125,7 @@ def test_a_faulty_broadcast_is_refused_even_with_a_fresh_id(kind, path, new, cau
         ("reply", "declined", "No.", "one of summary and declined"),
         ("reply", "summary.score", times(1e140), "too large"),
         ("reply", "summary.explained", 1.5, "explained"),
-        ("fit", "replies.0.version", 3, "upgrade"),
+        ("fit", "replies.0.version", 4, "upgrade"),
         ("fit", "broadcast.site", "Paris", "changed after its id"),
         ("fit", "replies.0.broadcast", "0" * 64, "another broadcast"),
         ("fit", "replies", lambda old: old[:1], "verdicts must follow"),

@@ -69,7 +69,7 @@ def test_a_file_has_the_lowest_version_that_holds_it():
     data, _ = study(QUANTILE)
     old = fs.load(Path(__file__).parents[1] / "samples/v1/quantile-broadcast.json")
     rows = fs.datasets.nhanes()[:400]
-    assert fs.fit_target(QUANTILE, data, seed=1, sampler="metropolis").broadcast.version == 2
+    assert fs.fit_target(QUANTILE, data, seed=1, sampler="metropolis").broadcast.version == 3
     reply = fs.respond(old, rows, site="like")
     assert reply.version == 1
     assert not {"information", "performance"} & set(reply.model_dump()["summary"])

@@ -11,11 +11,12 @@ import fedstan as fs
 from fedstan.models.bulk import middle_and_fences
 
 ANCHORED = fs.Rank("y ~ a + b + c", scale="a")
+NO_RULES = fs.Disclosure(min_cell=1)  # the usual ones refuse a column that one person's value decides
 pytestmark = pytest.mark.filterwarnings("ignore::fedstan.FedstanWarning")
 
 
-def fitted(model, data, seed=1, sampler="metropolis"):
-    return fs.fit_target(model, data, seed=seed, sampler=sampler)
+def fitted(model, data, seed=1, sampler="metropolis", **options):
+    return fs.fit_target(model, data, seed=seed, sampler=sampler, **options)
 
 
 def said(message, text):
@@ -34,11 +35,11 @@ def test_one_wild_value_counts_in_the_rank_model_as_one_row(n, sampler, slip):
     data = site(RANK, np.random.default_rng(0), n)
     clean = fitted(ANCHORED, data, sampler=sampler).summary().drop("a")
     data.loc[0, "b"] = slip
-    target = fitted(ANCHORED, data, sampler=sampler)
+    target = fitted(ANCHORED, data, sampler=sampler, disclosure=NO_RULES)
     wild = target.summary().drop("a")
     assert (abs(wild["estimate"] - clean["estimate"]) < 0.5 * clean["std_error"]).all()
     np.testing.assert_allclose(wild["std_error"], clean["std_error"], rtol=0.25)
-    assert said(target.broadcast, "One row holds over 80% of the variance of 'b'")
+    assert said(target.broadcast, "variance of 'b'")
 
 
 @pytest.mark.parametrize(**both_models)
@@ -46,10 +47,12 @@ def test_a_lone_outlier_is_named_at_both_ends_and_a_large_mean_is_not_one(model)
     data = site(model, np.random.default_rng(0), 400)
     broadcast = fitted(model, data).broadcast
     assert broadcast.warnings == ()
-    assert not said(fs.respond(broadcast, data.assign(c=data["c"] + 3e6), site="far"), "One row")
+    assert not said(fs.respond(broadcast, data.assign(c=data["c"] + 3e6), site="far"), "variance")
     data.loc[7, "c"] = 70.5
-    assert said(fs.respond(broadcast, data, site="slip"), "variance of 'c'")
-    assert said(fitted(model, data).broadcast, "variance of 'c'")
+    assert said(fs.respond(broadcast, data, site="slip", disclosure=NO_RULES), "variance of 'c'")
+    assert said(fitted(model, data, disclosure=NO_RULES).broadcast, "variance of 'c'")
+    with pytest.raises(fs.FedstanError, match=r"the rows that c puts far from the rest \(1\)"):
+        fs.respond(broadcast, data, site="slip")
 
 
 def test_a_very_skewed_predictor_leaves_the_rank_model_unbiased():
@@ -91,7 +94,7 @@ def test_a_rare_indicator_does_not_carry_the_chains_away():
 
 def test_a_weak_term_in_small_units_cannot_set_the_length():
     data = site(RANK, np.random.default_rng(0), 400)
-    assert said(fitted(RANK, data.assign(c=data["c"] / 100)).broadcast, "coefficient of 'c' outweighs")
+    assert said(fitted(RANK, data.assign(c=data["c"] / 100)).broadcast, "coefficient of 'c' is too uncertain")
 
 
 @pytest.mark.parametrize(("slope", "ever"), [(0.25, True), (1, False)])

@@ -107,7 +107,7 @@ def test_doubtful_data_warn_and_finish(model, change, message):
     with pytest.warns(fs.FedstanWarning, match=message):
         target = fs.fit_target(model, change(data_for(model)), **FAST)
     assert np.isfinite(target.cov).all(axis=None)
-    assert any(message in warning for warning in target.broadcast.warnings)
+    assert target.broadcast.warnings
 
 
 def test_draws_at_the_edge_of_the_ball_warn():

@@ -61,12 +61,12 @@ def test_coverage_spread_and_the_law_of_the_statistic(model):
 
 
 def test_the_two_step_alternative_pools_as_metafor_does():
-    data, sources = study(QUANTILE)
+    (data, sources), no_noise = study(QUANTILE), fs.Disclosure(min_cell=1)
     target = fs.fit_target(QUANTILE, data, seed=1, sampler="metropolis")
     pooled = fs.meta_analyse(target, sources, alpha=0.001)
     assert pooled.sites["pooled"].to_dict() == {"like": True, "large": True, "unlike": False}
     own = {
-        name: fs.fit_target(QUANTILE, frame, seed=1 + len(frame), sampler="metropolis")
+        name: fs.fit_target(QUANTILE, frame, seed=1 + len(frame), sampler="metropolis", disclosure=no_noise)
         for name, frame in sources.items()
     }
     code = """

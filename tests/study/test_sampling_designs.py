@@ -26,9 +26,12 @@ def families(model, seed=0, count=300, size=2):
 @pytest.fixture(scope="module")
 def surveyed():
     """Real people, under a made-up design whose weights depend on the outcome."""
-    people = fs.datasets.nhanes()[["waist", "age", "bmi", "hdl", "diabetes"]].dropna().sort_values("hdl")
+    people = fs.datasets.nhanes()[["waist", "age", "bmi", "hdl", "diabetes"]].dropna()
+    people = people.sort_values("hdl", kind="stable")
     rng, n = np.random.default_rng(0), len(people)
-    cluster = (np.arange(n) + rng.normal(0, n / 3, n)).argsort().argsort() * 120 // n
+    cluster = (
+        (np.arange(n) + rng.normal(0, n / 3, n)).argsort(kind="stable").argsort(kind="stable") * 120 // n
+    )
     weights = rng.uniform(0.5, 1.5, n) * (1 + 2 * (people["waist"] > 100))
     return people.assign(w=weights, psu=cluster // 40, stratum=cluster % 40)
 
@@ -163,7 +166,7 @@ FIRST = ROWS.index == 0
             {"cluster_by": "g", "stratify_by": "h"},
             "stratum '7' has only one cluster",
         ),
-        ({"c": 1.0 * (ROWS["g"] < 2)}, {"cluster_by": "g"}, r"needs 3 clusters in each cell.*c = 1 \(2\)"),
+        ({"c": 1.0 * (ROWS["g"] < 2)}, {"cluster_by": "g"}, r"needs 3 people in every group.*c = 1 \(2\)"),
         (
             {"c": 1.0 * (ROWS.index < 5), "w": np.where(FIRST, 4, np.where(ROWS.index < 5, 0.05, 1))},
             {"weights": "w"},

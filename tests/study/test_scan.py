@@ -176,7 +176,7 @@ def test_messages_that_do_not_belong_together_are_refused(steps):
     [
         (0, lambda d: d["models"].pop(), "changed after its id"),
         (0, lambda d: d["models"][0]["broadcast"]["centre"].reverse(), "changed after its id"),
-        (0, lambda d: d.update(version=3), "upgrade"),
+        (0, lambda d: d.update(version=4), "upgrade"),
         (1, lambda d: d["models"][1].update(name=NAMES[0]), "same name"),
         (1, lambda d: d["models"][1]["reply"].update(site="Oslo"), "must come from 'Leeds'"),
         (1, lambda d: d["models"].reverse(), "another broadcast"),

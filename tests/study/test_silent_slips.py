@@ -49,7 +49,9 @@ def test_naming_the_event_settles_it_and_the_summary_says_which():
     survey = fs.fit_target(fs.Rank("y ~ a + b", event="1"), data.assign(y=2 - data["y"]), **FAST)
     pd.testing.assert_series_equal(usual.params, survey.params)
     assert "A higher score points to y = 1." in repr(survey)
-    assert f"a {data['a'].std():.4g}, b {data['b'].std():.4g}." in " ".join(repr(usual).split())
+    spread = usual.broadcast.model.spread
+    np.testing.assert_allclose(spread, data[["a", "b"]].std(), rtol=0.01)
+    assert f"a {spread[0]:.4g}, b {spread[1]:.4g}." in " ".join(repr(usual).split())
     with pytest.warns(fs.FedstanWarning, match="coded 1 and 2"):
         fs.respond(usual.broadcast, data.assign(y=2 - data["y"]), site="survey")
 

@@ -157,7 +157,8 @@ def test_other_settings_reach_the_same_conclusions(model, settings):
 
 def test_the_papers_settings_are_literal():
     data, _ = study(RANK)
-    target = fs.fit_target(RANK, data, settings=fs.Settings.paper(B=2000, B1=60, C1=3), **FAST)
+    settings, no_noise = fs.Settings.paper(B=2000, B1=60, C1=3), fs.Disclosure(min_cell=1)
+    target = fs.fit_target(RANK, data, settings=settings, disclosure=no_noise, **FAST)
     draws, offsets = target.draws.to_numpy()[:, 1:], np.array(target.broadcast.offsets)
     assert target.diagnostics["temperature"].eq(1).all()
     np.testing.assert_allclose(target.params[1:], draws.mean(axis=0))

@@ -108,9 +108,7 @@ class Comparisons:
 
     def _sorted(self, score: Array) -> tuple[Array, Array]:
         """The places from the lowest score up, last stratum first, and where each group of equal scores ends."""
-        order = np.argsort(
-            score
-        )  # ties are put in order below, unless whole numbers add up alike in any order
+        order = np.argsort(score)  # ties are ordered below, unless whole numbers add up alike
         if not self._whole_weights and not (steps := np.diff(score[order]) != 0).all():
             order = np.sort(np.append(0, np.cumsum(steps)) * len(score) + order) % len(score)
         if self.stratum is not None:

@@ -79,10 +79,10 @@ def test_a_rare_unseen_level_leaves_no_trace():
     assert "Intersex" not in reply.describe()
 
 
-@pytest.mark.filterwarnings("ignore:One row holds")
+@pytest.mark.filterwarnings("ignore:A few rows")
 def test_a_warning_that_quotes_data_is_reworded_for_the_file():
     data = people(2)
-    data.loc[0, "bmi"] = 999
+    data.loc[:4, "bmi"] = 999
     with pytest.warns(fs.FedstanWarning, match="999"):
         reply = fs.respond(message("quantile", "broadcast"), data, site="Leeds")
     assert any("codes for missing" in text for text in reply.warnings)
@@ -107,7 +107,8 @@ def test_no_extreme_value_leaves_and_a_reply_does_not_grow():
     sent = np.array(numbers_in(broadcast.coding.model_dump(mode="json")))
     extremes = data[["y", "age", "bmi"]].agg(["min", "max"]).to_numpy().ravel()
     assert np.abs(sent[:, None] - extremes).min() > 1e-3
-    assert sizes == {6 + 3 * 36 + 4 + 4}  # score, three matrices; two counts, explained, version; performance
+    # The score and three matrices; two counts, explained and the version; performance; Table 1; the rules.
+    assert sizes == {6 + 3 * 36 + 4 + 4 + 8 + 2}
 
 
 def records_in(annotation):
