@@ -7,6 +7,18 @@ from typing import Any
 UNSAID: Any = object()  # in place of the value of an option that is only named
 
 
+def parts_of_call(key: str) -> tuple[str, list[str] | None]:
+    """The function, and its arguments if the key has brackets.
+
+    Examples
+    --------
+    >>> parts_of_call("Custom(..., stan=...)")
+    ('Custom', ['...', 'stan=...'])
+    """
+    function, bracket, rest = key.partition("(")
+    return function, rest.removesuffix(")").split(", ") if bracket else None
+
+
 class Voice:
     """Python's words for the parts of a notice that differ by language. R and the shell override them."""
 
@@ -47,6 +59,8 @@ class Voice:
         value = fields[key]
         if spec == "term":
             return ", ".join(repr(self.term(one)) for one in ([value] if isinstance(value, str) else value))
+        if spec == "named":
+            return self.name(value)
         if spec == "value":
             return self.value(value)
         if conversion == "r":
@@ -61,7 +75,9 @@ class Notice(str):
 
     - ``{levels:option}``: the option ``levels=``, with the field of that name as its value if there is one;
     - ``{min_cell:name}``: an option's bare name;
-    - ``{fs.load:call}``: a function, a command or a phrase that differs by language;
+    - ``{key:named}``: the same, where the field holds the name;
+    - ``{fs.load:call}`` or ``{Settings(points=...):call}``: a function, a command or a phrase that differs by
+      language, in Python's spelling;
     - ``{key:term}``: a term of the model, or a list of them, in quotes;
     - ``{key:value}``: a value as the language writes it, such as True or TRUE.
 

@@ -1,15 +1,19 @@
 """Terms and messages as an R user writes them."""
 
 import json
+import math
 import re
 from collections.abc import Mapping
 from difflib import get_close_matches
 from functools import partial
+from typing import Any
 
 from fedstan.errors import FedstanError
 from fedstan.formulas.coding import Coding, Factor, Layout, layout, level_position, levels_of
 from fedstan.formulas.expression import Node, parse_variable, tokenize, width
+from fedstan.notice import UNSAID, Voice, parts_of_call
 from fedstan.results.hypotheses import terms_named
+from fedstan.vocabulary import option_named
 
 _RESERVED = {"if", "else", "repeat", "while", "function", "for", "in", "next", "break"}
 _RESERVED |= {"TRUE", "FALSE", "NULL", "Inf", "NaN", "NA"}
@@ -141,69 +145,90 @@ class Names:
         )
 
     def in_text(self, text: str) -> str:
+        """Rename the terms in a sentence that has no fields, such as one from a file."""
         changed = sorted((term for term, r in self.terms.items() if term != r), key=len, reverse=True)
         pattern = rf"(?<![\w(.])(?:{'|'.join(map(re.escape, changed))})(?!\w)"
         return re.sub(pattern, lambda found: self.terms[found[0]], text) if changed else text
 
 
-_PHRASES = {
-    "fs.Table(": "site_data(",
-    "fs.Quantile(": "fed_quantile(",
-    "fs.Rank(": "fed_rank(",
-    "fs.Settings(": "fed_settings(",
-    " Settings(": " fed_settings(",
-    "fs.Disclosure(": "fed_disclosure(",
-    "Settings.paper(": "paper_settings(",
-    "fs.load": "read_fedstan",
-    "fs.respond": "respond",
-    "fs.Custom(": "fed_custom(",
-    " Custom(": " fed_custom(",
-    "`fedstan check`": "check_data()",
-    "`fedstan doctor`": "install_fedstan()",
-    "scan[name].test": "joint_test(scan$fits[[name]], ...)",
-    "with data=": "as newdata",
-    "target.broadcast": "target$broadcast",
-    "`fedstan setup`": "install_fedstan()",
-    "small_cells='drop'": "fed_disclosure(small_cells = 'drop')",
-    "(fs.Custom)": "(fed_custom)",
-    "decline=True": "decline = TRUE",
-    "Give True or False": "Give TRUE or FALSE",
-    " is True.": " is TRUE.",
-    " is False.": " is FALSE.",
-    " is None.": " is NULL.",
-    " is nan.": " is NA.",
-    "a dictionary": "a named list",
-    "use C(": "use factor(",
-    "write C(": "write factor(",
-    "boundary=": "Boundary.knots=",
-    "intercept=False": "intercept=FALSE",
-    "fit_target to combine.": "fit_target to combine_sites.",
+_FUNCTIONS = {
+    "Table": "site_data",
+    "Quantile": "fed_quantile",
+    "Rank": "fed_rank",
+    "Custom": "fed_custom",
+    "Settings": "fed_settings",
+    "Settings.paper": "paper_settings",
+    "Disclosure": "fed_disclosure",
+    "load": "read_fedstan",
+    "check": "check_data",
+    "combine": "combine_sites",
+    "C": "factor",
+    **{step: step for step in ("fit_target", "respond", "federate")},
 }
-_TEXT = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
-_FLAT = rf"(?:{_TEXT}|[^{{}}'\"])"
-_LITERAL = re.compile(
-    rf"(?:(?<=\w)=|(?<=such as ))(\{{(?:{_FLAT}|\{{{_FLAT}*\}})*\}}|\[(?:{_TEXT}|[^\]'\"])*\])"
-)
-_MARKS = {"{": "list(", "}": ")", "[": "c(", "]": ")", ":": " ="}
-_ASSIGNED = re.compile(rf"(?<![\w=])(?:{_TEXT})|(?<=[a-z])=(?=['\"\dTF.])")  # outside any quoted name
-_TABLE_OPTION = re.compile(
-    r"\b(rename|levels|missing|unseen|flip|sheet|encoding|separator|decimal|skip|skip_under|id|"
-    r"adjust_for|weights|cluster_by|stratify_by) ?="
-)
+_PHRASES = {
+    "fedstan check": "check_data()",
+    "fedstan doctor": "install_fedstan()",
+    "fedstan setup": "install_fedstan()",
+    "with data=": "as newdata",
+    "scan[name].test": "joint_test(scan$fits[[name]], ...)",
+    "target.broadcast": "target$broadcast",
+    ".target": "$target",
+    "a dictionary": "a named list",
+    "True": "TRUE",
+    "False": "FALSE",
+    "None": "NULL",
+}
+_ARGUMENTS = {"boundary": "Boundary.knots", "data": "newdata"}
+_MAKERS = {"Disclosure": "fed_disclosure", "Settings": "fed_settings"}
 
 
-def in_r_words(message: str) -> str:
-    """Respell the Python that a message suggests."""
+class RVoice(Voice):
+    """R's words for one message. With `names`, terms are named as `model.matrix` names them."""
 
-    def literal(found: re.Match[str]) -> str:
-        spelled = re.sub(rf"{_TEXT}|[][{{}}:]", lambda mark: _MARKS.get(mark[0], mark[0]), found[1])
-        return " = " * found[0].startswith("=") + spelled
+    def __init__(self, names: Names | None = None) -> None:
+        self.terms = {} if names is None else names.terms
+        self.named_a_reading_option = False
 
-    for python, r in _PHRASES.items():
-        message = message.replace(python, r)
-    message = re.sub(
-        r"Run: pip install \w+", "Run install_fedstan() with that among its extras, and restart R.", message
-    )
-    message = _LITERAL.sub(literal, message)
-    message = _ASSIGNED.sub(lambda found: " = " if found[0] == "=" else found[0], message)
-    return f"{message} Reading options go in site_data()." if _TABLE_OPTION.search(message) else message
+    def name(self, name: str) -> str:
+        return _ARGUMENTS.get(name, name)
+
+    def option(self, name: str, value: Any) -> str:
+        found = option_named(name)
+        home = found.home if found else ""
+        self.named_a_reading_option |= home == "Table"
+        if name in ("scale", "site_specific") and value is not UNSAID:
+            value = list(map(self.term, value)) if isinstance(value, list | tuple) else self.term(value)
+        if home in _MAKERS:
+            return f"{_MAKERS[home]}({name} = {self.value(... if value is UNSAID else value)})"
+        return f"{self.name(name)} =" + ("" if value is UNSAID else f" {self.value(value)}")
+
+    def call(self, name: str) -> str:
+        if phrase := _PHRASES.get(name):
+            return phrase
+        function, arguments = parts_of_call(name)
+        # In R, the steps of one model take a list of models too.
+        function = _FUNCTIONS[function.removeprefix("fs.").removeprefix("scan.")]
+        if arguments is None:
+            return function
+        spelled = (one.replace("models=[...]", "model=list(...)").replace("=", " = ") for one in arguments)
+        return f"{function}({', '.join(spelled)})"
+
+    def term(self, term: str) -> str:
+        return self.terms.get(term, term)
+
+    def value(self, value: Any) -> str:
+        if isinstance(value, Mapping):
+            return f"list({', '.join(f'{str(key)!r} = {self.value(one)}' for key, one in value.items())})"
+        if isinstance(value, list | tuple | set):
+            return f"{'list' if isinstance(value, set) else 'c'}({', '.join(map(self.value, value))})"
+        if isinstance(value, float) and not math.isfinite(value):
+            return "NA" if math.isnan(value) else "Inf" if value > 0 else "-Inf"
+        if value is None or isinstance(value, bool):
+            return _PHRASES[repr(value)]
+        return "..." if value is ... else repr(value)
+
+
+def in_r_words(message: str, names: Names | None = None) -> str:
+    """A notice as an R user would write it. Other text stays as it is."""
+    voice = RVoice(names)
+    return voice.say(message) + " Reading options go in site_data()." * voice.named_a_reading_option

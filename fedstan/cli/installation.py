@@ -8,6 +8,7 @@ import typer
 
 import fedstan as fs
 from fedstan.cli.options import option
+from fedstan.cli.wording import for_shell
 from fedstan.cli.writing import check_outputs
 
 _DEMO_TARGET, _DEMO_PLOT = "Mexican American", Path("fedstan-demo.png")
@@ -81,6 +82,6 @@ def doctor() -> None:
     from fedstan.toolchain.doctor import diagnose, render, roles
 
     checks = diagnose()
-    print(render(checks))
+    print(for_shell(render(checks)))
     if roles(checks)["source site"]:
         raise typer.Exit(1)

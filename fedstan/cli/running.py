@@ -45,7 +45,7 @@ def _tell(label: str, text: str) -> None:
 @contextmanager
 def _plain_messages() -> Iterator[None]:
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
-        _tell("Warning", " ".join(str(message).split()))
+        _tell("Warning", " ".join(for_shell(str(message)).split()))
 
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name that the terminal cannot encode

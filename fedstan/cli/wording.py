@@ -1,67 +1,74 @@
-"""The library's messages name Python options. At a shell they name the flags."""
+"""Notices in the shell's words, where an option is a flag."""
 
-import ast
-import re
 import shlex
+from typing import Any
 
-_QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
-_OPTIONS = (
-    "join|id|rename|levels|missing|unseen|flip|sheet|encoding|separator|decimal|skip|skip_under|"
-    "event|scale|sampler|borrow|penalty|interval|adjust_for|small_cells|weights|cluster_by|stratify_by|horizon"
-)
-_NESTED = rf"\{{(?:{_QUOTED}|[^{{}}'\"]|\{{(?:{_QUOTED}|[^{{}}'\"])*\}})*\}}"
-_MENTION = re.compile(
-    rf"(?<!\w)(?:{_QUOTED})(?!\w)"  # a name or value from the data, which is left alone
-    rf"|(?<![\w-])(?P<option>{_OPTIONS})=(?P<value>{_QUOTED}|{_NESTED}|\[[^\]]*\]|\d+)?"
-    r"|(?:fs\.)?Settings(?P<paper>\.paper)?\((?P<setting>\w+)=\.\.\.\)"
-    r"|(?<![\w-])(?P<bare>max_ratio|min_cell|max_levels|site_specific|penalty_level|prior_scale)\b(?!=)"
-)
+from fedstan.notice import UNSAID, Voice, parts_of_call
+from fedstan.vocabulary import option_named
+
+_PHRASES = {"with data=": "with --performance"}
+_FLAGS = {"data": "--performance"}
+
+
+class ShellVoice(Voice):
+    def name(self, name: str) -> str:
+        found = option_named(name)
+        if found is None or found.home in ("formula", "Custom"):
+            return name
+        if found.home == "Settings":
+            return f"--set {name}"
+        return _FLAGS.get(name) or f"--{name.replace('_', '-')}"
+
+    def option(self, name: str, value: Any) -> str:
+        found, flag = option_named(name), self.name(name)
+        if found is None or flag == name:
+            return super().option(name, value)
+        if found.home == "Settings":
+            return f"{flag}={_plain(... if value is UNSAID else value)}"
+        if isinstance(found.default, bool):
+            on = not found.default if value is UNSAID else value
+            return flag if on else f"--no-{flag[2:]}"
+        return flag if value is UNSAID else " ".join(f"{flag} {shlex.quote(word)}" for word in _words(value))
+
+    def call(self, name: str) -> str:
+        function, arguments = parts_of_call(name)
+        if function.removeprefix("fs.") in ("Settings", "Settings.paper"):
+            paper = ["--paper"] * function.endswith("paper")
+            assigned = [f"--set {argument}" for argument in arguments or () if "=" in argument]
+            return " ".join(paper + assigned) or "--set"
+        return _PHRASES.get(name, name)  # any other is a command, or advice to use Python
 
 
 def for_shell(message: str) -> str:
-    """Rewrite the options that a message suggests.
+    """A notice with flags for its options. Other text stays as it is.
 
     Examples
     --------
-    >>> for_shell("Pass rename={'gender': 'sex'}.")
+    >>> from fedstan.notice import Notice
+    >>> for_shell(Notice("Pass {rename:option}.", rename={"gender": "sex"}))
     'Pass --rename gender=sex.'
     """
-    return _MENTION.sub(_as_flags, message).replace("pass decline=True", "add --decline")
+    return ShellVoice().say(message)
 
 
-def _as_flags(match: re.Match[str]) -> str:
-    if match["bare"]:
-        return "--" + match["bare"].replace("_", "-")
-    if match["setting"]:
-        return f"{'--paper ' if match['paper'] else ''}--set {match['setting']}=..."
-    if not match["option"]:
-        return match[0]
-    flag, text = f"--{match['option'].replace('_', '-')}", match["value"]
-    if text is None:
-        return flag
-    try:
-        words = _words(ast.literal_eval(text))
-    except (ValueError, SyntaxError):
-        words = [text]
-    return " ".join(f"{flag} {shlex.quote(word)}" for word in words)
+def _plain(item: object) -> str:
+    return "..." if item is ... else str(item)
 
 
 def _words(value: object) -> list[str]:
-    def plain(item: object) -> str:
-        return "..." if item is ... else str(item)
-
-    if isinstance(value, list):
-        return list(map(plain, value))
+    """One for each time that the flag is given."""
+    if isinstance(value, list | tuple):
+        return list(map(_plain, value))
     if not isinstance(value, dict):
-        return [plain(value)]
+        return [_plain(value)]
     words = []
     for column, inner in value.items():
         if isinstance(inner, set):
             inner = {"OLD": "NEW"}
-        if re.search("[=:]", "".join(map(plain, [column, *(inner if isinstance(inner, dict) else ())]))):
+        if set("=:") & set("".join(map(_plain, [column, *(inner if isinstance(inner, dict) else ())]))):
             return [repr(value).replace("Ellipsis", "...")]
         if isinstance(inner, dict):
-            words += [f"{column}:{old}={plain(new)}" for old, new in inner.items()]
+            words += [f"{column}:{old}={_plain(new)}" for old, new in inner.items()]
         else:
             words += [f"{column}={word}" for word in _words(inner)]
     return words

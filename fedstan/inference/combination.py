@@ -13,6 +13,7 @@ from fedstan.approximation import Quadratic, symmetric
 from fedstan.common.arrays import Array
 from fedstan.common.special import chi_squared_tail
 from fedstan.errors import FedstanError
+from fedstan.notice import Notice
 
 
 @dataclass(frozen=True)
@@ -138,7 +139,12 @@ class Penalty:
         level = default if self.level is None else self.level
         if np.size(level) not in (1, d) or (self.group and np.ptp(level) > 0):
             raise FedstanError(
-                f"penalty_level has {np.size(level)} values. Give one, or, with penalty='lasso', one for each of "
-                f"the {d} components."
+                Notice(
+                    "{penalty_level:name} has {count} values. Give one, or, with {penalty:option}, one for each of "
+                    "the {d} components.",
+                    count=np.size(level),
+                    penalty="lasso",
+                    d=d,
+                )
             )
         return np.broadcast_to(level, d) / np.maximum(p_values, 1e-300)[:, None]

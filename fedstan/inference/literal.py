@@ -18,6 +18,7 @@ from fedstan.inference.pilot import pilot, quasi_posterior
 from fedstan.inference.rounds import check_points, converged, start_chains
 from fedstan.inference.settings import Settings
 from fedstan.models.objective import Objective
+from fedstan.notice import Notice
 from fedstan.sampling.posterior import Chains
 from fedstan.stored import Fixed
 
@@ -154,8 +155,10 @@ def _changes(objective: Objective, chart: Chart, offsets: Array) -> tuple[Array,
 def _warn_if_repaired(fitted: Quadratic) -> None:
     if fitted.repaired:
         warn(
-            "The paper's regression gave a score variance that is not positive definite, so it was measured directly "
-            "along the faulty directions. Raise Settings(points=...), or use the default settings.",
+            Notice(
+                "The paper's regression gave a score variance that is not positive definite, so it was measured "
+                "directly along the faulty directions. Raise {Settings(points=...):call}, or use the default settings."
+            ),
             shared=Fixed.REPAIRED,
         )
 

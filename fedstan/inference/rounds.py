@@ -10,6 +10,7 @@ from fedstan.errors import FedstanError, UnsuitableDataError, warn
 from fedstan.inference.algorithm import Plan, TargetSummary
 from fedstan.inference.settings import Settings
 from fedstan.models.objective import Objective
+from fedstan.notice import Notice
 from fedstan.sampling.diagnostics import Convergence, convergence
 from fedstan.sampling.posterior import Chains
 from fedstan.stored import Fixed
@@ -77,9 +78,12 @@ def converged(
 
 def _check_chains(chains: Chains, state: Convergence, settings: Settings, strict: bool) -> None:
     r_hat, error = state.r_hat.max(), state.mc_ratio.max()
-    mixing = (
-        f"The chains mix poorly: after {chains.draws.shape[1]} draws each, R-hat reaches {r_hat:.3f} and the Monte "
-        f"Carlo error {error:.0%} of a standard error. Raise Settings(max_draws=...), or use fewer terms."
+    mixing = Notice(
+        "The chains mix poorly: after {draws} draws each, R-hat reaches {r_hat:.3f} and the Monte Carlo error "
+        "{error:.0%} of a standard error. Raise {Settings(max_draws=...):call}, or use fewer terms.",
+        draws=chains.draws.shape[1],
+        r_hat=r_hat,
+        error=error,
     )
     edge = chains.share_at_edge()
     spilling = (

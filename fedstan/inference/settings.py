@@ -4,8 +4,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal
 
-from fedstan.common.validation import at_least_zero, choice, number, whole
+from fedstan.common.validation import at_least_zero, choice, number, true_or_false, whole
 from fedstan.errors import FedstanError
+from fedstan.notice import Notice
 
 MOST_POINTS = 20_000
 MOST_EVALUATIONS = 10_000_000  # points times weight vectors; a source holds one number for each
@@ -93,10 +94,11 @@ class Settings:
         choice("perturbation", self.perturbation, ("closed-form", "multinomial", "additive"))
         if self.penalty_level is not None:
             object.__setattr__(self, "penalty_level", penalty_levels(self.penalty_level))
-        if not isinstance(self.literal, bool):
-            raise FedstanError(f"literal is {self.literal!r}. Give True or False.")
+        true_or_false("literal", self.literal)
         if self.trim is not None and not self.literal:
-            raise FedstanError("trim applies only to the paper's algorithm. Use Settings.paper(C1=...).")
+            raise FedstanError(
+                Notice("trim applies only to the paper's algorithm. Use {Settings.paper(C1=...):call}.")
+            )
         if (self.points or 1) * (self.perturbations or 500) > MOST_EVALUATIONS:
             raise FedstanError(f"points times perturbations is over {MOST_EVALUATIONS:,}. Lower one of them.")
         if self.temperature is not None and self.dispersion is not None:

@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 
 from fedstan.common.validation import whole
 from fedstan.errors import FedstanError
+from fedstan.notice import Notice
 from fedstan.runtime.threads import thread_pools
 from fedstan.version import VERSION
 
@@ -179,8 +180,11 @@ def _on_processes(
                 receive(future.result())
     except BrokenExecutor as error:
         raise FedstanError(
-            "A worker process died, perhaps for lack of memory. Use fewer workers; with workers=1 the work "
-            "runs in this process and shows its own error."
+            Notice(
+                "A worker process died, perhaps for lack of memory. Use fewer workers; with {workers:option} the "
+                "work runs in this process and shows its own error.",
+                workers=1,
+            )
         ) from error
     finally:
         ours.close()

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fedstan.common.validation import instance, names
+from fedstan.common.validation import instance, names, refused
 from fedstan.errors import FedstanError
 from fedstan.models.model import Model, unknown_term
+from fedstan.notice import Notice
 from fedstan.tables.readers import is_polars
 
 
@@ -60,16 +61,21 @@ class Design:
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name.strip():
             raise FedstanError(f"name is {self.name!r}. Give the design a name.")
-        instance("model", self.model, Model, "Give fs.Quantile(...), fs.Rank(...) or fs.Custom(...).")
+        instance(
+            "model",
+            self.model,
+            Model,
+            Notice("Give {fs.Quantile(...):call}, {fs.Rank(...):call} or {fs.Custom(...):call}."),
+        )
         if not callable(self.generate):
             raise FedstanError(f"generate is {self.generate!r}. Give a function of rng and n.")
-        mend = "Give the true coefficients by term, such as {'x': 1.0}."
+        mend = Notice("Give the true coefficients by term, such as {example:value}.", example={"x": 1.0})
         given = dict(instance("truth", self.truth, Mapping | pd.Series, mend))
         if not given or not all(
             isinstance(term, str) and isinstance(value, Real) and math.isfinite(value)
             for term, value in given.items()
         ):
-            raise FedstanError(f"truth is {given!r}. {mend}")
+            raise refused("truth", given, mend)
         term = next(iter(given)) if self.term is None else self.term
         if not isinstance(term, str) or term not in given:
             raise unknown_term("term", str(term), tuple(given))
@@ -88,8 +94,11 @@ def draw_sites(design: Design, rng: np.random.Generator, n: int) -> tuple[Any, M
         and all(isinstance(f, pd.DataFrame) or is_polars(f) for f in (made[0], *made[1].values()))
     ):
         raise DesignError(
-            f"In design {design.name!r}, generate must return the target's frame and a dictionary from each "
-            "source's name to its frame."
+            Notice(
+                "In design {name!r}, generate must return the target's frame and {a dictionary:call} from each "
+                "source's name to its frame.",
+                name=design.name,
+            )
         )
     for site in design.eligible:
         if site not in made[1]:

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from fedstan.common.validation import choice, instance, names, number, whole
 from fedstan.errors import FedstanError, warn
 from fedstan.inference.settings import Settings
+from fedstan.notice import Notice
 from fedstan.runtime.executor import batches, check_executor, run_tasks
 from fedstan.runtime.files import PathLike
 from fedstan.runtime.progress import progress
@@ -80,7 +81,9 @@ def run_study(
         if not values:
             raise FedstanError(f"{option} is empty. Give at least one.")
     if "meta" in plan.methods and plan.settings.literal:
-        raise FedstanError("The method 'meta' needs the default algorithm. Drop it, or Settings.paper().")
+        raise FedstanError(
+            Notice("The method 'meta' needs the default algorithm. Drop it, or {Settings.paper():call}.")
+        )
     instance("checkpoint", checkpoint, str | os.PathLike | None, "Give the path of a file.")
     check_executor(workers, cluster)
     if sampler == "stan" and cluster is None:
@@ -105,7 +108,7 @@ def run_study(
     if len(study.failures):
         warn(
             f"{len(study.failures)} of {len(keys)} replications failed and are left out of the summary. "
-            f"The first: {study.failures['message'].iloc[0]}"
+            "The first: " + next(filter(None, (finished[key]["failure"] for key in keys)))
         )
     return study
 

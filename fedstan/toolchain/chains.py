@@ -15,6 +15,7 @@ from pydantic_core import to_json
 
 from fedstan.common.arrays import Array
 from fedstan.errors import FedstanError
+from fedstan.notice import Notice
 from fedstan.runtime.progress import progress
 from fedstan.runtime.threads import core_count, wait_for_turns
 from fedstan.toolchain.bundle import FOLDER
@@ -92,8 +93,12 @@ def _explain(error: Exception, folder: Path, executable: Path) -> FedstanError:
     mend = "install the pure wheel instead" if executable.parent == FOLDER else f"delete {executable}"
     return FedstanError(
         f"Stan could not sample:\n{last_lines(os.linesep.join(said) or str(error))}\n"
-        f"If the objective is your own, check its Stan function. If the program cannot start, {mend} "
-        f"and run `fedstan setup`. {WITHOUT_STAN}"
+        + Notice(
+            "If the objective is your own, check its Stan function. If the program cannot start, {mend} "
+            "and run `{fedstan setup:call}`. ",
+            mend=mend,
+        )
+        + WITHOUT_STAN
     )
 
 

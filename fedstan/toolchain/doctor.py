@@ -12,6 +12,7 @@ from typing import Literal
 from packaging.requirements import Requirement
 
 from fedstan.errors import FedstanError
+from fedstan.notice import Notice
 from fedstan.runtime.cache import cache_dir
 from fedstan.runtime.progress import progress
 from fedstan.toolchain import bundle, locate, processes, programs, tools
@@ -195,8 +196,8 @@ def render(checks: Sequence[Check]) -> str:
     for check in checks:
         lines.append(f"{check.state:<6}  {check.name:<{width}}  {check.detail}")
         if check.mend:
-            lines.append(f"{'':<{width + 10}}{check.mend}")
+            lines.append(" " * (width + 10) + check.mend)
     lines += ["", "This machine can be a"]
     for role, obstacles in roles(checks).items():
         lines.append(f"  {role + ':':<24} {'no, mend ' + ', '.join(obstacles) if obstacles else 'yes'}")
-    return "\n".join(lines)
+    return Notice.joined("\n", lines)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from fedstan.errors import FedstanError
+from fedstan.notice import Notice
 from fedstan.runtime.cache import cache_dir
 from fedstan.toolchain.processes import WITHOUT_STAN
 
@@ -69,7 +70,12 @@ def from_environment() -> CmdStan | None:
     else:
         return tree
     raise FedstanError(
-        f"CMDSTAN is {named}, which {fault}, or unset it and run `fedstan setup`. {WITHOUT_STAN}"
+        Notice(
+            "CMDSTAN is {named}, which {fault}, or unset it and run `{fedstan setup:call}`. ",
+            named=named,
+            fault=fault,
+        )
+        + WITHOUT_STAN
     )
 
 
@@ -106,7 +112,10 @@ def find_cmdstan() -> CmdStan:
     found = search()
     if found is None:
         raise FedstanError(
-            "CmdStan 2.27 or newer was not found. Run `fedstan setup` once to get it, "
-            f"or set CMDSTAN to its folder. {WITHOUT_STAN}"
+            Notice(
+                "CmdStan 2.27 or newer was not found. Run `{fedstan setup:call}` once to get it, "
+                "or set CMDSTAN to its folder. "
+            )
+            + WITHOUT_STAN
         )
     return found

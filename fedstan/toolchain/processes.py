@@ -10,10 +10,13 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from fedstan.errors import FedstanError
+from fedstan.notice import Notice
 from fedstan.runtime.progress import progress
 from fedstan.runtime.termination import unwinding_on_termination
 
-WITHOUT_STAN = 'Or use sampler="metropolis", which needs neither CmdStan nor a compiler.'
+WITHOUT_STAN = Notice(
+    "Or use {sampler:option}, which needs neither CmdStan nor a compiler.", sampler="metropolis"
+)
 
 
 @contextmanager

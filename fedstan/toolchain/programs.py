@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from fedstan.errors import FedstanError
+from fedstan.notice import Notice
 from fedstan.runtime.cache import cache_dir
 from fedstan.runtime.progress import progress
 from fedstan.toolchain.bundle import bundled, bundled_program
@@ -96,11 +97,12 @@ def _check_syntax(program: Path, cmdstan: CmdStan, options: Sequence[str]) -> No
     if program.name not in output:
         raise FedstanError(
             f"The Stan compiler of {cmdstan} failed:\n{last_lines(output)}\n"
-            f"Check the Stan code, or run `fedstan setup` by another route. {WITHOUT_STAN}"
+            + Notice("Check the Stan code, or run `{fedstan setup:call}` by another route. ")
+            + WITHOUT_STAN
         )
     raise FedstanError(
         f"Stan refused the program:\n{last_lines(output.replace(program.name, 'program'), 30)}\n"
-        f"Correct the Stan code, which must be valid in {cmdstan}. {WITHOUT_STAN}"
+        f"Correct the Stan code, which must be valid in {cmdstan}. " + WITHOUT_STAN
     )
 
 

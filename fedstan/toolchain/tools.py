@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from fedstan.errors import FedstanError
+from fedstan.notice import Notice
 from fedstan.runtime.threads import core_count
 from fedstan.toolchain.processes import WITHOUT_STAN, last_lines, run
 
@@ -20,7 +21,7 @@ _IN_RTOOLS = ("x86_64-w64-mingw32.static.posix/bin", "ucrt64/bin", "mingw64/bin"
 
 
 def how_to_install() -> str:
-    return f"{_MENDS.get(sys.platform, _MENDS['linux'])}, then run `fedstan setup`."
+    return _MENDS.get(sys.platform, _MENDS["linux"]) + Notice(", then run `{fedstan setup:call}`.")
 
 
 def search_path() -> str:
@@ -57,7 +58,7 @@ def require_build_tools(folder: Path) -> str:
     if make is None or missing:
         raise FedstanError(
             f"Stan programs need {' and '.join(missing)}, which this machine lacks. "
-            f"{how_to_install()} {WITHOUT_STAN}"
+            + Notice.joined(" ", [how_to_install(), WITHOUT_STAN])
         )
     if any(character in " \t#$%&()'\";=" for character in str(folder.resolve())):
         raise FedstanError(
@@ -78,5 +79,6 @@ def run_make(root: Path, arguments: Sequence[str], *, output_folder: Path, failu
         errors = "\n".join(line for line in output.splitlines() if "error" in line.lower())
         raise FedstanError(
             f"{failure}:\n{last_lines(errors or output)}\n"
-            f"Check the compiler with `fedstan doctor`, then run `fedstan setup`. {WITHOUT_STAN}"
+            + Notice("Check the compiler with `fedstan doctor`, then run `{fedstan setup:call}`. ")
+            + WITHOUT_STAN
         )

@@ -10,13 +10,14 @@ from pydantic import Field
 
 from fedstan.common.arrays import Array
 from fedstan.common.records import Number
-from fedstan.common.validation import names, whole
+from fedstan.common.validation import names, refused, true_or_false, whole
 from fedstan.errors import FedstanError
 from fedstan.formulas import Coding, Design, code_target
 from fedstan.formulas.formula import parse
 from fedstan.models.checks import check_design
 from fedstan.models.model import Assessment, Family, Measure, Model, require_uncensored
 from fedstan.models.objective import Objective
+from fedstan.notice import Notice
 from fedstan.tables.table import Data
 
 MOST_DEGREE, MOST_SUBSETS = 6, 5_000_000
@@ -79,8 +80,12 @@ class CustomFamily(Family):
 
         if not isinstance(own, Custom) or (own.name, own.degree) != (self.name, self.degree):
             raise FedstanError(
-                f"The broadcast uses the custom objective {self.name!r}, of degree {self.degree}. Code never "
-                "travels in a file: get it from the target, read it, and pass it as respond(..., model=...)."
+                Notice(
+                    "The broadcast uses the custom objective {name!r}, of degree {degree}. Code never travels in a "
+                    "file: get it from the target, read it, and pass it as {respond(..., model=...):call}.",
+                    name=self.name,
+                    degree=self.degree,
+                )
             )
         theirs, ours = np.array(self.probe, float), np.array(_probe(own, design), float)
         if not np.allclose(theirs, ours, rtol=1e-6, atol=1e-9, equal_nan=True):
@@ -149,16 +154,17 @@ class Custom(Model):
         require_uncensored(self.formula)
         if parse(self.formula).offsets:
             raise FedstanError(
-                "A custom objective takes no offset(). Pass that column to the function with extra=."
+                Notice(
+                    "A custom objective takes no offset(). Pass that column to the function with {extra:option}."
+                )
             )
         if not callable(self.function):
-            raise FedstanError(f"function is {self.function!r}. Give a function of theta, x and y.")
+            raise refused("function", self.function, "Give a function of theta, x and y.")
         if not isinstance(self.name, str) or not 0 < len(self.name) <= 200:
-            raise FedstanError(f"name is {self.name!r}. Give the objective a name of up to 200 characters.")
+            raise refused("name", self.name, "Give the objective a name of up to 200 characters.")
         if not isinstance(self.stan, str | None):
-            raise FedstanError(f"stan is {self.stan!r}. Give the text of a Stan function.")
-        if not isinstance(self.intercept, bool):
-            raise FedstanError(f"intercept is {self.intercept!r}. Give True or False.")
+            raise refused("stan", self.stan, "Give the text of a Stan function.")
+        true_or_false("intercept", self.intercept)
         object.__setattr__(self, "degree", whole("degree", self.degree, least=1, most=MOST_DEGREE))
         object.__setattr__(self, "subsets", whole("subsets", self.subsets, least=1000, most=MOST_SUBSETS))
         object.__setattr__(self, "extra", names("extra", self.extra))

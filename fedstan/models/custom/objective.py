@@ -15,6 +15,7 @@ from fedstan.formulas import Design
 from fedstan.models.linear import whitener
 from fedstan.models.metropolis_kernel import walk
 from fedstan.models.objective import Density, Objective, StanProgram
+from fedstan.notice import Notice
 
 _LEAST_ROUNDS = 20
 
@@ -89,7 +90,9 @@ class UserObjective(Objective):
         if self.first_guess is not None:
             given = np.atleast_1d(self.first_guess)
             if given.shape != guess.shape or given.dtype.kind not in "iuf" or not np.isfinite(given).all():
-                raise FedstanError(f"start must hold one number for each of {', '.join(self.design.terms)}.")
+                raise FedstanError(
+                    Notice("start must hold one number for each of {terms:term}.", terms=self.design.terms)
+                )
             guess = given.astype(float)
         self._check_dependence(guess, root)
         options = {"xtol": 1e-2, "ftol": 1e-6, "maxiter": 30}
@@ -106,8 +109,12 @@ class UserObjective(Objective):
                 for sign in (1, -1)
             ):
                 raise FedstanError(
-                    f"The custom objective does not depend on the coefficient of {term!r} near its start. Remove "
-                    "the term (an intercept with intercept=False), or give a better start."
+                    Notice(
+                        "The custom objective does not depend on the coefficient of {term:term} near its start. "
+                        "Remove the term (an intercept with {intercept:option}), or give a better start.",
+                        term=term,
+                        intercept=False,
+                    )
                 )
 
     def density(self, chart: Chart, temperature: float, *, shortcuts: bool = True) -> Density:
@@ -119,8 +126,11 @@ class UserObjective(Objective):
         def stan() -> StanProgram:
             if self.stan is None:
                 raise FedstanError(
-                    "This custom objective has no Stan function. Give one as Custom(..., stan=...), or pass "
-                    "sampler='metropolis'."
+                    Notice(
+                        "This custom objective has no Stan function. Give one as {Custom(..., stan=...):call}, or "
+                        "pass {sampler:option}.",
+                        sampler="metropolis",
+                    )
                 )
             design = self.design
             data = {
@@ -150,7 +160,7 @@ class UserObjective(Objective):
                 raise FedstanError(
                     "The Stan function and the Python function are not the same objective. The Stan function "
                     "must return the mean loss over all rows or subsets, constants included."
-                    + ("" if complete else " If it does, raise Custom(subsets=...).")
+                    + ("" if complete else Notice(" If it does, raise {Custom(subsets=...):call}."))
                 )
 
         return Density(
