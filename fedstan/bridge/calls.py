@@ -18,7 +18,6 @@ from fedstan.bridge import frames, models, objects, plot_tables, wire
 from fedstan.bridge.names import Names, in_r_words
 from fedstan.bridge.wire import Vector, plain
 from fedstan.common.validation import choice, number
-from fedstan.display.report import write_report
 from fedstan.display.text import as_text
 from fedstan.errors import FedstanError, FedstanWarning, UnsuitableDataError
 from fedstan.formulas import code_predictors
@@ -93,7 +92,7 @@ class Request:
         return plain(value)
 
     def worded(self, message: str) -> str:
-        return in_r_words(message if self.known is None else self.known.in_text(message))
+        return in_r_words(message) if self.known is None else self.known.worded(message)
 
     @property
     def names(self) -> Names:
@@ -191,6 +190,8 @@ class Request:
         return table.assign(term=table["term"].map(self.names.terms)) if "term" in table else table
 
     def do_report(self, x: fs.Fit, path: str, level: float) -> None:
+        from fedstan.display.report import write_report
+
         write_report(self.shown(x, level), path)
 
     def do_settings(self, options: Any) -> Vector:

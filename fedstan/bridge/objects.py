@@ -31,10 +31,7 @@ def names_of(result: Broadcast | TargetFit | Fit, spellings: dict[str, str] | No
 
 
 def names_wording(names: Names) -> Wording:
-    def reword(text: str) -> str:
-        return in_r_words(names.in_text(text))
-
-    return Wording(labels=names.terms, reword=reword, formula=names.formula)
+    return Wording(labels=names.terms, reword=names.worded, formula=names.formula)
 
 
 def to_r(result: Any, spellings: dict[str, str] | None = None, *, brief: bool = False) -> Vector:
@@ -63,7 +60,7 @@ def to_r(result: Any, spellings: dict[str, str] | None = None, *, brief: bool = 
             **common,
             nobs=own_rows,
             term_names=strings(names.terms.values()),
-            warnings=strings(in_r_words(names.in_text(line)) for line in broadcast.warnings),
+            warnings=strings(names.worded(line) for line in broadcast.warnings),
             state=state,
         )
     terms, shown = names.terms, None if brief else findings(result, wording=names_wording(names))
@@ -83,7 +80,7 @@ def to_r(result: Any, spellings: dict[str, str] | None = None, *, brief: bool = 
         "vcov": matrix(result.cov.rename(index=terms, columns=terms)),
         "table": result.summary().rename(terms),
         "warnings": strings(
-            in_r_words(names.in_text(line))
+            names.worded(line)
             for line in warning_lines(broadcast, record_of(result) if isinstance(result, Fit) else None)
         ),
     }

@@ -5,6 +5,7 @@ It gives the very columns that the line-by-line reader would, or nothing: that o
 
 import csv
 from collections.abc import Sequence
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,8 @@ def read_columns(
 
     `decimals` are the positions that seem to hold numbers with decimal points.
     """
+    if find_spec("pyarrow") is None:  # an installation for a source site alone
+        return None
     import pyarrow as pa
     from pyarrow import csv as arrow
 
