@@ -74,13 +74,16 @@ class Names:
         plan = self.plan = layout(coding)
         self.terms: dict[str, str] = {}
         self._groups: dict[str, list[str]] = {}
+        self._wholes: dict[str, str] = {}  # each group's name in Python
         for term, factors in plan.products.items():
             name = first = ":".join(map(partial(self._part, plan), factors)) or "(Intercept)"
             # R lets the level 1 of `a` share a name with the column `a1`; options could not tell them apart.
             while name in self.terms.values():
                 name = f"{first}.{sum(other.startswith(first) for other in self.terms.values())}"
             self.terms[term] = name
-            self._groups.setdefault(":".join(self._variable(f.node) for f in factors), []).append(term)
+            group = ":".join(self._variable(factor.node) for factor in factors)
+            self._groups.setdefault(group, []).append(term)
+            self._wholes[group] = ":".join(factor.node.text for factor in factors)
 
     @property
     def formula(self) -> str:
@@ -133,8 +136,12 @@ class Names:
         return name + (levels[position].upper() if logical else levels[position])
 
     def resolve(self, option: str, name: object, *, groups: bool = False) -> list[str]:
-        """The terms that an option means. With `groups`, a variable stands for all of its columns."""
-        known = {term: [term] for term in self.terms} | (self._groups if groups else {})
+        """The terms that an option means.
+
+        With `groups`, a factor, spline or interaction stays one name, since the fit may yet drop a rare level.
+        """
+        known = {term: [term] for term in self.terms}
+        known |= {group: [whole] for group, whole in self._wholes.items() if groups}
         known |= {r: [term] for term, r in self.terms.items()}
         if isinstance(name, str) and name and (name in known or _quoted(name) in known):
             return known.get(name) or known[_quoted(name)]
@@ -143,6 +150,10 @@ class Names:
         raise FedstanError(
             f"{option} names {name!r}, which is not a term. {hint}The terms are {', '.join(self.terms.values())}."
         )
+
+    def worded(self, message: str) -> str:
+        """A message in R's words, with the terms of its plain parts renamed too."""
+        return self.in_text(in_r_words(message, self))
 
     def in_text(self, text: str) -> str:
         """Rename the terms in a sentence that has no fields, such as one from a file."""
@@ -163,14 +174,16 @@ _FUNCTIONS = {
     "check": "check_data",
     "combine": "combine_sites",
     "C": "factor",
-    **{step: step for step in ("fit_target", "respond", "federate")},
+    **{same: same for same in ("fit_target", "respond", "federate")},
 }
 _PHRASES = {
     "fedstan check": "check_data()",
     "fedstan doctor": "install_fedstan()",
     "fedstan setup": "install_fedstan()",
+    "Run pip install": "Run install_fedstan() with that among its extras, and restart R, to get",
     "with data=": "as newdata",
     "scan[name].test": "joint_test(scan$fits[[name]], ...)",
+    "list(...)": "names(scan$fits)",
     "target.broadcast": "target$broadcast",
     ".target": "$target",
     "a dictionary": "a named list",

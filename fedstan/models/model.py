@@ -1,5 +1,6 @@
 """A model as the user states it, and as it travels in a broadcast."""
 
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -160,9 +161,13 @@ def site_specific(model: Model, terms: tuple[str, ...]) -> tuple[str, ...]:
 
 
 def terms_of(name: str, terms: Sequence[str]) -> list[str]:
-    """The term with this name, or all the columns of the factor or spline that it names, without interactions."""
+    """The term with this name, or all the columns of the factor, spline or interaction that it names."""
     stems = (f"{name}[", f"C({name})[", f"C({name}, ")
-    return [term for term in terms if term == name or (term.startswith(stems) and "]:" not in term)]
+    level = r"(\[((?!\]:).)*\])?"
+    product = re.compile(":".join(re.escape(part) + level for part in name.split(":")))
+    return [
+        term for term in terms if product.fullmatch(term) or (term.startswith(stems) and "]:" not in term)
+    ]
 
 
 def unknown_term(option: str, name: str, terms: tuple[str, ...]) -> FedstanError:
