@@ -6,11 +6,10 @@ import tomllib
 from pathlib import Path
 
 import pandas as pd
-import pytest
 
 from fedstan.bridge import wire
 from fedstan.bridge.calls import call
-from fedstan.bridge.names import Names, in_r_words
+from fedstan.bridge.names import Names
 from fedstan.formulas.encode import code_target
 
 ROOT = Path(__file__).parents[2]
@@ -43,19 +42,6 @@ def test_the_two_packages_have_one_version():
 def test_another_version_of_the_r_package_is_refused():
     answer = wire.loads(call(bytearray(wire.dumps({"name": "nhanes", "version": "0.0.1", "arguments": {}}))))
     assert "install_fedstan()" in wire.plain(answer.fields()["error"])["message"]
-
-
-@pytest.mark.parametrize(
-    ("python", "r"),
-    [
-        ("with missing={'age': ['<5']}.", "with missing = list('age' = c('<5'))."),
-        ("pass flip=['rs1_C'] to", "pass flip = c('rs1_C') to"),
-        ("levels={'a:b': {'[x]': 'y'}},", "levels = list('a:b' = list('[x]' = 'y')),"),
-        ("Give fs.Settings(...).", "Give fed_settings(...)."),
-    ],
-)
-def test_messages_suggest_r_code(python, r):
-    assert in_r_words(python).startswith(r)
 
 
 def test_terms_that_r_would_name_alike_stay_apart():

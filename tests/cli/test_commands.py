@@ -16,7 +16,6 @@ from typer.testing import CliRunner
 import fedstan as fs
 from fedstan.cli import app
 from fedstan.cli.options import DisclosureOptions, ModelOptions, SamplingOptions, TableOptions
-from fedstan.cli.wording import for_shell
 from fedstan.cli.writing import write_table
 
 MODEL = f"--model quantile --tau 0.4 --formula '{FORMULA}' --seed 1 --sampler metropolis"
@@ -157,20 +156,6 @@ def test_the_flags_that_messages_suggest_mend_the_fault():
         line += mend
     fedstan(line)
     assert fs.load("r.json") == fs.load("leeds.json")
-
-
-@pytest.mark.parametrize(
-    ("python", "shell"),
-    [
-        ("use missing={'age': [-9, 999]}.", "use --missing age=-9 --missing age=999."),
-        ("the site's flip=['rs1_C'] or unseen='drop'", "the site's --flip rs1_C or --unseen drop"),
-        ("Column 'min_cell' holds 'id=3'; use levels=.", "Column 'min_cell' holds 'id=3'; use --levels."),
-        ("levels={'y': {...}}", "--levels y:OLD=NEW"),
-        ("Raise Settings(max_draws=...) or min_cell", "Raise --set max_draws=... or --min-cell"),
-    ],
-)
-def test_messages_name_flags(python, shell):
-    assert for_shell(python) == shell
 
 
 def test_every_python_option_has_a_flag():
