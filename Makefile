@@ -2,6 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/fedstan-installed
 NEWER_STAN := .venv/tools/stan
+SOURCE_WHEELS := .venv/source-wheels
 
 .PHONY: setup demo test test-python test-r test-tools vignettes site wheel r-tarball lint r-packages rpy2
 
@@ -23,7 +24,7 @@ test-r: test-tools
 	scripts/check_r_package.sh
 
 # With -j, R is installed while CmdStan builds.
-test-tools: setup rpy2 $(NEWER_STAN)
+test-tools: setup rpy2 $(NEWER_STAN) $(SOURCE_WHEELS)
 
 vignettes: setup r-packages
 	$(BIN)/python scripts/render_vignettes.py
@@ -59,5 +60,11 @@ $(INSTALLED): pyproject.toml constraints.txt | $(BIN)/pip
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt --editable ".[dev]"
 	touch $@
 
-$(NEWER_STAN): | $(INSTALLED)
+$(NEWER_STAN): scripts/fetch_newer_stan.py | $(INSTALLED)
 	$(BIN)/python scripts/fetch_newer_stan.py $@
+
+$(SOURCE_WHEELS): fedstan/source-requirements.txt constraints.txt | $(INSTALLED)
+	rm -rf $@ $@.partial
+	$(BIN)/python -m pip wheel --quiet --disable-pip-version-check --constraint constraints.txt \
+		--requirement $< --wheel-dir $@.partial
+	mv $@.partial $@

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from fedstan import compat
 from fedstan.errors import FedstanError, FedstanWarning
+from fedstan.runtime import requirements as _requirements
 
 if TYPE_CHECKING:
     from fedstan.exchange.disclosure import Disclosure
@@ -50,6 +51,7 @@ _HOMES = {
 }
 _MODULES = ("datasets", "r", "scan", "simulation")
 compat.install()
+_requirements.explain_missing_packages()
 
 
 def __getattr__(name: str) -> Any:

@@ -20,4 +20,6 @@ def bundled_program(name: str) -> Path:
 
 def cmdstan_for(*, built_in: bool) -> CmdStan:
     """The CmdStan that samples a built-in program, or a user's own."""
+    import cmdstanpy  # noqa: F401  (if it is missing, say so before CmdStan is built for nothing)
+
     return (bundled() if built_in else None) or find_cmdstan()

@@ -15,6 +15,7 @@ from fedstan.errors import FedstanError
 from fedstan.notice import Notice
 from fedstan.runtime.cache import cache_dir
 from fedstan.runtime.progress import progress
+from fedstan.runtime.requirements import plain_requirements, source_requirements
 from fedstan.toolchain import bundle, locate, processes, programs, tools
 from fedstan.toolchain.locate import CmdStan
 
@@ -81,10 +82,12 @@ def _packages() -> list[Check]:
     except metadata.PackageNotFoundError:
         return [Check("packages", "failed", "fedstan runs uninstalled", "Run `make setup` in its folder.")]
     listed = [Requirement(line) for line in about.get_all("Requires-Dist", [])]
-    core = [item for item in listed if item.marker is None or item.marker.evaluate({"extra": ""})]
+    core = plain_requirements()
+    groups = dict.fromkeys((item.name for item in source_requirements()), "packages")
+    groups |= dict.fromkeys(STAN_ONLY_PACKAGES, "Stan packages")
     checks = [
-        _required("packages", [item for item in core if item.name not in STAN_ONLY_PACKAGES]),
-        _required("Stan packages", [item for item in core if item.name in STAN_ONLY_PACKAGES]),
+        _required(group, [item for item in core if groups.get(item.name, "target packages") == group])
+        for group in ("packages", "target packages", "Stan packages")
     ]
     optional = [item for item in listed if item not in core]
     for extra in about.get_all("Provides-Extra", []):
@@ -177,8 +180,8 @@ def roles(checks: Sequence[Check]) -> dict[str, list[str]]:
     building = [] if states.get("programs") == "ok" else ["compiler", "make", "cache"]
     needs = {
         "source site": basics,
-        "target with Metropolis": basics,
-        "target with Stan": [*basics, "Stan packages", "CmdStan", "programs", *building],
+        "target with Metropolis": [*basics, "target packages"],
+        "target with Stan": [*basics, "target packages", "Stan packages", "CmdStan", "programs", *building],
     }
     return {role: [name for name in names if states.get(name) == "failed"] for role, names in needs.items()}
 
