@@ -1,5 +1,13 @@
 bundled_python <- function() {
-  system.file("python", package = "fedstan")
+  folder <- system.file("python", package = "fedstan")
+  if (!nzchar(folder)) {
+    abort(
+      "This copy of the R package lacks its Python code. In a whole clone, run R CMD INSTALL r_wrapper, ",
+      "or build a tarball with scripts/build_r_package.sh FOLDER.",
+      class = "fedstan_python_error"
+    )
+  }
+  folder
 }
 
 environment_dir <- function() {
@@ -83,13 +91,13 @@ install_fedstan <- function(python = NULL, cmdstan = is.null(wheel),
   }
   demote_system_libraries()
   base <- suitable_python(python)
+  origin <- if (is.null(wheel)) bundled_python() else normalizePath(wheel)
   own <- environment_python()
   unlink(installed_marker())
   run_step(
     base, c("-m", "venv", "--clear", environment_dir()),
     "Python could not make an environment; its reason is above. On Debian, install python3-venv."
   )
-  origin <- if (is.null(wheel)) bundled_python() else normalizePath(wheel)
   wanted <- paste0(origin, if (length(extras) > 0) paste0("[", paste(extras, collapse = ","), "]"))
   message("Installing fedstan and its dependencies in ", environment_dir())
   run_step(

@@ -20,11 +20,20 @@ requirement <- function() {
   paste0("fedstan[", paste(eval(formals(install_fedstan)$extras), collapse = ","), "] @ file:///", address)
 }
 
+# The value "managed" names no Python: it asks reticulate to build an environment from py_require().
+python_named <- function() {
+  !Sys.getenv("RETICULATE_PYTHON") %in% c("", "managed")
+}
+
+environment_in_use <- function() {
+  !nzchar(Sys.getenv("RETICULATE_PYTHON")) && file.exists(installed_marker())
+}
+
 choose_python <- function() {
-  if (nzchar(Sys.getenv("RETICULATE_PYTHON")) || reticulate::py_available()) {
+  if (python_named() || reticulate::py_available()) {
     return()
   }
-  if (file.exists(installed_marker())) {
+  if (environment_in_use()) {
     reticulate::use_python(environment_python(), required = TRUE)
   } else if ("py_require" %in% getNamespaceExports("reticulate")) {
     getExportedValue("reticulate", "py_require")(requirement(), python_version = ">=3.11")
@@ -34,6 +43,12 @@ choose_python <- function() {
       on.exit(Sys.unsetenv("RETICULATE_CHECK_REQUIRED_PACKAGES"))
     }
     reticulate::py_available(initialize = TRUE)
+  } else if (nzchar(Sys.getenv("RETICULATE_PYTHON"))) {
+    abort(
+      "RETICULATE_PYTHON is \"managed\", which needs reticulate 1.41 or later. Update reticulate, or unset ",
+      "the variable and run install_fedstan().",
+      class = "fedstan_python_error"
+    )
   } else {
     abort(
       "fedstan's Python environment has not been built. Run install_fedstan() once, ",
@@ -111,6 +126,6 @@ each <- function(items) {
 
 # The guard of the help pages' examples. It starts Python only if one has been chosen or built.
 python_ready <- function() {
-  chosen <- nzchar(Sys.getenv("RETICULATE_PYTHON")) || file.exists(installed_marker())
+  chosen <- python_named() || environment_in_use()
   chosen && !inherits(tryCatch(bridge(), fedstan_python_error = identity), "error")
 }

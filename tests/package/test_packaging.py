@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import sysconfig
+import tarfile
 import venv
 from pathlib import Path
 
@@ -25,6 +26,33 @@ def run(*command, cwd):
     result = subprocess.run(command, cwd=cwd, env=env, capture_output=True, text=True)
     assert result.returncode == 0, result.stdout + result.stderr
     return result.stdout
+
+
+def test_the_vignette_is_found_after_an_install_from_a_clone(tmp_path):
+    run(
+        "R",
+        "CMD",
+        "INSTALL",
+        "--no-docs",
+        "--no-byte-compile",
+        "--library=.",
+        ROOT / "r_wrapper",
+        cwd=tmp_path,
+    )
+    show = (
+        'found <- vignette("fedstan", lib.loc = "."); cat(readLines(file.path(found$Dir, "doc", found$PDF)))'
+    )
+    page = run("Rscript", "-e", show, cwd=tmp_path)
+    assert "<h2>The three steps</h2>" in page
+    assert "library(fedstan) groups &lt;- split(" in page
+
+
+def test_the_r_tarball_needs_no_shell_to_install(tmp_path):
+    run(ROOT / "scripts/build_r_package.sh", tmp_path, "--no-build-vignettes", cwd=tmp_path)
+    with tarfile.open(next(tmp_path.glob("*.tar.gz"))) as tarball:
+        names = tarball.getnames()
+    assert "fedstan/inst/python/fedstan/source-requirements.txt" in names
+    assert [name for name in names if name.startswith("fedstan/configure")] == []
 
 
 @pytest.mark.parametrize("origin", ["wheel", "git", "platform wheel"])

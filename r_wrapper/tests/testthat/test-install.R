@@ -36,3 +36,24 @@ test_that("a Python that cannot be used is refused with the mend", {
   said <- new_session(code, c(RETICULATE_PYTHON = tempfile(), R_SESSION_INITIALIZED = NA))
   expect_match(paste(said, collapse = " "), "install_fedstan()", fixed = TRUE)
 })
+
+test_that("the value managed asks reticulate for fedstan, even where an environment was built", {
+  withr::local_envvar(RETICULATE_PYTHON = "managed", R_USER_DATA_DIR = withr::local_tempdir())
+  dir.create(environment_dir(), recursive = TRUE)
+  file.create(installed_marker())
+  # Stand-ins for reticulate, so that nothing is downloaded and any version can be played.
+  choose_with <- function(exports) {
+    asked <- NULL
+    record <- function(packages, ...) asked <<- packages
+    stand_ins <- list(
+      `::` = function(...) function(...) FALSE,
+      getNamespaceExports = function(...) exports,
+      getExportedValue = function(...) record
+    )
+    environment(choose_python) <- list2env(stand_ins, parent = environment(choose_python))
+    choose_python()
+    asked
+  }
+  expect_identical(choose_with("py_require"), requirement())
+  expect_refusal(choose_with("import"), "reticulate 1.41 or later")
+})
