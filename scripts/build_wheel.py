@@ -51,16 +51,17 @@ def platform_tag() -> str:
 def libraries(cmdstan: CmdStan) -> list[Path]:
     tbb = cmdstan.path / MATH / "lib/tbb"
     if sys.platform == "win32":
-        runtime = ("libwinpthread-1.dll", "libstdc++-6.dll", "libgcc_s_seh-1.dll")
-        folders = map(Path, search_path().split(os.pathsep))
-        found = {
-            name: folder / name
-            for folder in reversed(list(folders))
-            for name in runtime
-            if (folder / name).is_file()
-        }
-        return [tbb / "tbb.dll", *found.values()]
+        return [tbb / "tbb.dll"]
     return list(tbb.glob("libtbb*.dylib")) if sys.platform == "darwin" else [tbb / "libtbb.so.2"]
+
+
+def require_static_runtime(binary: Path) -> None:
+    """On Windows. GCC's own libraries may be passed on only with their source, unless they are linked in."""
+    if needed := re.findall(r"DLL Name: (lib\S+)", run("objdump", "-p", binary)):
+        sys.exit(
+            f"{binary.name} needs {', '.join(needed)}, which the wheel cannot carry. Put the compiler of "
+            "Rtools 4.2 or later first on PATH, delete fedstan's cache, and build again."
+        )
 
 
 def relocate(program: Path, cmdstan: CmdStan) -> None:
@@ -85,6 +86,10 @@ def fill(folder: Path, cmdstan: CmdStan) -> None:
     for name, pattern in LICENCES.items():
         for licence in sorted(cmdstan.path.glob(pattern))[:1]:
             shutil.copy(licence, folder / "licences" / f"{name}.txt")
+    if sys.platform == "win32":
+        for binary in (*folder.glob("*.exe"), *folder.glob("*.dll")):
+            require_static_runtime(binary)
+        shutil.copy(ROOT / "scripts/licences/winpthreads.txt", folder / "licences")
 
 
 def main(destination: Path) -> None:

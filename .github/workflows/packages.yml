@@ -27,13 +27,13 @@ jobs:
     env:
       FEDSTAN_CMDSTAN_ROUTE: official
     steps:
-      - uses: actions/checkout@v4
+      - uses: actions/checkout@v5
       - run: |
           python3.12 -m venv /tmp/build
           /tmp/build/bin/pip install ".[wheel]"
           /tmp/build/bin/python scripts/build_wheel.py plain
           auditwheel repair --wheel-dir dist plain/*.whl
-      - uses: actions/upload-artifact@v4
+      - uses: actions/upload-artifact@v6
         with: {name: "wheel-${{ matrix.os }}", path: dist/*.whl}
 
   wheel:
@@ -46,22 +46,22 @@ jobs:
       FEDSTAN_CMDSTAN_ROUTE: official
       MACOSX_DEPLOYMENT_TARGET: "12.0"
     steps:
-      - uses: actions/checkout@v4
-      - uses: actions/setup-python@v5
+      - uses: actions/checkout@v5
+      - uses: actions/setup-python@v6
         with: {python-version: "3.12"}
       - if: runner.os == 'Windows'
         uses: r-lib/actions/setup-r@v2 # for Rtools
       - run: |
           python -m pip install ".[wheel]"
           python scripts/build_wheel.py dist
-      - uses: actions/upload-artifact@v4
+      - uses: actions/upload-artifact@v6
         with: {name: "wheel-${{ matrix.os }}", path: dist/*.whl}
 
   tarball:
     runs-on: ubuntu-24.04
     steps:
-      - uses: actions/checkout@v4
-      - uses: actions/setup-python@v5
+      - uses: actions/checkout@v5
+      - uses: actions/setup-python@v6
         with: {python-version: "3.12"}
       - uses: r-lib/actions/setup-r@v2
         with: {use-public-rspm: true}
@@ -70,7 +70,7 @@ jobs:
           python -m pip install .
           Rscript -e 'install.packages(c("generics", "reticulate", "knitr", "rmarkdown"))'
           RETICULATE_PYTHON="$(command -v python)" scripts/build_r_package.sh dist
-      - uses: actions/upload-artifact@v4
+      - uses: actions/upload-artifact@v6
         with: {name: tarball, path: dist/*.tar.gz}
 
   try:
@@ -81,15 +81,15 @@ jobs:
         os: [ubuntu-24.04, ubuntu-24.04-arm, macos-15, macos-15-intel, windows-2022]
     runs-on: ${{ matrix.os }}
     steps:
-      - uses: actions/checkout@v4
+      - uses: actions/checkout@v5
         with: {sparse-checkout: scripts}
-      - uses: actions/setup-python@v5
+      - uses: actions/setup-python@v6
         with: {python-version: "3.12"}
       - uses: r-lib/actions/setup-r@v2
         with: {use-public-rspm: true}
-      - uses: actions/download-artifact@v4
+      - uses: actions/download-artifact@v7
         with: {name: "wheel-${{ matrix.os }}", path: dist}
-      - uses: actions/download-artifact@v4
+      - uses: actions/download-artifact@v7
         with: {name: tarball, path: dist}
       - name: The wheel
         run: |

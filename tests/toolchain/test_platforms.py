@@ -3,7 +3,9 @@
 import sys
 import tomllib
 from pathlib import Path
+from types import SimpleNamespace
 
+import build_wheel
 import pytest
 from packaging.requirements import Requirement
 
@@ -15,6 +17,8 @@ from fedstan.toolchain import bundle, fetch, programs, tools
 from fedstan.toolchain.doctor import diagnose, roles
 from fedstan.toolchain.locate import read_tree
 from fedstan.toolchain.provide import setup
+
+KNOWN_HASHES = fetch.OFFICIAL_SHA256
 
 
 def tool(path):
@@ -58,16 +62,52 @@ def test_the_advice_is_for_this_system_alone(bare, tmp_path, platform, advice):
     ("system", "processor", "newest"),
     [("darwin", "x86_64", False), ("darwin", "arm64", True), ("linux", "x86_64", True)],
 )
-def test_only_an_intel_mac_is_held_to_an_older_numba(system, processor, newest):
+@pytest.mark.parametrize(
+    ("name", "last", "later"), [("numba", "0.62.1", "0.63.0"), ("scs", "3.2.8", "3.2.9")]
+)
+def test_only_an_intel_mac_is_held_to_its_last_wheels(system, processor, newest, name, last, later):
     project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
     here = {"sys_platform": system, "platform_machine": processor}
     asked = [
         one.specifier
         for one in map(Requirement, project["dependencies"])
-        if one.name == "numba" and (one.marker is None or one.marker.evaluate(here))
+        if one.name == name and (one.marker is None or one.marker.evaluate(here))
     ]
-    assert all("0.62.1" in versions for versions in asked)
-    assert all("0.63.0" in versions for versions in asked) == newest
+    assert all(last in versions for versions in asked)
+    assert all(later in versions for versions in asked) == newest
+
+
+def test_windows_refuses_a_cmdstan_that_rtools_cannot_build_before_unpacking_it(
+    machine, monkeypatch, tmp_path
+):
+    monkeypatch.setattr(fetch, "sys", SimpleNamespace(platform="win32"))
+    for archive in (
+        machine.release("2.34.1").rename(tmp_path / "renamed.tar.gz"),
+        Path(tool(tmp_path / "index.whl")),
+    ):
+        with pytest.raises(FedstanError, match=r"2\.35 or newer\. Name a newer release"):
+            fetch.unpack(archive, tmp_path / "out")
+    with pytest.raises(fetch.DownloadError, match=r"2\.35 or newer"):
+        fetch.download_index(tmp_path)
+    assert read_tree(fetch.unpack(machine.release("2.35.0"), tmp_path / "out")).version == (2, 35, 0)
+
+
+def test_linux_on_arm_downloads_its_own_release_and_checks_it(official, monkeypatch, tmp_path):
+    monkeypatch.setattr(fetch, "OFFICIAL_SHA256", KNOWN_HASHES)
+    monkeypatch.setattr(fetch.platform, "machine", lambda: "aarch64")
+    with pytest.raises(fetch.DownloadError, match="not the expected 58f0366614"):
+        fetch.download_official(tmp_path)
+    assert official.paths == ["/v2.39.0/cmdstan-2.39.0-linux-arm64.tar.gz"]
+
+
+def test_a_windows_wheel_refuses_programs_that_need_gccs_libraries(monkeypatch):
+    listings = {"static.exe": ["KERNEL32.dll", "tbb.dll"], "shared.exe": ["tbb.dll", "libstdc++-6.dll"]}
+    monkeypatch.setattr(
+        build_wheel, "run", lambda *words: "".join(f"\tDLL Name: {one}\n" for one in listings[words[-1].name])
+    )
+    build_wheel.require_static_runtime(Path("static.exe"))
+    with pytest.raises(SystemExit, match=r"needs libstdc\+\+-6\.dll, which.*Rtools"):
+        build_wheel.require_static_runtime(Path("shared.exe"))
 
 
 def test_the_header_that_gcc_13_refuses_is_mended(machine, tmp_path):

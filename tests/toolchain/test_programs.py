@@ -36,7 +36,7 @@ def test_stanc_accepts_every_program(program, compiler, tmp_path):
 
 def test_a_syntax_error_is_shown_with_its_line():
     source = "functions {\n  real objective(vector theta) { return thetta[1]; }\n}"
-    with pytest.raises(FedstanError, match=r'(?s)refused.*line 2.*thetta.*Correct.*sampler=.metropolis'):
+    with pytest.raises(FedstanError, match=r"(?s)refused.*line 2.*thetta.*Correct.*sampler=.metropolis"):
         compile_programs([source], find_cmdstan())[0]
 
 

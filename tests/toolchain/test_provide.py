@@ -72,7 +72,7 @@ def test_a_wrong_cmdstan_variable_is_not_passed_over(machine, tmp_path, monkeypa
 
 
 def test_a_library_call_never_downloads(machine, official, wheel):
-    with pytest.raises(FedstanError, match=r'not found.*`fedstan setup`.*sampler=.metropolis'):
+    with pytest.raises(FedstanError, match=r"not found.*`fedstan setup`.*sampler=.metropolis"):
         run_chains("", {}, inits=np.zeros((1, 1)), draws=1, warmup=0, step_size=1, max_depth=1, seed=1)
     with pytest.raises(FedstanError, match="not found"):
         provide_cmdstan(route="existing")
