@@ -49,7 +49,7 @@ emm_basis.fedstan_estimate <- function(object, trms, xlev, grid, vcov. = stats::
   coded <- call_python("model_matrix", x = object, data = data_request(grid, "The grid"))
   covariance <- as.matrix(if (is.function(vcov.)) vcov.(object) else vcov.)
   if (!all(dim(covariance) == ncol(coded$x))) {
-    abort("vcov. must be a matrix with a row and a column for each coefficient, or a function that gives one.")
+    abort("vcov. must be a square matrix with a row for each coefficient, or a function that gives one.")
   }
   list(
     X = coded$x, bhat = unname(coef(object)), nbasis = matrix(NA), V = covariance,

@@ -6,7 +6,8 @@ escaped <- function(text) {
 prose <- function(lines) {
   blocks <- trimws(strsplit(paste(escaped(lines), collapse = "\n"), "\n\n")[[1]])
   blocks <- gsub("[*]([^*]+)[*]", "<em>\\1</em>", gsub("`([^`]+)`", "<code>\\1</code>", blocks))
-  ifelse(startsWith(blocks, "## "), sprintf("<h2>%s</h2>", substring(blocks, 4)), sprintf("<p>%s</p>", blocks))
+  heading <- startsWith(blocks, "## ")
+  ifelse(heading, sprintf("<h2>%s</h2>", substring(blocks, 4)), sprintf("<p>%s</p>", blocks))
 }
 
 chunk <- function(lines) {

@@ -1,6 +1,6 @@
 # An lm with the fit's coefficients, so that emmeans must give the two the same answers.
-twins <- function(formula, data, ...) {
-  ours <- quick(fed_quantile(formula), data, ...)
+twins <- function(formula, data) {
+  ours <- fit_target(fed_quantile(formula), data, seed = 1, sampler = "metropolis")
   theirs <- do.call(lm, list(formula, data))
   theirs$coefficients <- coef(ours)[names(coef(theirs))]
   theirs$df.residual <- Inf
