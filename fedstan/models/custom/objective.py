@@ -90,9 +90,7 @@ class UserObjective(Objective):
         if self.first_guess is not None:
             given = np.atleast_1d(self.first_guess)
             if given.shape != guess.shape or given.dtype.kind not in "iuf" or not np.isfinite(given).all():
-                raise FedstanError(
-                    Notice("start must hold one number for each of {terms:term}.", terms=self.design.terms)
-                )
+                raise FedstanError(f"start must hold one number for each of {', '.join(self.design.terms)}.")
             guess = given.astype(float)
         self._check_dependence(guess, root)
         options = {"xtol": 1e-2, "ftol": 1e-6, "maxiter": 30}
