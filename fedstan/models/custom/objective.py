@@ -15,6 +15,7 @@ from fedstan.formulas import Design
 from fedstan.models.linear import whitener
 from fedstan.models.metropolis_kernel import walk
 from fedstan.models.objective import Density, Objective, StanProgram
+from fedstan.notice import Notice
 
 _LEAST_ROUNDS = 20
 
@@ -106,8 +107,12 @@ class UserObjective(Objective):
                 for sign in (1, -1)
             ):
                 raise FedstanError(
-                    f"The custom objective does not depend on the coefficient of {term!r} near its start. Remove "
-                    "the term (an intercept with intercept=False), or give a better start."
+                    Notice(
+                        "The custom objective does not depend on the coefficient of {term:term} near its start. "
+                        "Remove the term (an intercept with {intercept:option}), or give a better start.",
+                        term=term,
+                        intercept=False,
+                    )
                 )
 
     def density(self, chart: Chart, temperature: float, *, shortcuts: bool = True) -> Density:
@@ -119,8 +124,11 @@ class UserObjective(Objective):
         def stan() -> StanProgram:
             if self.stan is None:
                 raise FedstanError(
-                    "This custom objective has no Stan function. Give one as Custom(..., stan=...), or pass "
-                    "sampler='metropolis'."
+                    Notice(
+                        "This custom objective has no Stan function. Give one as {Custom(..., stan=...):call}, or "
+                        "pass {sampler:option}.",
+                        sampler="metropolis",
+                    )
                 )
             design = self.design
             data = {
@@ -150,7 +158,7 @@ class UserObjective(Objective):
                 raise FedstanError(
                     "The Stan function and the Python function are not the same objective. The Stan function "
                     "must return the mean loss over all rows or subsets, constants included."
-                    + ("" if complete else " If it does, raise Custom(subsets=...).")
+                    + ("" if complete else Notice(" If it does, raise {Custom(subsets=...):call}."))
                 )
 
         return Density(
