@@ -65,8 +65,8 @@ def by_a_combination(rng, planted, rules):
 
 
 def by_an_offset(rng, planted, rules):
-    rows = cohort(rng, planted).assign(flag=lambda d: d["planted"] * 1.0)
-    for _, reply in replies(rng, ["y ~ b + offset(ifelse(flag > 0.5, 1000000 * abs(a), 0))"], rows, rules):
+    rows = cohort(rng, planted).assign(flag=lambda d: d["planted"] * 100.0 + d["noise"])
+    for _, reply in replies(rng, ["y ~ b + offset(ifelse(flag > 50, 1000000 * abs(a), 0))"], rows, rules):
         if (loss := reply.summary.performance) is not None:
             return abs(2 * loss.value * len(rows) / planted / 1e6 - abs(rows.loc[0, "a"])) < 0.25
     return False

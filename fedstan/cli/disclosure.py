@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Option
 
-from fedstan.cli.options import chosen, option
+from fedstan.cli.options import option
 from fedstan.common.signatures import Options
 
 
@@ -25,11 +25,9 @@ class DisclosureOptions(Options):
     ledger: Annotated[
         Path | None, option("FILE", "Disclosure: this site's record of whom it has answered for.")
     ] = None
-    no_describe: Annotated[
-        bool, Option("--no-describe", help="Disclosure: withhold this site's column of Table 1.")
-    ] = False
-
-    def rules(self) -> dict[str, Any]:
-        """The arguments of `Disclosure` that were given."""
-        given = chosen(self, DisclosureOptions)
-        return {"describe": False, **given} if given.pop("no_describe") else given
+    describe: Annotated[
+        bool | None,
+        Option(
+            "--describe/--no-describe", help="Disclosure: send this site's column of Table 1, the default."
+        ),
+    ] = None

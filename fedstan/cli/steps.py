@@ -10,7 +10,7 @@ from typer import Argument
 
 import fedstan as fs
 from fedstan.cli.disclosure import DisclosureOptions
-from fedstan.cli.options import ModelOptions, SamplingOptions, TableOptions, option
+from fedstan.cli.options import ModelOptions, SamplingOptions, TableOptions, chosen, option
 from fedstan.cli.writing import check_outputs
 from fedstan.common.signatures import Options
 from fedstan.errors import FedstanError
@@ -31,7 +31,7 @@ class Site(DisclosureOptions, TableOptions):
         return [*super().files(data), *ledger]
 
     def keywords(self) -> dict[str, Any]:
-        rules = self.rules()
+        rules = chosen(self, DisclosureOptions)
         return {"disclosure": fs.Disclosure(**rules) if rules else None}
 
 

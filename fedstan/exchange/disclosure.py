@@ -3,7 +3,7 @@
 import os
 from dataclasses import dataclass
 
-from fedstan.common.validation import choice, number, whole
+from fedstan.common.validation import choice, number, true_or_false, whole
 from fedstan.errors import FedstanError
 from fedstan.exchange.policies import POLICIES
 from fedstan.notice import Notice
@@ -59,13 +59,7 @@ class Disclosure:
         fields["min_cell"] = whole("min_cell", self.min_cell, least=1)
         fields["max_levels"] = whole("max_levels", self.max_levels, least=2)
         choice("small_cells", self.small_cells, ("refuse", "drop"))
-        if not isinstance(self.describe, bool):
-            raise FedstanError(
-                Notice(
-                    "{describe:name} is {given:value}. Give {yes:value} or {no:value}.",
-                    given=self.describe, yes=True, no=False,
-                )
-            )  # fmt: skip
+        true_or_false("describe", self.describe)
         if self.ledger is not None:
             fields["ledger"] = os.path.realpath(as_path(self.ledger))
         if self.policy is not None:

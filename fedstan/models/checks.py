@@ -8,6 +8,7 @@ from fedstan.errors import UnsuitableDataError, warn
 from fedstan.formulas import Design
 from fedstan.models.bulk import sample_of, usual_value
 from fedstan.models.linear import triangular_factor, well_conditioned
+from fedstan.notice import Notice
 from fedstan.stored import Fixed
 
 ROWS_PER_TERM = 5
@@ -24,8 +25,13 @@ def check_design(design: Design, *, centred: bool = False) -> None:
     n, p = design.x.shape
     if n < _rows_for(p):
         raise UnsuitableDataError(
-            f"Too few rows: {n} complete rows cannot support {p} terms, which need at least "
-            f"{_rows_for(p)}. Use fewer terms or more rows.",
+            Notice(
+                "Too few rows: {n} complete rows cannot support {p} terms, which need at least {least}. Use "
+                "fewer terms or more rows.",
+                n=n,
+                p=p,
+                least=_rows_for(p),
+            ),
             shared=Fixed.TOO_FEW_ROWS.about(terms=p, rows=_rows_for(p)),
         )
     _check_sample(design.sample, p)
@@ -39,8 +45,11 @@ def check_design(design: Design, *, centred: bool = False) -> None:
         for term, column, before in zip(design.terms, within.x.T, design.x.T, strict=True):
             if not column.any() and np.ptp(before):
                 raise UnsuitableDataError(
-                    f"The term {term!r} is constant within each stratum, so no pair informs it. Remove it from the "
-                    "formula.",
+                    Notice(
+                        "The term {term:term} is constant within each stratum, so no pair informs it. Remove it from "
+                        "the formula.",
+                        term=term,
+                    ),
                     shared=Fixed.CONSTANT_TERM.about(term),
                 )
         _refuse_dependence(within, centred)
@@ -56,17 +65,31 @@ def _check_sample(sample: Sample, p: int) -> None:
         worth := len(weights) ** 2 / (weights @ weights)
     ) < _rows_for(p):
         raise UnsuitableDataError(
-            f"The weights let a few rows dominate: the largest holds {weights.max() / len(weights):.0%} of the total, "
-            f"and the {len(weights):,} rows are worth {worth:.1f} of equal weight, where {p} terms need "
-            f"{_rows_for(p)}. Check the largest weights, or trim them.",
+            Notice(
+                "The weights let a few rows dominate: the largest holds {share:.0%} of the total, and the {n:,} "
+                "rows are worth {worth:.1f} of equal weight, where {p} terms need {least}. Check the largest "
+                "weights, or trim them.",
+                share=weights.max() / len(weights),
+                n=len(weights),
+                worth=worth,
+                p=p,
+                least=_rows_for(p),
+            ),
             shared=Fixed.UNEVEN_WEIGHTS.about(terms=p),
         )
     if sample.freedom < (least := max(p + 1, _LEAST_FREEDOM)):
         strata = f" in {sample.strata} strata" * (sample.strata > 1)
         raise UnsuitableDataError(
-            f"Too few clusters: {sample.units} of these sizes{strata} give the standard errors {sample.freedom:g} "
-            f"degrees of freedom, and {p} terms need {least}. Use fewer terms. If the clusters are a few centres, "
-            "name them in adjust_for= instead.",
+            Notice(
+                "Too few clusters: {units} of these sizes{strata} give the standard errors {freedom:g} "
+                "degrees of freedom, and {p} terms need {least}. Use fewer terms. If the clusters are a few "
+                "centres, name them in {adjust_for:option} instead.",
+                units=sample.units,
+                strata=strata,
+                freedom=sample.freedom,
+                p=p,
+                least=least,
+            ),
             shared=Fixed.TOO_FEW_CLUSTERS.about(terms=p, rows=least),
         )
 
@@ -84,9 +107,14 @@ def _warn_of_far_rows(design: Design, means: Array, squares: Array) -> None:
         lone = furthest > _DECIDING * total and furthest > _DECIDING * len(column) * column.var() > 0
         if far := int(lone and len(np.unique(column)) > 2) or _far_rows_decide(column, low, high):
             warn(
-                f"{'One row holds' if lone else 'A few rows, far from the rest, hold'} over {_DECIDING:.0%} of the "
-                f"variance of {term!r}, and so can decide that term's coefficient or scale alone. Check its extreme "
-                "values; if they are right, cap the column, or transform it so that they are nearer.",
+                Notice(
+                    "{who} over {deciding:.0%} of the variance of {term:term}, and so can decide that term's "
+                    "coefficient or scale alone. Check its extreme values; if they are right, cap the column, or "
+                    "transform it so that they are nearer.",
+                    who="One row holds" if lone else "A few rows, far from the rest, hold",
+                    deciding=_DECIDING,
+                    term=term,
+                ),
                 shared=Fixed.FAR_VALUES.about(term, rows=far),
             )
 
@@ -116,14 +144,21 @@ def _refuse_dependence(design: Design, centred: bool) -> None:
             continue
         if constant:
             raise UnsuitableDataError(
-                f"The term {term!r} is constant at this site, so its coefficient is not identified. "
-                "Remove it from the formula, or merge rare levels.",
+                Notice(
+                    "The term {term:term} is constant at this site, so its coefficient is not identified. Remove "
+                    "it from the formula, or merge rare levels.",
+                    term=term,
+                ),
                 shared=Fixed.CONSTANT_TERM.about(term),
             )
         shares = np.abs(np.linalg.solve(factor[:j, :j], factor[:j, j])) * lengths[:j] / lengths[j]
-        partners = ", ".join(repr(design.terms[k]) for k in np.flatnonzero(shares > 1e-6))
+        partners = [design.terms[k] for k in np.flatnonzero(shares > 1e-6)]
         raise UnsuitableDataError(
-            f"The term {term!r} is collinear with {partners} at this site. Remove one of them, or centre a "
-            "column whose spread is tiny beside its mean.",
+            Notice(
+                "The term {term:term} is collinear with {partners:term} at this site. Remove one of them, or "
+                "centre a column whose spread is tiny beside its mean.",
+                term=term,
+                partners=partners,
+            ),
             shared=Fixed.COLLINEAR_TERM.about(term),
         )

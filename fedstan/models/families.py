@@ -10,6 +10,7 @@ from fedstan.models.custom.model import Custom, CustomFamily
 from fedstan.models.model import Family
 from fedstan.models.quantile.model import Quantile, QuantileFamily
 from fedstan.models.rank.model import Rank, RankFamily
+from fedstan.notice import Notice
 from fedstan.tables.table import Data
 
 # What a broadcast may hold.
@@ -21,7 +22,10 @@ _FAMILIES: dict[type, type[Family]] = {Quantile: QuantileFamily, Rank: RankFamil
 
 def freeze(model: object, data: Data, least: int = 1) -> tuple[Family, Coding, Design]:
     instance(
-        "model", model, Quantile | Rank | Custom, "Give fs.Quantile(...), fs.Rank(...) or fs.Custom(...)."
+        "model",
+        model,
+        Quantile | Rank | Custom,
+        Notice("Give {fs.Quantile:call}(...), {fs.Rank:call}(...) or {fs.Custom:call}(...)."),
     )
     return next(family for kind, family in _FAMILIES.items() if isinstance(model, kind)).freeze(
         model, data, least

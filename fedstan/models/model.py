@@ -17,6 +17,7 @@ from fedstan.errors import FedstanError
 from fedstan.formulas import Coding, Design, check_formula
 from fedstan.formulas.formula import parse
 from fedstan.models.objective import Objective
+from fedstan.notice import Notice
 from fedstan.tables.table import Data
 
 
@@ -145,11 +146,16 @@ class Model:
 def require_uncensored(formula: str) -> None:
     parsed = parse(formula)
     if parsed.outcome.op == "Surv":
-        raise FedstanError("Only the rank model takes a censored outcome. Use fs.Rank(...) for Surv().")
+        raise FedstanError(
+            Notice("Only the rank model takes a censored outcome. Use {fs.Rank:call}(...) for Surv().")
+        )
     if parsed.strata:
         raise FedstanError(
-            f"Only the rank model takes strata(). To give each its own level here, write C({parsed.strata[0]}), in "
-            "the formula or in a site's adjust_for=."
+            Notice(
+                "Only the rank model takes strata(). To give each its own level here, write {C:call}({column}), "
+                "in the formula or in a site's {adjust_for:option}.",
+                column=parsed.strata[0],
+            )
         )
 
 
@@ -176,7 +182,13 @@ def terms_of(name: str, terms: Sequence[str]) -> list[str]:
 
 def unknown_term(option: str, name: str, terms: tuple[str, ...]) -> FedstanError:
     nearest = get_close_matches(name, terms, n=1)
-    hint = f"Did you mean {nearest[0]!r}? " if nearest else ""
+    hint = Notice("Did you mean {term:term}? ", term=nearest[0]) if nearest else ""
     return FedstanError(
-        f"{option} names {name!r}, which is not a term. {hint}The terms are {', '.join(terms)}."
+        Notice(
+            "{option:named} names {name!r}, which is not a term. {hint}The terms are {terms}.",
+            option=option,
+            name=name,
+            hint=hint,
+            terms=", ".join(terms),
+        )
     )

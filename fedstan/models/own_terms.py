@@ -9,6 +9,7 @@ from fedstan.common.arrays import Array
 from fedstan.errors import UnsuitableDataError
 from fedstan.formulas.design import Design
 from fedstan.models.linear import triangular_factor, well_conditioned
+from fedstan.notice import Notice
 
 _DEPENDENT = 1e-7  # the share of a column's length left after the earlier columns are taken out
 
@@ -58,10 +59,13 @@ def own_model(design: Design, *, centred: bool, whole: bool) -> OwnModel:
     own = [j - 1 for j in chosen if 0 < j < first]
     kept, link = [j - first for j in chosen if j >= first], np.eye(p)
     if whole and own and len(kept) < p and len(chosen) < n:
-        lost = ", ".join(repr(term) for j, term in enumerate(design.terms) if j not in kept)
+        lost = [term for j, term in enumerate(design.terms) if j not in kept]
         raise UnsuitableDataError(
-            f"The target's rows cannot tell {lost} from the other terms and those in adjust_for=. Remove it from the "
-            "formula, or the term that repeats it from adjust_for=."
+            Notice(
+                "The target's rows cannot tell {lost:term} from the other terms and those in {adjust_for:option}. "
+                "Remove it from the formula, or the term that repeats it from {adjust_for:option}.",
+                lost=lost,
+            )
         )
     if whole or len(kept) < 1 + centred:  # the model's own checks then name the term at fault
         kept = list(range(p))

@@ -98,7 +98,7 @@ def _apply_methods(plan: Plan, key: Key, outcome: Outcome) -> None:
             ]
     if "adaptive" in needed:
         with step("adaptive"):
-            fit = combine(broadcast, replies)
+            fit = combine(broadcast, replies, borrow="adaptive")
             keep("adaptive", fit.summary(level))
             sites = fit.sites
             values = zip(*(sites[name].tolist() for name in STATISTICS), strict=True)

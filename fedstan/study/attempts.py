@@ -84,4 +84,6 @@ def require_one(attempts: Sequence[Attempt]) -> None:
     """A step in which nothing works is a mistake in the call, such as the wrong file."""
     if all(one.error is not None for one in attempts):
         first = attempts[0]
-        raise FedstanError(f"Every model failed at {first.site!r}. The first, {first.model!r}: {first.error}")
+        raise FedstanError(
+            f"Every model failed at {first.site!r}. The first, {first.model!r}: " + str(first.error)
+        )

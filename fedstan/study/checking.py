@@ -72,8 +72,13 @@ def check(
     >>> fs.check(fit.target.broadcast, people.drop(columns=["age", "bmi"]))["column"].tolist()
     ['age', 'bmi']
     """
-    instance("broadcast", broadcast, Broadcast | ScanBroadcast, "Give fs.load('broadcast.json').")
-    rules = instance("disclosure", disclosure, Disclosure | None, "Give fs.Disclosure(...).") or Disclosure()
+    instance(
+        "broadcast", broadcast, Broadcast | ScanBroadcast, Notice("Give {fs.load:call}('broadcast.json').")
+    )
+    rules = (
+        instance("disclosure", disclosure, Disclosure | None, Notice("Give {fs.Disclosure:call}(...)."))
+        or Disclosure()
+    )
     broadcasts = (
         [broadcast] if isinstance(broadcast, Broadcast) else [entry.broadcast for entry in broadcast.models]
     )

@@ -13,6 +13,7 @@ from fedstan.formulas import outcome_of
 from fedstan.formulas.expression import MAX_NAME
 from fedstan.models.model import Model
 from fedstan.models.quantile.model import Quantile
+from fedstan.notice import Notice
 
 Models = Model | Iterable[Model] | Mapping[str, Model]
 
@@ -30,7 +31,7 @@ def over_taus(model: Quantile | Iterable[Quantile], taus: Iterable[float]) -> li
     """
     grid = _several("taus", taus)
     return [
-        replace(instance("A model", one, Quantile, "Only fs.Quantile has a tau."), tau=tau)  # type: ignore[call-arg]
+        replace(instance("A model", one, Quantile, Notice("Only {fs.Quantile:call} has a tau.")), tau=tau)  # type: ignore[call-arg]
         for one in listed(model)
         for tau in grid
     ]
@@ -62,7 +63,7 @@ def _several(option: str, given: object) -> list:
 
 def listed(models: Models) -> list[Model]:
     items = _several("models", models.values() if isinstance(models, Mapping) else models)
-    mend = "Give fs.Quantile(...), fs.Rank(...) or fs.Custom(...)."
+    mend = Notice("Give {fs.Quantile:call}(...), {fs.Rank:call}(...) or {fs.Custom:call}(...).")
     return [instance("A model", model, Model, mend) for model in items]
 
 
@@ -78,7 +79,7 @@ def named(models: Models) -> dict[str, Model]:
         names = [outcome_of(model.formula) + tau for model, tau in zip(items, taus, strict=True)]
         if len(set(names)) < len(names):
             names = [" ".join(model.formula.split()) + tau for model, tau in zip(items, taus, strict=True)]
-    mend = "Give a dictionary from names of your own to the models."
+    mend = Notice("Give {a dictionary:call} from names of your own to the models.")
     for name, count in Counter(names).items():
         if (
             not isinstance(name, str)
@@ -88,8 +89,8 @@ def named(models: Models) -> dict[str, Model]:
         ):
             raise FedstanError(
                 f"A model's name is {repr(name)[:80]}, but must be printable text of up to {MAX_NAME} "
-                f"characters, with no space at either end. {mend}"
+                "characters, with no space at either end. " + mend
             )
         if count > 1:
-            raise FedstanError(f"{count} models would be named {name!r}. {mend}")
+            raise FedstanError(f"{count} models would be named {name!r}. " + mend)
     return dict(zip(names, items, strict=True))

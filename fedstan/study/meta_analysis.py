@@ -16,6 +16,7 @@ from fedstan.inference.calibrated import DEFAULT
 from fedstan.inference.carrying import seen_from
 from fedstan.inference.combination import Evidence, dissimilarity, unpenalised
 from fedstan.models.model import Model
+from fedstan.notice import Notice
 from fedstan.privacy.counts import account_for
 from fedstan.results.estimate import Estimate
 from fedstan.results.target_fit import TargetFit
@@ -66,7 +67,9 @@ def meta_analyse(
     ['statistic', 'p_value', 'pooled']
     """
     instance("target", target, TargetFit, "Give the result of fit_target.")
-    instance("sources", sources, Mapping, "Give a dictionary from each site's name to its data.")
+    instance(
+        "sources", sources, Mapping, Notice("Give {a dictionary:call} from each site's name to its data.")
+    )
     alpha = number("alpha", alpha, above=0, below=1)
     if target.broadcast.settings.literal:
         raise FedstanError(

@@ -6,11 +6,12 @@ from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 from fedstan.common.signatures import Options
-from fedstan.common.validation import choice, instance, names, number, whole
-from fedstan.errors import FedstanError
+from fedstan.common.validation import choice, instance, names, number, refused, whole
+from fedstan.errors import FedstanError, tell
 from fedstan.exchange import Disclosure
 from fedstan.exchange.sites import check_distinct, site_name
 from fedstan.inference.settings import Settings, penalty_levels
+from fedstan.notice import Notice
 from fedstan.runtime.executor import check_executor
 
 R = TypeVar("R")
@@ -31,7 +32,7 @@ class SourceOptions(Options):
 
     def __post_init__(self) -> None:
         vars(self)["site"] = site_name(self.site)
-        instance("disclosure", self.disclosure, Disclosure | None, "Give fs.Disclosure(...).")
+        instance("disclosure", self.disclosure, Disclosure | None, Notice("Give {fs.Disclosure:call}(...)."))
 
     @property
     def rules(self) -> Disclosure:
@@ -59,7 +60,7 @@ class TargetOptions(SourceOptions):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        instance("settings", self.settings, Settings | None, "Give fs.Settings(...).")
+        instance("settings", self.settings, Settings | None, Notice("Give {fs.Settings:call}(...)."))
         vars(self)["seed"] = (
             secrets.randbelow(2**31) if self.seed is None else whole("seed", self.seed, least=0)
         )
@@ -77,7 +78,7 @@ class BorrowingOptions(Options):
     borrow
         ``"partial"`` pools the sites partly, allowing for differences between them. ``"adaptive"``, the paper's
         way, lets a lasso choose those that seem the same as the target. ``"all"``, or a list of site names,
-        borrows without a penalty.
+        borrows without a penalty. Left unsaid, it is ``"adaptive"``, with a warning.
     penalty
         ``"group"``, the default, takes a site in or out whole. ``"lasso"`` penalises each weight, and is the
         default under `Settings.paper`.
@@ -88,18 +89,16 @@ class BorrowingOptions(Options):
         standard error that one row would give. The default is 0.07.
     """
 
-    borrow: str | Sequence[str] = "adaptive"
+    borrow: str | Sequence[str] | None = None
     penalty: str | None = None
     penalty_level: float | Sequence[float] | None = None
     prior_scale: float | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.borrow, str):
+        if not isinstance(self.borrow, str | None):
             vars(self)["borrow"] = names("borrow", self.borrow)
-        elif self.borrow not in ("adaptive", "all", "partial"):
-            raise FedstanError(
-                f"borrow is {self.borrow!r}. Give 'partial', 'adaptive', 'all' or a list of site names."
-            )
+        elif self.borrow not in (None, "adaptive", "all", "partial"):
+            raise refused("borrow", self.borrow, "Give 'partial', 'adaptive', 'all' or a list of site names.")
         if self.prior_scale is not None:
             vars(self)["prior_scale"] = number("prior_scale", self.prior_scale, above=1e-6, below=100)
         if self.penalty is not None:
@@ -108,13 +107,37 @@ class BorrowingOptions(Options):
             vars(self)["penalty_level"] = penalty_levels(self.penalty_level)
 
     def check(self, sites: list[str]) -> None:
-        for name in () if isinstance(self.borrow, str) else self.borrow:
+        for name in () if isinstance(self.borrow, str) else self.borrow or ():
             if name not in sites:
-                raise FedstanError(f"borrow names {name!r}, which sent no reply. The sources are {sites}.")
+                raise FedstanError(
+                    Notice(
+                        "{borrow:name} names {name!r}, which sent no reply. The sources are {sites}.",
+                        name=name,
+                        sites=sites,
+                    )
+                )
+
+    def warn_if_unsaid(self, settings: Settings) -> None:
+        """A penalty, or the paper's settings, say that the paper's way is meant."""
+        if (self.borrow, self.penalty, self.penalty_level, settings.penalty_level) == (
+            None,
+        ) * 4 and not settings.literal:
+            tell(
+                Notice(
+                    "No way of borrowing was chosen, so this fit uses the adaptive lasso ({borrow:option}).",
+                    borrow="adaptive",
+                )
+                + Notice(
+                    " Its Wald interval takes the borrowed sites to equal the target, and is too narrow on real sites. "
+                    "Partial pooling ({borrow:option}) holds its level there. Name either to silence this.",
+                    borrow="partial",
+                )
+            )
 
     def under(self, settings: Settings) -> dict[str, Any]:
         """With the defaults that a broadcast's settings imply, as a fit records them."""
         defaults = {
+            "borrow": "adaptive",
             "penalty": "lasso" if settings.literal else "group",
             "penalty_level": settings.penalty_level,
         }
@@ -140,13 +163,13 @@ class ExecutorOptions(Options):
 
 def listed_replies(replies: Iterable[R], kind: type[R], mend: str) -> list[R]:
     if isinstance(replies, (kind, Mapping, str)) or not isinstance(replies, Iterable):
-        raise FedstanError(f"replies is of type {type(replies).__name__}. {mend}")
+        raise FedstanError(f"replies is of type {type(replies).__name__}. " + mend)
     return [instance("A reply", reply, kind, mend) for reply in replies]
 
 
 def source_options(sources: Any, target: TargetOptions, borrowing: BorrowingOptions) -> list[SourceOptions]:
     """Checked before the target's fit is paid for."""
-    mend = "Give a dictionary from each site's name to its data."
+    mend = Notice("Give {a dictionary:call} from each site's name to its data.")
     options = [
         SourceOptions(site=site, disclosure=target.disclosure)
         for site in instance("sources", sources, Mapping, mend)

@@ -23,6 +23,7 @@ from fedstan.exchange.scan_messages import (
 from fedstan.formulas.preload import preload
 from fedstan.models.custom.model import Custom, CustomFamily
 from fedstan.models.model import Model
+from fedstan.notice import Notice
 from fedstan.privacy.screening import LostLevels
 from fedstan.results.scan import ScanFit, ScanTarget, failures_of
 from fedstan.study import source, steps
@@ -91,7 +92,9 @@ def respond(
     >>> len(fs.scan.respond(target.broadcast, groups["Other Hispanic"], site="Other Hispanic").models)
     2
     """
-    instance("broadcast", broadcast, ScanBroadcast, "Give the broadcast of fs.scan.fit_target.")
+    instance(
+        "broadcast", broadcast, ScanBroadcast, Notice("Give the broadcast of {fs.scan.fit_target:call}.")
+    )
     own = [] if models is None else listed(models)
     table = _read(broadcast, options.site, data)
     copies = {entry.name: _own_copy(entry.broadcast, own) for entry in broadcast.models}
@@ -136,13 +139,15 @@ def combine(
         "broadcast",
         broadcast,
         ScanBroadcast | ScanTarget,
-        "Give the result of fs.scan.fit_target, or its broadcast.",
+        Notice("Give the result of {fs.scan.fit_target:call}, or its broadcast."),
     )
     known: Sequence[Failure] = ()
     if isinstance(broadcast, ScanTarget):
         known, broadcast = failures_of(broadcast), broadcast.broadcast
     replies = listed_replies(
-        replies, ScanReply, "Give a list of what fs.scan.respond returns or fs.load reads."
+        replies,
+        ScanReply,
+        Notice("Give a list of what {fs.scan.respond:call} returns or {fs.load:call} reads."),
     )
     for reply in replies:
         if reply.broadcast != broadcast.id or len(reply.models) != len(broadcast.models):
@@ -154,6 +159,8 @@ def combine(
         check_replies(entry.broadcast, row)
     options.check([reply.site for reply in replies])
     attempts = for_each("Combining the models", _combine, options, items, executor)
+    if replies:
+        options.warn_if_unsaid(broadcast.models[0].broadcast.settings)
     return _result(broadcast, attempts, known, [link for reply in replies for link in reply.links])
 
 
@@ -193,6 +200,8 @@ def federate(
         for at, entry in enumerate(own.broadcast.models)
     ]
     combined = for_each("Combining the models", _combine, borrowing, items, executor)
+    if sites:
+        borrowing.warn_if_unsaid(own.broadcast.models[0].broadcast.settings)
     answers = [one for attempts in by_source for one in attempts]
     links = [
         link
@@ -261,8 +270,11 @@ def _own_copy(broadcast: Broadcast, models: Sequence[Model]) -> Model | None:
     copies = [model for model in models if isinstance(model, Custom) and model.name == family.name]
     if not copies:
         raise FedstanError(
-            f"The scan uses the custom objective {family.name!r}. Code never travels in a file: get it from "
-            "the target, read it, and pass it as fs.scan.respond(..., models=[...])."
+            Notice(
+                "The scan uses the custom objective {name!r}. Code never travels in a file: get it from the "
+                "target, read it, and pass it as {fs.scan.respond(..., models=[...]):call}.",
+                name=family.name,
+            )
         )
     return next((model for model in copies if model.formula == broadcast.coding.formula), copies[0])
 

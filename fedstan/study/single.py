@@ -8,6 +8,7 @@ from fedstan.common.validation import instance
 from fedstan.errors import UnsuitableDataError, held_warnings, tell
 from fedstan.exchange import Broadcast, Reply
 from fedstan.models.model import Model
+from fedstan.notice import Notice
 from fedstan.results.fit import Fit
 from fedstan.results.target_fit import TargetFit, draws_of
 from fedstan.study import source, steps
@@ -57,12 +58,20 @@ def combine(broadcast: Broadcast | TargetFit, replies: Iterable[Reply], *, optio
     >>> len(fs.combine(target, replies).sites)
     5
     """
-    mend = "Give fs.load('broadcast.json'), the result of fit_target, or a fit's .target."
+    mend = Notice(
+        "Give {fs.load:call}('broadcast.json'), the result of fit_target, or a fit's {.target:call}."
+    )
     instance("broadcast", broadcast, Broadcast | TargetFit, mend)
-    replies = listed_replies(replies, Reply, "Give a list of what fs.respond returns or fs.load reads.")
-    if isinstance(broadcast, TargetFit):
-        return Fit(steps.combine(broadcast.broadcast, replies, options, draws_of(broadcast)))
-    return Fit(steps.combine(broadcast, replies, options))
+    replies = listed_replies(
+        replies, Reply, Notice("Give a list of what {fs.respond:call} returns or {fs.load:call} reads.")
+    )
+    sent, draws = (
+        (broadcast.broadcast, draws_of(broadcast)) if isinstance(broadcast, TargetFit) else (broadcast, None)
+    )
+    record = steps.combine(sent, replies, options, draws)
+    if replies:
+        options.warn_if_unsaid(sent.settings)
+    return Fit(record)
 
 
 @flattened
@@ -107,4 +116,6 @@ def federate(
     # The first line is that of the absent sites, which has been given in full.
     for line in combining[bool(heard.absent) :]:
         tell(line)
+    if replies:
+        borrowing.warn_if_unsaid(own.broadcast.settings)
     return Fit(record)

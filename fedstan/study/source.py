@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from fedstan.common.signatures import flattened
-from fedstan.common.validation import instance
+from fedstan.common.validation import instance, true_or_false
 from fedstan.errors import FedstanError, UnsuitableDataError, recorded_warnings, tell, warn
 from fedstan.exchange import Disclosure
 from fedstan.exchange.answerable import check_answerable
@@ -202,8 +202,13 @@ def respond(
     >>> fs.respond(fit.target.broadcast, groups["Other Hispanic"], site="Other Hispanic").site
     'Other Hispanic'
     """
-    instance("broadcast", broadcast, Broadcast, "Give fs.load('broadcast.json') or target.broadcast.")
-    instance("decline", decline, bool, "Give True or False.")
+    instance(
+        "broadcast",
+        broadcast,
+        Broadcast,
+        Notice("Give {fs.load:call}('broadcast.json') or {target.broadcast:call}."),
+    )
+    true_or_false("decline", decline)
     try:
         return answer(broadcast, data, options, model)
     except UnsuitableDataError as error:

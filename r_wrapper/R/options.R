@@ -37,17 +37,23 @@ paper_settings <- function(...) {
 #' A site's disclosure rules
 #'
 #' Data that break a rule are refused at the site that holds them, and no broadcast can change the rules. The
-#' defaults are DataSHIELD's. They are not differential privacy.
+#' default thresholds are DataSHIELD's. They are not differential privacy.
 #'
 #' @param ... Any of these, by name:
 #'   * `max_ratio`: the most parameters for each row, 0.33 by default.
-#'   * `min_cell`: the fewest rows in any level, outcome class, genotype or value of a two-valued column, 3 by
-#'     default.
+#'   * `min_cell`: the fewest people whom any combination of the model's columns, class of the outcome or
+#'     count may describe, 3 by default. With 1, no noise is added either.
 #'   * `max_levels`: the most levels of a factor, 40 by default.
 #'   * `small_cells`: `"refuse"` a model with a cell under `min_cell`, the default, or `"drop"` its rows.
+#'   * `policy`: export rules that set `min_cell` and round every count: `"all-of-us"`, `"opensafely"`,
+#'     `"genomics-england"`, `"finngen"` or `"acro"`.
+#'   * `ledger`: a file in which the site records whom it has answered for, so as to refuse a request whose
+#'     people differ from an earlier one's by fewer than `min_cell`.
+#'   * `describe`: `FALSE` withholds the site's column of Table 1.
 #' @return The `disclosure` of [fit_target()], [respond()] and [federate()].
 #' @examplesIf fedstan:::python_ready()
 #' fed_disclosure(min_cell = 10)
+#' fed_disclosure(policy = "all-of-us")
 #' @export
 fed_disclosure <- function(...) {
   call_python("disclosure", options = named_options(...))

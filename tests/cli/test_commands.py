@@ -15,7 +15,8 @@ from typer.testing import CliRunner
 
 import fedstan as fs
 from fedstan.cli import app
-from fedstan.cli.options import DisclosureOptions, ModelOptions, SamplingOptions, TableOptions
+from fedstan.cli.disclosure import DisclosureOptions
+from fedstan.cli.options import ModelOptions, SamplingOptions, TableOptions
 from fedstan.cli.writing import write_table
 
 MODEL = f"--model quantile --tau 0.4 --formula '{FORMULA}' --seed 1 --sampler metropolis"

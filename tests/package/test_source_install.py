@@ -55,7 +55,7 @@ def test_the_list_is_the_plain_installs_less_what_only_a_target_needs():
     plain = set(
         map(Requirement, tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"])
     )
-    others = {"cmdstanpy", "cvxpy", "filelock", "jinja2", "matplotlib", "psutil", "pyarrow", "scs"}
+    others = {"cmdstanpy", "cvxpy", "jinja2", "matplotlib", "psutil", "pyarrow", "scs"}
     assert set(source_requirements()) == {item for item in plain if item.name not in others}
 
 

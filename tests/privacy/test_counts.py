@@ -167,7 +167,7 @@ def test_table_one_has_each_sites_figures_and_its_difference_from_the_target(sen
     expected = (used["age"].mean() - own["age"].mean()) / pooled
     assert leeds["age", "standardised difference"] == pytest.approx(expected, abs=0.04)
     assert quiet.summary.characteristics is None
-    assert table["Oslo"].drop("Rows").isna().all()
+    assert table["Oslo"].drop("Rows", level="characteristic").isna().all()
 
 
 def test_table_one_has_events_and_follow_up():

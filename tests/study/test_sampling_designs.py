@@ -64,7 +64,8 @@ def test_a_smooth_objective_has_surveys_linearised_errors(surveyed):
     )
     estimate, error = np.transpose(theirs)
     assert np.abs((ours.params - estimate) / error).max() < 0.15
-    np.testing.assert_allclose(ours.summary()["std_error"], error, rtol=0.06)  # ours allow for leverage too
+    # Ours allow for leverage too. Over 16 such designs that made them from 0 to 7% larger, and never smaller.
+    assert (ours.summary()["std_error"] / error).between(0.97, 1.12).all()
 
 
 @pytest.mark.parametrize(**both_models)

@@ -9,6 +9,7 @@ from fedstan.common.arrays import Array
 from fedstan.errors import FedstanError
 from fedstan.models.objective import Density, StanProgram
 from fedstan.models.rank.comparisons import Comparisons
+from fedstan.notice import Notice
 
 _LARGE_PROGRAM_FROM_ROWS = 1000
 _AUDITED_DRAWS, _LOG_DENSITY_ERROR = 7, 0.05
@@ -51,8 +52,11 @@ def rank_density(objective: Ranked, chart: Chart, temperature: float, shortcuts:
         )
         if not np.median(np.abs(ours + log_density.ravel()[every])) < _LOG_DENSITY_ERROR:
             raise FedstanError(
-                "Stan's count of discordant pairs differs from fedstan's own, so its draws cannot be trusted. "
-                "Look for extreme values or nearly collinear terms, or pass sampler='metropolis'."
+                Notice(
+                    "Stan's count of discordant pairs differs from fedstan's own, so its draws cannot be trusted. "
+                    "Look for extreme values or nearly collinear terms, or pass {sampler:option}.",
+                    sampler="metropolis",
+                )
             )
 
     return Density(stan=stan, metropolis=metropolis, guided=True, cost=n, audit=audit)

@@ -20,6 +20,7 @@ from fedstan.models.bulk import sample_of
 from fedstan.models.checks import check_design
 from fedstan.models.model import Assessment, Family, Measure, Model, unknown_term
 from fedstan.models.objective import Objective
+from fedstan.notice import Notice
 from fedstan.stored import Fixed
 from fedstan.tables.table import Data
 
@@ -159,8 +160,11 @@ class RankFamily(Family):
         if self.anchor is not None:
             if abs(coefficients[self.anchor]) < 4 * np.linalg.norm(root[self.anchor]):
                 warn(
-                    f"The scale divides by the coefficient of {self.scale!r}, which is within four standard errors "
-                    "of zero, so the intervals are unreliable. Name a stronger term, or use 'standardized'.",
+                    Notice(
+                        "The scale divides by the coefficient of {term:term}, which is within four standard errors of "
+                        "zero, so the intervals are unreliable. Name a stronger term, or use 'standardized'.",
+                        term=self.scale,
+                    ),
                     shared=Fixed.UNSURE_SCALE.about(self.scale),
                 )
             return
@@ -170,9 +174,12 @@ class RankFamily(Family):
         reported = self.report(coefficients)
         if self._length(coefficients * self.spread) < 6 * np.linalg.norm(reported * self.spread @ root):
             warn(
-                f"At unit length the coefficient of {terms[int(np.argmax(np.abs(reported)))]!r} outweighs the "
-                "others through its units or its long tail, and is too uncertain to scale them by, so the "
-                "intervals are unreliable. Name a strong term as scale=, or rescale or log that column.",
+                Notice(
+                    "At unit length the coefficient of {term:term} outweighs the others through its units or its long "
+                    "tail, and is too uncertain to scale them by, so the intervals are unreliable. Name a strong "
+                    "term as {scale:option}, or rescale or log that column.",
+                    term=terms[int(np.argmax(np.abs(reported)))],
+                ),
                 shared=Fixed.UNSURE_SCALE.about(terms[int(np.argmax(np.abs(reported)))]),
             )
         # Noise in the other terms shortens every coefficient of a unit vector. With few terms the standard
@@ -182,9 +189,13 @@ class RankFamily(Family):
         if len(terms) >= _MANY_TERMS and shrinkage.max() > 0.75:
             term = terms[int(np.argmax(shrinkage))]
             warn(
-                f"At unit length, noise in the other terms pulls the coefficient of {term!r} towards zero by "
-                f"{shrinkage.max():.1f} standard errors, so its target-only and robust intervals may miss. "
-                f"Use scale={term!r}, or fewer terms.",
+                Notice(
+                    "At unit length, noise in the other terms pulls the coefficient of {term:term} towards zero "
+                    "by {pull:.1f} standard errors, so its target-only and robust intervals may miss. Use "
+                    "that term as {scale:option}, or fewer terms.",
+                    term=term,
+                    pull=shrinkage.max(),
+                ),
                 shared=Fixed.SHRUNKEN.about(term),
             )
 
@@ -248,14 +259,20 @@ class RankFamily(Family):
         p = len(design.terms)
         if not any(len(np.unique(sample_of(column))) >= _CONTINUOUS for column in design.x.T):
             raise UnsuitableDataError(
-                f"The rank model needs a continuous predictor, and none has {_CONTINUOUS} distinct values: "
-                "many scores would then rank the rows alike. Add one, such as age.",
+                Notice(
+                    "The rank model needs a continuous predictor, and none has {continuous} distinct values: many "
+                    "scores would then rank the rows alike. Add one, such as age.",
+                    continuous=_CONTINUOUS,
+                ),
                 shared=Fixed.NO_CONTINUOUS,
             )
         if self.horizon is not None and design.y.max() < self.horizon:
             warn(
-                f"Follow-up here ends before the horizon of {self.horizon:g}, so this site's concordance is over a "
-                "shorter time. Check the units of time, or have the target choose an earlier horizon.",
+                Notice(
+                    "Follow-up here ends before the horizon of {horizon:g}, so this site's concordance is over a "
+                    "shorter time. Check the units of time, or have the target choose an earlier horizon.",
+                    horizon=self.horizon,
+                ),
                 shared=Fixed.SHORT_FOLLOW_UP,
             )
         objective = Discordance(design.x, self._compared(design))
@@ -264,14 +281,24 @@ class RankFamily(Family):
             which = "have an event" + " by the horizon" * (self.horizon is not None)
         if events < _EVENTS_PER_TERM * p:
             raise UnsuitableDataError(
-                f"Too few events: {events} rows {which}, and {p} terms need at "
-                f"least {_EVENTS_PER_TERM * p}. Use fewer terms or more rows.",
+                Notice(
+                    "Too few events: {events} rows {which}, and {p} terms need at least {least}. Use fewer terms or "
+                    "more rows.",
+                    events=events,
+                    which=which,
+                    p=p,
+                    least=_EVENTS_PER_TERM * p,
+                ),
                 shared=Fixed.TOO_FEW_EVENTS.about(terms=p, rows=_EVENTS_PER_TERM * p),
             )
         if sampled and events < _SAFE_EVENTS_PER_TERM * p:
             warn(
-                f"There are fewer than {_SAFE_EVENTS_PER_TERM} events for each of the {p} terms, so intervals "
-                "may not hold their level. Use fewer terms.",
+                Notice(
+                    "There are fewer than {each} events for each of the {p} terms, so intervals "
+                    "may not hold their level. Use fewer terms.",
+                    each=_SAFE_EVENTS_PER_TERM,
+                    p=p,
+                ),
                 shared=Fixed.FEW_EVENTS,
             )
         if sampled:
@@ -325,5 +352,7 @@ class Rank(Model):
             object.__setattr__(self, "horizon", number("horizon", self.horizon, above=1e-150, below=1e150))
             if formula.outcome.op != "Surv":
                 raise FedstanError(
-                    "horizon= needs a censored outcome, as in 'Surv(time, event) ~ age + stage'."
+                    Notice(
+                        "{horizon:option} needs a censored outcome, as in 'Surv(time, event) ~ age + stage'."
+                    )
                 )

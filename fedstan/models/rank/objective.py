@@ -16,6 +16,7 @@ from fedstan.models.rank.density import rank_density
 from fedstan.models.rank.optimum import rank_optimum
 from fedstan.models.rank.pairs import weighted_pairs
 from fedstan.models.rank.simple_fit import Cox, Logistic
+from fedstan.notice import Notice
 from fedstan.runtime.threads import in_threads
 from fedstan.stored import Fixed
 
@@ -84,8 +85,11 @@ class Discordance(Objective):
         statistic, p = self._regression.signal(self._bulk), len(self.columns)
         if (p_value := chi_squared_tail(p, statistic)) > 0.05:
             raise UnsuitableDataError(
-                f"The predictors show no signal for the outcome (p = {p_value:.2f}), so no score can be "
-                "identified. Add a predictor known to matter.",
+                Notice(
+                    "The predictors show no signal for the outcome (p = {p_value:.2f}), so no score can be "
+                    "identified. Add a predictor known to matter.",
+                    p_value=p_value,
+                ),
                 shared=Fixed.NO_SIGNAL,
             )
         if statistic - p < _WEAK * (p - 1):
