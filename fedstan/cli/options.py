@@ -147,6 +147,14 @@ class ModelOptions(Options):
         float | None, option("TIME", "Rank model of Surv(): Uno's weights up to this time.")
     ] = None
     site_specific: Annotated[Texts, option("TERM", "A term that may differ by site. Repeatable.")] = None
+    spread_ties: Annotated[
+        bool | None,
+        Option(
+            "--spread-ties/--no-spread-ties",
+            help="Quantile model: spread a rounded outcome's ties (default), or take it as it is.",
+            show_default=False,
+        ),
+    ] = None
 
     def stated(self) -> "Model":
         from fedstan.models.families import NAMED_MODELS
@@ -154,7 +162,8 @@ class ModelOptions(Options):
         options = chosen(self, ModelOptions)
         kind = NAMED_MODELS[choice("--model", options.pop("model"), NAMED_MODELS)]
         for name in options.keys() - inspect.signature(kind).parameters.keys():
-            raise FedstanError(f"--{name} does not apply to the {self.model} model. Remove it.")
+            flag = "no-" * (options[name] is False) + name.replace("_", "-")
+            raise FedstanError(f"--{flag} does not apply to the {self.model} model. Remove it.")
         return kind(**options)
 
 

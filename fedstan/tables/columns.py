@@ -297,7 +297,10 @@ class Column:
         """A number from 0 for each distinct value, and -1 where it is missing."""
         if self.values is not None:
             return _distinct(self.values)[1]
-        return self.text.codes.astype(np.intp)
+        # In the order of the labels, so that the order of the rows does not matter.
+        places = np.empty(len(self.text.labels), np.intp)
+        places[sorted(range(len(places)), key=self.text.labels.__getitem__)] = np.arange(len(places))
+        return lookup(places, self.text.codes, -1)
 
     def without(self, codes: Sequence[Any]) -> "Column":
         """Make the site's missing codes missing."""

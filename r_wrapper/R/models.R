@@ -30,17 +30,25 @@
 #'   or case/control.
 #' @param horizon For censored times: count events up to this time, with Uno's weights. By default every pair
 #'   whose order is known counts once, as in Harrell's C.
+#' @param spread_ties Spread the ties of a rounded outcome over their intervals, and so estimate the quantile
+#'   of what was measured. A floor or a ceiling is never spread. `FALSE` takes the outcome as it is, as
+#'   quantreg does.
 #' @return A model for [fit_target()] or [federate()]. Making one does not start Python.
 #' @examples
 #' fed_quantile(sbp ~ age + log(bmi) + sex, tau = 0.9, site_specific = "(Intercept)")
 #' fed_rank(diabetes ~ age + waist + hdl + sex, scale = "age")
 #' fed_rank(Surv(time, status) ~ age + stage + strata(centre), horizon = 5)
 #' @export
-fed_quantile <- function(formula, tau = 0.5, site_specific = character()) {
+fed_quantile <- function(formula, tau = 0.5, site_specific = character(), spread_ties = TRUE) {
   if (!is.numeric(tau) || length(tau) == 0 || !isTRUE(all(tau > 0 & tau < 1))) {
     abort("tau must be strictly between 0 and 1.")
   }
-  models <- lapply(as.vector(tau), function(one) new_model("quantile", formula, site_specific, tau = one))
+  if (!isTRUE(spread_ties) && !isFALSE(spread_ties)) {
+    abort("spread_ties must be TRUE or FALSE.")
+  }
+  models <- lapply(as.vector(tau), function(one) {
+    new_model("quantile", formula, site_specific, tau = one, spread_ties = isTRUE(spread_ties))
+  })
   if (length(models) == 1) models[[1]] else models
 }
 

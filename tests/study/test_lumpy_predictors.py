@@ -193,7 +193,7 @@ def test_a_heaped_outcome_gives_the_quantiles_of_what_was_measured(in_tens):
 def test_a_heap_spreads_to_its_peers_and_a_mass_stays():
     values = np.array([100.0, 105, 109, 110, 115, 120, 130])
     np.testing.assert_array_equal(
-        rounding_widths(values, np.array([40, 8, 1, 60, 9, 50, 30])), [10, 5, 0, 10, 5, 10, 10]
+        rounding_widths(values, np.array([40, 8, 1, 60, 9, 50, 30])), [0, 5, 0, 10, 5, 10, 0]
     )
     assert rounding_widths(np.arange(4.0), np.array([500, 3, 2, 2]))[0] == 0
 
@@ -205,7 +205,7 @@ def test_spreading_follows_units_and_rows_and_keeps_the_order_of_heaps(seed, uni
     x = np.column_stack([np.ones(2000), rng.normal(size=2000)])
     y, order = rng.integers(0, 6, 2000).astype(float), rng.permutation(2000)
     spread = spread_ties(y, x, x.T @ x)
-    assert len(set(spread)) == 2000
+    assert len(set(spread)) == np.count_nonzero((y > 0) & (y < 5)) + 2
     assert np.abs(spread - y).max() <= 0.5
     np.testing.assert_allclose(
         spread_ties(unit * y[order], x[order], x.T @ x), unit * spread[order], atol=1e-9
