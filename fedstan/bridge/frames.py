@@ -8,6 +8,7 @@ import pandas as pd
 
 from fedstan.bridge.wire import Vector, plain
 from fedstan.errors import FedstanError
+from fedstan.tables import dates
 from fedstan.tables.columns import Column, from_cells, is_missing_token, lookup, loose, tidy
 from fedstan.tables.readers import DESCRIPTIONS, VALUE_LABELS
 from fedstan.tables.table import Table
@@ -62,7 +63,8 @@ def with_categoricals(converted: pd.DataFrame) -> pd.DataFrame:
 def _cells(name: str, item: Vector) -> Any:
     count = len(item.values)
     # These two stand in for what no model can use, and are refused only if a model tries.
-    if item.inherits("Date", "POSIXt", "difftime"):
+    formatted = any(form.fullmatch(t or "") for key, form in dates.FORMATS.items() for t in item.strings(key))
+    if item.inherits(*dates.R_CLASSES) or formatted:
         return np.full(count, np.datetime64("NaT", "s"))
     if item.inherits("nested"):
         return pd.Series([[]] * count, dtype=object)

@@ -95,6 +95,10 @@ class TableOptions(Options):
         None
     )
     stratify_by: Annotated[str | None, option("COLUMN", "A survey's strata.")] = None
+    lonely_psu: Annotated[
+        str | None,
+        option("RULE", "A stratum with one cluster: fail (default), certainty, adjust or average."),
+    ] = None
 
     def files(self, data: Path | None) -> list[Path]:
         """Every file that `read` would read."""

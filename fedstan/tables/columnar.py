@@ -3,6 +3,7 @@
 It gives the very columns that the line-by-line reader would, or nothing: that one explains whatever is amiss.
 """
 
+import codecs
 import csv
 from collections.abc import Sequence
 from typing import Any
@@ -14,6 +15,7 @@ from fedstan.runtime.threads import thread_count
 from fedstan.tables.columns import Column, tidy
 
 _NO_NUMBER = ["", ".", "NA", "N/A", "NULL", "null", "#N/A"]
+_BLOCK = 1 << 20  # bytes
 _LAST_LINE = 1 << 16  # bytes in which to look for it
 
 
@@ -32,6 +34,8 @@ def read_columns(
     import pyarrow as pa
     from pyarrow import csv as arrow
 
+    if not _well_quoted(content, separator):
+        return None
     keys, text = list(map(str, range(len(names)))), pa.dictionary(pa.int32(), pa.string())
     kinds = {keys[at]: pa.float64() if at in decimals else text for at in positions}
     try:
@@ -43,7 +47,7 @@ def read_columns(
         )
     except pa.ArrowInvalid:
         return None
-    # A quotation mark that is left open swallows lines, and the count shows that.
+    # A cell that runs over several lines, or an empty line, shows in the count.
     end = content[-_LAST_LINE:]
     ending = end[len(end.rstrip(b"\r\n")) :]
     if table.num_rows != content.count(b"\n") - ending.count(b"\n") + 1 - first:
@@ -60,6 +64,25 @@ def read_columns(
         return None
     last = end.rstrip(b"\r\n").rpartition(b"\n")[2].decode(errors="replace")
     return table.num_rows, columns, next(csv.reader([last], delimiter=separator))
+
+
+def _well_quoted(content: bytes, separator: str) -> bool:
+    """Whether quotation marks pair up round whole cells. Arrow would read `"1` at the end as 1, and `"1"0` as 10."""
+    if b'"' not in content:
+        return True
+    data = np.frombuffer(content, np.uint8, offset=len(codecs.BOM_UTF8) * content.startswith(codecs.BOM_UTF8))
+    borders = np.zeros(256, bool)
+    borders[list(f'{separator}"\r\n'.encode())] = True
+    inside = 0
+    for start in range(0, len(data), _BLOCK):
+        marks = start + np.flatnonzero(data[start : start + _BLOCK] == ord('"'))
+        before, after = marks[inside::2] - 1, marks[1 - inside :: 2] + 1
+        if not (
+            borders[data.take(before, mode="clip")].all() and borders[data.take(after, mode="clip")].all()
+        ):
+            return False
+        inside = (inside + len(marks)) % 2
+    return not inside
 
 
 def _has_empty_row(content: bytes, separator: str) -> bool:

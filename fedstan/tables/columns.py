@@ -1,5 +1,6 @@
 """One column of a site's table, and the rules that turn its cells into numbers or levels."""
 
+import datetime
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
@@ -11,11 +12,14 @@ import numpy as np
 
 from fedstan.common.arrays import Array
 from fedstan.errors import FedstanError
+from fedstan.notice import Notice
+from fedstan.tables import dates
 
 if TYPE_CHECKING:
     import pandas as pd
 
 TRUTH_LEVELS = ("False", "True")
+EXACT_BELOW = 2**53  # a float holds every whole number up to this
 
 # "None" and "-" are left out: they can be a real level, or mean zero.
 _MISSING = frozenset({"", ".", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null"})
@@ -26,6 +30,10 @@ _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}([,' \u2019])[0-9]{3}(\1[0-9]{3})*(\
 _NUMBER_LIKE = re.compile(r"[-+($€£]*\s*[0-9][0-9.,' ]*[-)%$€£]?|[0-9]{1,4}([-/.])\w{1,3}\1[0-9]{2,4}\b.*")
 _CENSORED = re.compile(r"[<>≤≥]=? ?([-0-9.,]+|L+O[DQ])")
 _TICKED = re.compile(r"[0-9]{1,2}(,[0-9]{1,2})+")
+_MANY_DIGITS = re.compile(r"[-+]?[0-9]{16,99}")
+_ROUNDED = re.compile(
+    r"[0-9]([.,][0-9]+)?(E\+(1[1-9]|[2-9][0-9])|e\+(1[6-9]|[2-9][0-9]))"
+)  # by Excel; by a float
 _MOST_CATEGORIES = 20  # of a column that its file calls nominal, but gives no labels
 _SWAP_MARKS = str.maketrans(".,", ",.")
 
@@ -54,8 +62,14 @@ def label(value: Any) -> str:
     return tidy(str(value))
 
 
+def _is_long(text: str) -> bool:
+    return len(text) > 15 and bool(_MANY_DIGITS.fullmatch(text)) and abs(int(text)) >= EXACT_BELOW
+
+
 def loose(text: str) -> str:
     """The form in which two spellings of one level are equal."""
+    if _is_long(text):
+        return str(int(text))
     if _PLAIN.fullmatch(text):
         return label(float(text))
     return unicodedata.normalize("NFKC", text).casefold().rstrip(".,;") or text
@@ -74,6 +88,16 @@ def listing(items: Iterable[Any], limit: int = 8) -> str:
     items = list(items)
     more = f" and {len(items) - limit} more" if len(items) > limit else ""
     return ", ".join(repr(str(item)[:60]) for item in items[:limit]) + more
+
+
+def option_named(option: str) -> Notice:
+    """For a message that several options share."""
+    return Notice("{" + option + ":option}")
+
+
+def as_codes(values: Iterable[Any]) -> list[Any]:
+    """Values as a user would write them in an option: 9, and not 9.0."""
+    return [int(value) if isinstance(value, float) and value.is_integer() else value for value in values]
 
 
 def lookup(table: Sequence[Any] | Array, codes: Array, missing: Any) -> Array:
@@ -105,9 +129,12 @@ class Column:
     decimal_stated: bool = False
     decimal_shown: bool = False  # Some column of its file shows the mark, so no other mark is tried.
     measure: str = ""  # "nominal", "ordinal" or "scale", if its file says.
+    dated: bool = False  # It holds dates or times, which can group rows but are no numbers.
     description: str = ""  # Its file's variable label, such as "Body mass index".
     fault: str = ""  # Why no model can use it. Raised only when one tries.
-    plink: str = ""  # "phenotype", "value", "sex" or "family" while PLINK's codes are still to be applied.
+    plink: str = (
+        ""  # Its role in a PLINK file, "phenotype", "value", "sex" or "family", while its codes are PLINK's.
+    )
 
     def __len__(self) -> int:
         return len(self.codes if self.values is None else self.values)
@@ -190,29 +217,51 @@ class Column:
 
     def numbers(self, name: str) -> Array:
         """The cells as numbers, with NaN for missing. The array may be the caller's: never write to it."""
+        if self.dated:
+            raise _dates_error(name)
         if self.values is not None:
             return self.values
         numbers, ambiguous = self._reading
         if ticked := self._ticked:
             raise FedstanError(
-                f"Column {name!r} holds {ticked!r}, which may be several answers and not one number. If it is, the "
-                f"model should use C({name}), or merge such answers with levels=. If not, state decimal=','."
+                Notice(
+                    "Column {name!r} holds {cell!r}, which may be several answers and not one number. If it is, the "
+                    "model should use {C:call}({name}), or merge such answers with {levels:option}. If not, state "
+                    "{decimal:option}.",
+                    name=name,
+                    cell=ticked,
+                    decimal=",",
+                )
             )
         if ambiguous:
             raise FedstanError(
-                f"Column {name!r} holds {ambiguous!r}, whose mark may be a decimal or a thousands separator. "
-                "State the decimal mark with decimal='.' or decimal=','."
+                Notice(
+                    "Column {name!r} holds {cell!r}, whose mark may be a decimal or a thousands separator. "
+                    "State the decimal mark with {decimal:option}",
+                    name=name,
+                    cell=ambiguous,
+                    decimal=".",
+                )
+                + Notice(" or {decimal:option}.", decimal=",")
             )
         bad = [self.text.labels[at] for at in np.flatnonzero(np.isnan(numbers)).tolist()]
+        if 2 * sum(bool(dates.TEXT.fullmatch(text)) for text in bad) > len(numbers):
+            raise _dates_error(name)
         if bad:
             other = (
                 self.decimal_shown and _read_number(bad[0], "." if self.decimal == "," else ",") is not None
             )
             mark = f", and the file's decimal mark is {self.decimal!r}" * other
             raise FedstanError(
-                f"Column {name!r} must hold numbers, but holds {listing(bad, 5)}{mark}. Correct those cells, "
-                f"declare them with missing={{{name!r}: [{bad[0][:60]!r}]}}, or give them numbers with "
-                f"levels=. If the column is a factor, the model should use C({name})."
+                Notice(
+                    "Column {name!r} must hold numbers, but holds {cells}{mark}. Correct those cells, "
+                    "declare them with {missing:option}, or give them numbers with {levels:option}. If the column is a "
+                    "factor, the model should use {C:call}({name}).",
+                    name=name,
+                    cells=listing(bad, 5),
+                    mark=mark,
+                    missing={name: [bad[0][:60]]},
+                )
             )
         return lookup(numbers, self.text.codes, np.nan)
 
@@ -232,7 +281,27 @@ class Column:
         )  # halves are measurements
 
     @cached_property
+    def long(self) -> bool:
+        """Whether it holds whole numbers with more digits than a float keeps, which as levels stay text."""
+        return any(map(_is_long, self.labels))
+
+    def require_exact(self, where: str) -> None:
+        """Refuse identifiers that have lost digits, and so may have merged. `where` names the column."""
+        if self.values is None:
+            rounded = any(_ROUNDED.fullmatch(text) for text in self.labels if "+" in text)
+        else:
+            floats = self.values.dtype.kind == "f" and len(self.values)
+            rounded = bool(floats and np.spacing(np.fmax.reduce(np.abs(self.values))) > 1)
+        if rounded:
+            raise FedstanError(
+                f"{where} holds numbers too long to be exact, so different values may have merged. Export it again "
+                "from its source, as text."
+            )
+
+    @cached_property
     def all_numbers(self) -> bool:
+        if self.dated:
+            return False
         return self.values is not None or not (
             self.logical or np.isnan(self._reading[0]).any() or self._ticked
         )
@@ -259,6 +328,8 @@ class Column:
     @cached_property
     def kind(self) -> str:
         """What the cells are meant as. A column of numbers with some stray text is still "number"."""
+        if self.dated:
+            return "number"
         if self.logical and not self.declared:
             return "logical"
         if self.values is not None:
@@ -283,12 +354,17 @@ class Column:
         broken = [cell for cell in text.labels if _SHEET_ERRORS.fullmatch(cell)]
         if broken:
             raise FedstanError(
-                f"Column {name!r} holds the spreadsheet error {broken[0]!r}. Correct those cells, or "
-                f"declare them with missing={{{name!r}: [{broken[0]!r}]}}."
+                Notice(
+                    "Column {name!r} holds the spreadsheet error {cell!r}. Correct those cells, or "
+                    "declare them with {missing:option}.",
+                    name=name,
+                    cell=broken[0],
+                    missing={name: broken[:1]},
+                )
             )
         if text.declared or self.values is not None or set(text.labels) <= set(known):
             return text
-        if self.all_numbers:
+        if self.all_numbers and not self.long:
             return Column(values=self.numbers(name)).text
         order = sorted(text.labels)
         return replace(text, codes=lookup(match_labels(text.labels, order), text.codes, -1), labels=order)
@@ -305,7 +381,7 @@ class Column:
     def without(self, codes: Sequence[Any]) -> "Column":
         """Make the site's missing codes missing."""
         keys = {loose(label(code)) for code in codes}
-        numbers = [float(key) for key in keys if _PLAIN.fullmatch(key)]
+        numbers = [float(key) for key in keys if _PLAIN.fullmatch(key) and not (self.long and _is_long(key))]
         if self.values is not None:
             numbers += [value for value, text in self.value_labels.items() if loose(text) in keys]
             exact = np.array(numbers, dtype=self.values.dtype if self.values.dtype.kind == "f" else float)
@@ -331,7 +407,14 @@ class Column:
             )
         if all(_PLAIN.fullmatch(value) for value in new if isinstance(value, str)):
             column = replace(column, declared=False, ordered=False)
-        return column.relabel(labels)
+        return replace(column, dated=False, plink="").relabel(labels)
+
+
+def _dates_error(name: str) -> FedstanError:
+    return FedstanError(
+        f"Column {name!r} holds dates or times. Convert it to numbers, such as years since a day that every site "
+        "counts from."
+    )
 
 
 def _distinct(values: Array) -> tuple[Array, Array]:
@@ -373,8 +456,39 @@ def from_cells(cells: Any, *, decimal: str | None = None, usual: str = ".") -> C
         codes, values = pd.factorize(cells)
     except TypeError:
         return Column(fault="holds lists or other nested values. Give one value a cell")
-    labels = [_cell(value, mark) for value in values.tolist()]
-    return Column(codes=codes, decimal=mark, decimal_stated=decimal is not None).relabel(labels)
+    held = values.tolist()
+    dated = bool(held) and all(
+        isinstance(one, datetime.date | datetime.time | datetime.timedelta) for one in held
+    )
+    column = Column(codes=codes, decimal=mark, decimal_stated=decimal is not None, dated=dated)
+    return column.relabel([_cell(value, mark) for value in held])
+
+
+def from_numbers(values: Array, missing: Array | None = None) -> Column:
+    """Keep what the numbers' type meant. `missing` marks the empty cells among integers."""
+    if values.dtype.kind == "f":
+        return Column(values=_as_written(values) if values.dtype == np.float32 else values)
+    if values.itemsize == 8 and len(values) and max(int(values.max()), -int(values.min())) >= EXACT_BELOW:
+        held, codes = np.unique(values, return_inverse=True)
+        column = Column(codes=codes, labels=list(map(str, held.tolist())))
+        return column if missing is None else column.take(np.where(missing, -1, np.arange(len(values))))
+    return Column(
+        values=values if missing is None or not missing.any() else np.where(missing, np.nan, values)
+    )
+
+
+def _as_written(values: Array) -> Array:
+    """Single precision holds 6.1 as 6.0999999, which `>= 6.1` would miss. It keeps seven digits, so those come back."""
+    sample = values[:: 1 + len(values) // 1000]
+    largest = float(np.fmax.reduce(np.abs(sample), initial=0))
+
+    def has_only(part: Array, decimals: int) -> bool:
+        return np.array_equal(part.astype(float).round(decimals).astype(np.float32), part, equal_nan=True)
+
+    for decimals in range(10):
+        if largest * 10**decimals < 1e7 and has_only(sample, decimals) and has_only(values, decimals):
+            return values.astype(float).round(decimals) if decimals else values
+    return values
 
 
 def from_series(series: "pd.Series", decimal: str | None = None) -> Column:
@@ -386,8 +500,11 @@ def from_series(series: "pd.Series", decimal: str | None = None) -> Column:
         return column.relabel([label(value) for value in dtype.categories])
     if dtype.kind in "iuf":
         if isinstance(dtype, np.dtype):
-            return Column(values=series.to_numpy())
-        return Column(values=series.to_numpy(dtype=float, na_value=np.nan))
+            return from_numbers(series.to_numpy())
+        kind = getattr(dtype, "numpy_dtype", float)
+        if np.dtype(kind).kind == "f":
+            return from_numbers(series.to_numpy(dtype=kind, na_value=np.nan))
+        return from_numbers(series.to_numpy(dtype=kind, na_value=0), series.isna().to_numpy())
     if dtype.kind in "mMc":
         return Column(fault="holds dates, durations or complex numbers. Convert it to numbers, such as years")
     return from_cells(series, decimal=decimal)

@@ -18,6 +18,7 @@ import numpy as np
 
 from fedstan.common.arrays import Array
 from fedstan.errors import FedstanError, tell
+from fedstan.notice import Notice
 from fedstan.tables import plink
 from fedstan.tables.columnar import read_columns
 from fedstan.tables.columns import Column, from_cells, is_number, tidy
@@ -111,8 +112,12 @@ def _header(
     ):
         if not quoted and [row[0] for row in body] != list(map(str, range(1, len(body) + 1))):
             tell(
-                f"The header of {title} has one name fewer than its rows have cells, so the first column was taken as "
-                "row names, as R writes them. If instead the last column lacks its name, add it."
+                Notice(
+                    "The header of {title} has one name fewer than its rows have cells, so the first column was "
+                    "taken as row names, as R writes them.",
+                    title=title,
+                )
+                + Notice(" If instead the last column lacks its name, add it.")
             )
         return first, ["", *map(tidy, top)]
     at = header_row(sample) if skip is None else first
@@ -129,7 +134,11 @@ def open_delimited(path: Path, title: str, suffix: str, reading: Reading) -> She
                 yield from (line for line in file if line != "\x1a")
         except UnicodeError:
             raise FedstanError(
-                f"{title} is not valid {encoding}. Save it as UTF-8, or name its encoding with encoding=."
+                Notice(
+                    "{title} is not valid {tried}. Save it as UTF-8, or name its encoding with {encoding:option}.",
+                    title=title,
+                    tried=encoding,
+                )
             ) from None
 
     skip = reading.skip or 0
@@ -196,7 +205,9 @@ def open_delimited(path: Path, title: str, suffix: str, reading: Reading) -> She
             legible(column, title) for column in columns
         ] if encoding == UNKNOWN else columns
 
-    advice = " If those are not its column names, set separator=, encoding= or skip=."
+    advice = Notice(
+        " If those are not its column names, set {separator:option}, {encoding:option} or {skip:option}."
+    )
     return Sheet(title, names, read, plink.IDENTIFIERS if is_plink else (), advice)
 
 
@@ -212,9 +223,15 @@ def _rows(
             if len(row) != size or named < size:
                 if len(row) < named or filled(row[named:]):
                     raise FedstanError(
-                        f"Line {reader.line_num + skip} of {title} has {len(row)} cells, but the header "
-                        f"names {named}. Quote cells that hold the separator, delete notes under the table, "
-                        "name every column, or set separator= or skip=."
+                        Notice(
+                            "Line {line} of {title} has {cells} cells, but the header names {named}. Quote cells "
+                            "that hold the separator, delete notes under the table, name every column, or set "
+                            "{separator:option} or {skip:option}.",
+                            line=reader.line_num + skip,
+                            title=title,
+                            cells=len(row),
+                            named=named,
+                        )
                     )
                 row = row[:named]
             if tidy(row[named - 1]) == names[named - 1] and [tidy(c) for c in row[1:named]] == names[1:named]:
@@ -224,7 +241,7 @@ def _rows(
     except csv.Error as error:
         raise FedstanError(
             f"Line {reader.line_num + skip} of {title} cannot be read ({error}). Check the quotation marks "
-            "on and before it."
+            "on and before it, and that the file is not cut off."
         ) from None
     refuse_summary_row(last, sample, title)
 

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from fedstan.errors import FedstanError
+from fedstan.notice import Notice
 from fedstan.tables.columns import Column
 
 UNKNOWN = (
@@ -77,6 +78,10 @@ def legible(column: Column, title: str) -> Column:
     if not any(_MARK in text for text in (*column.labels, *column.value_labels.values())):
         return column
     return Column(
-        fault=f"cannot be read, as {title} is neither UTF-8 nor Windows-1252 throughout. Save it as UTF-8, or name its "
-        "encoding, as in encoding='cp1251'"
+        fault=Notice(
+            "cannot be read, as {title} is neither UTF-8 nor Windows-1252 throughout. Save it as UTF-8, or name "
+            "its encoding, as in {encoding:option}",
+            title=title,
+            encoding="cp1251",
+        )
     )

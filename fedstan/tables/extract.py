@@ -10,14 +10,19 @@ import numpy as np
 
 from fedstan.common.arrays import Array
 from fedstan.errors import FedstanError, warn
+from fedstan.notice import Notice
 from fedstan.stored import Fixed
-from fedstan.tables.columns import Column, label, listing, loose, tidy
+from fedstan.tables.columns import Column, label, listing, loose, option_named, tidy
 from fedstan.tables.plink import apply_plink_codes, counted_allele, flipped
 from fedstan.tables.readers import open_sheet
 from fedstan.tables.sheet import Index, Sheet
 from fedstan.tables.table import Data, Drawing, Loaded, Table, as_table, rows_left_out
 
 Wanted = Callable[[Sequence[str]], Iterable[str]]
+
+
+class Verbatim(str):
+    """The name of a wanted column whose cells are labels, so that 250.0 and 250.00 must not be read as one number."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +44,7 @@ class Extract(Loaded):
         if isinstance(column, str):
             raise FedstanError(column)
         if column.fault:
-            raise FedstanError(f"Column {name!r} {column.fault}.")
+            raise FedstanError(Notice("Column {name!r} {fault}.", name=name, fault=column.fault))
         return column
 
     def take(self, rows: Array) -> "Extract":
@@ -72,7 +77,7 @@ class _Directory:
             matches = [name for name in self.originals if name == tidy(old)]
             matches = matches or [name for name in self.originals if _fold(name) == _fold(old)]
             if not matches:
-                raise FedstanError(f"rename= names {old!r}, which is not a column. {self.hint(old)}")
+                raise self.unknown("rename", old)
             renaming.update(dict.fromkeys(matches, tidy(new)))
         self.places = [
             _Place(number, position, name, renaming.get(name, name))
@@ -97,28 +102,39 @@ class _Directory:
         near = near or [key for key in names if len(bare(name)) > 2 and bare(name) in key]
         return names[near[0]] if near else None
 
-    def hint(self, name: str) -> str:
+    def unknown(self, option: str, name: str) -> FedstanError:
         near = self.nearest(name)
-        return f"Did you mean {near!r}?" if near else f"The columns are {listing(self.originals, 12)}."
+        hint = f"Did you mean {near!r}?" if near else f"The columns are {listing(self.originals, 12)}."
+        return FedstanError(option_named(option) + f" names {name!r}, which is not a column. {hint}")
 
     def absent(self, name: str, taken: Collection[str]) -> str:
         """`taken` holds the folded names that the model uses for themselves."""
         for place in self.places:
             if _fold(place.original) == _fold(name):
-                return (
-                    f"The model needs the column {name!r}, which rename= has turned into {place.name!r}. A renaming "
-                    "goes from this site's name to the model's: reverse or remove it."
+                return Notice(
+                    "The model needs the column {name!r}, which {rename:option} has turned into {new!r}. A renaming "
+                    "goes from this site's name to the model's: reverse or remove it.",
+                    name=name,
+                    new=place.name,
                 )
         near = self.nearest(name, {place.original for place in self.places if _fold(place.name) in taken})
         where = self.sheets[0].title if len(self.sheets) == 1 else "any of the joined tables"
         if near:
-            return (
-                f"There is no column {name!r} in {where}. If {near!r} is the same thing, pass "
-                f"rename={{{near!r}: {name!r}}}."
+            return Notice(
+                "There is no column {name!r} in {where}. If {near!r} is the same thing, pass {rename:option}.",
+                name=name,
+                where=where,
+                near=near,
+                rename={near: name},
             )
-        return (
-            f"There is no column {name!r} in {where}, whose columns are {listing(self.originals, 12)}. "
-            f"Give the site's name for it with rename={{'its name': {name!r}}}.{self.sheets[0].advice}"
+        return Notice(
+            "There is no column {name!r} in {where}, whose columns are {names}. "
+            "Give the site's name for it with {rename:option}.{advice}",
+            name=name,
+            where=where,
+            names=listing(self.originals, 12),
+            rename={"its name": name},
+            advice=self.sheets[0].advice,
         )
 
     def options(self, option: str, given: Mapping[str, Any]) -> dict[_Place, Any]:
@@ -127,7 +143,7 @@ class _Directory:
         for name, value in given.items():
             places = self.find(name) or [p for p in self.places if _fold(p.original) == _fold(name)]
             if not places:
-                raise FedstanError(f"{option}= names {name!r}, which is not a column. {self.hint(name)}")
+                raise self.unknown(option, name)
             attached.update(dict.fromkeys(places, value))
         return attached
 
@@ -142,10 +158,17 @@ class _Directory:
                 if flips & {_fold(name), _fold(variant), _fold(others[0].name)} and len(others) == 1:
                     return others, True
                 raise FedstanError(
-                    f"The model counts allele {allele} of {variant} ({name!r}), but this site counts "
-                    f"{counted_allele(others[0].name)[1]} ({others[0].name!r}). If those are the variant's "
-                    f"two alleles on the same strand, pass flip=[{others[0].name!r}] to use 2 minus the "
-                    "count. If it is one allele read from the other strand, use rename=."
+                    Notice(
+                        "The model counts allele {allele} of {variant} ({name!r}), but this site counts {other} "
+                        "({own!r}). If those are the variant's two alleles on the same strand, pass {flip:option} to "
+                        "use 2 minus the count. If it is one allele read from the other strand, use {rename:option}.",
+                        allele=allele,
+                        variant=variant,
+                        name=name,
+                        other=counted_allele(others[0].name)[1],
+                        own=others[0].name,
+                        flip=[others[0].name],
+                    )
                 )
         if not places:
             raise FedstanError(self.absent(name, taken))
@@ -156,7 +179,12 @@ class _Directory:
             )
         flip = bool(flips & {_fold(name), _fold(places[0].original)})
         if flip and allele and counted_allele(places[0].original) == (variant, allele):
-            raise FedstanError(f"Column {name!r} already counts the model's allele. Remove it from flip=.")
+            raise FedstanError(
+                Notice(
+                    "Column {name!r} already counts the model's allele. Remove it from {flip:option}.",
+                    name=name,
+                )
+            )
         return places, flip
 
 
@@ -181,7 +209,8 @@ def _read(table: Table, wanted: Wanted) -> Extract:
 
     columns: dict[str, Column | str] = {}
     found: dict[str, tuple[list[_Place], bool]] = {}
-    asked = list(wanted(names))
+    listed = list(wanted(names))
+    asked = list(dict.fromkeys(map(str, listed)))
     taken = set(map(_fold, asked))
     for name in asked:
         try:
@@ -189,7 +218,11 @@ def _read(table: Table, wanted: Wanted) -> Extract:
         except FedstanError as error:
             columns[name] = str(error)
     needed = {*ids, *(place for places, _ in found.values() for place in places)}
-    grouping = (table.drawing.cluster_by, table.drawing.stratify_by)
+    grouping = (
+        table.drawing.cluster_by,
+        table.drawing.stratify_by,
+        *(n for n in listed if isinstance(n, Verbatim)),
+    )
     verbatim = {*ids, *(place for name in grouping if name in found for place in found[name][0])}
     cells: dict[_Place, Column] = {}
     indexes = []
@@ -211,7 +244,7 @@ def _read(table: Table, wanted: Wanted) -> Extract:
         if place in missing:
             column = column.without(missing[place])
         if column.plink:
-            column = apply_plink_codes(name, column, status=place not in levels)
+            column = apply_plink_codes(name, column)
         if place in levels:
             column = column.renamed(levels[place])
         return column.take(matches[place.sheet - 1]) if place.sheet else column
@@ -249,8 +282,14 @@ def _check_spelling(name: str, column: Column, keys: Sequence[Any], renaming: Ma
     for word in sorted(words.keys() - cells.keys()):
         if near := difflib.get_close_matches(word, spare, n=1, cutoff=0.85):
             warn(
-                f"Column {name!r} has no value {words[word]!r}, which levels= or missing= names, so "
-                f"{cells[near[0]]!r} was left as it is. Correct the option if you meant that.",
+                Notice(
+                    "Column {name!r} has no value {named!r}, which {levels:option} or {missing:option} names, so "
+                    "{near!r} was left as it is.",
+                    name=name,
+                    named=words[word],
+                    near=cells[near[0]],
+                )
+                + Notice(" Correct the option if you meant that."),
                 shared=Fixed.MISSPELT_OPTION.about(name),
             )
 
@@ -260,7 +299,7 @@ def _flips(directory: _Directory, flip: Sequence[str]) -> set[str]:
         known = {_fold(counted_allele(n)[0]) for p in directory.places for n in (p.name, p.original)}
         for name in flip:
             if _fold(counted_allele(name)[0]) not in known:
-                raise FedstanError(f"flip= names {name!r}, which is not a column. {directory.hint(name)}")
+                raise directory.unknown("flip", name)
     return set(map(_fold, flip))
 
 
@@ -270,15 +309,22 @@ def _id_places(directory: _Directory, name: str | None) -> list[_Place]:
         if len(sheets) == 1:
             return []
         if not all(directory.find("IID", number) for number in range(len(sheets))):
-            raise FedstanError("Joining tables needs the column that identifies a person. Name it with id=.")
+            raise FedstanError(
+                Notice("Joining tables needs the column that identifies a person. Name it with {id:option}.")
+            )
         name = "IID"
     places = []
     for number, sheet in enumerate(sheets):
         found = directory.find(name, number)
         if len(found) != 1:
             raise FedstanError(
-                f"There must be one ID column {name!r} in {sheet.title}, whose columns are "
-                f"{listing(sheet.names, 12)}. If it has another name there, use rename=."
+                Notice(
+                    "There must be one ID column {name!r} in {title}, whose columns are {names}. If it has another "
+                    "name there, use {rename:option}.",
+                    name=name,
+                    title=sheet.title,
+                    names=listing(sheet.names, 12),
+                )
             )
         places += found
     return places
@@ -288,10 +334,8 @@ def _keys(column: Column, place: _Place, sheet: Sheet) -> Array:
     """Each row's ID as text, or None."""
     where = f"The ID column {place.original!r} of {sheet.title}"
     if column.fault:
-        raise FedstanError(f"{where} {column.fault}.")
-    values = column.values
-    if values is not None and values.dtype.kind == "f" and (np.spacing(np.abs(values[values > 0])) > 1).any():
-        raise FedstanError(f"{where} holds numbers too long to be exact. Store the IDs as text.")
+        raise FedstanError(Notice("{where} {fault}.", where=where, fault=column.fault))
+    column.require_exact(where)
     text = replace(column, value_labels={}).text
     repeated = np.flatnonzero(np.bincount(text.codes[text.codes >= 0]) > 1).tolist()
     if len(repeated):
@@ -315,8 +359,13 @@ def _match(first: Array, other: Array, sheet: Sheet) -> Array:
             )
     if len(first) and (rows < 0).all():
         raise FedstanError(
-            f"No ID in {sheet.title} ({listing(positions, 2)}) is in the first table ({listing(first, 2)}). "
-            "Check id=, and write the IDs the same way in every table."
+            Notice(
+                "No ID in {title} ({own}) is in the first table ({first}). Check {id:option}, and write the IDs the "
+                "same way in every table.",
+                title=sheet.title,
+                own=listing(positions, 2),
+                first=listing(first, 2),
+            )
         )
     return rows
 

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from fedstan.errors import FedstanError, tell, warn
+from fedstan.notice import Notice
 from fedstan.stored import Fixed
 from fedstan.tables.columns import Column
 
@@ -29,8 +30,8 @@ def column_roles(names: Sequence[str], suffix: str) -> list[str]:
     return ["phenotype" if name in phenotypes else others.get(name, "value") for name in names]
 
 
-def apply_plink_codes(name: str, column: Column, *, status: bool) -> Column:
-    """Apply the missing codes, and unless the site recodes the column itself, turn 1 and 2 into 0 and 1."""
+def apply_plink_codes(name: str, column: Column) -> Column:
+    """Apply the missing codes. Whether 1 and 2 are control and case depends on the column's part in the model."""
     role, column = column.plink, replace(column, plink="")
     if role == "family":  # 0 stands for no known relative
         text = column.text
@@ -40,18 +41,9 @@ def apply_plink_codes(name: str, column: Column, *, status: bool) -> Column:
         return replace(text, codes=codes, labels=[*text.labels, *(f"0 (row {at + 1})" for at in alone)])
     if role == "sex":
         return column.without([0, -9])
-    if role == "value":
-        return replace(_without_missing(name, column), plink="status" if status else "")
-    column = column.without([-9, "NONE"])
-    if not status or not (seen := _status_codes(name, column)):
-        return column
-    values = column.numbers(name)
-    if seen == {0, 1}:
-        raise FedstanError(
-            f"Column {name!r} holds only 0 and 1, which in a PLINK phenotype mean missing and control. If 1 "
-            f"is a case, pass levels={{{name!r}: {{0: 'control', 1: 'case'}}}}."
-        )
-    return Column(values=np.where(values == 0, np.nan, values - 1))
+    return replace(
+        _without_missing(name, column) if role == "value" else column.without([-9, "NONE"]), plink=role
+    )
 
 
 def _without_missing(name: str, column: Column) -> Column:
@@ -63,8 +55,12 @@ def _without_missing(name: str, column: Column) -> Column:
         held, counts = np.unique(values[(values < -6) & (values != -9)], return_counts=True)
         if len(held) and not (held % 1).any() and 0 < np.count_nonzero(values == -9) <= 3 * counts.max():
             warn(
-                f"Column {name!r} holds -9, which PLINK writes for a missing value, but also numbers near it as often, "
-                f"so it was used as a real value. If it means missing, declare it with missing={{{name!r}: [-9]}}.",
+                Notice(
+                    "Column {name!r} holds -9, which PLINK writes for a missing value, but also numbers near it as "
+                    "often, so it was used as a real value.",
+                    name=name,
+                )
+                + Notice(" If it means missing, declare it with {missing:option}.", missing={name: [-9]}),
                 shared=Fixed.MISSING_CODES.about(name, rows=int(np.count_nonzero(values == -9))),
             )
             return column
@@ -80,17 +76,48 @@ def _status_codes(name: str, column: Column) -> set[float]:
     return seen if seen <= {0, 1, 2} else set()
 
 
-def as_status(name: str, column: Column) -> Column:
-    """A rank model's outcome in a file with PLINK's header. Without a 2, it is 0 and 1, as other tools write it."""
-    if column.plink != "status" or 2 not in (seen := _status_codes(name, column)):
+def as_status(name: str, column: Column, *, ranked: bool = True) -> Column:
+    """An outcome that PLINK would read as 1 for a control, 2 for a case and 0 for missing.
+
+    Outside its phenotype columns only a rank model's outcome is, and only with a 2: other tools write 0 and 1.
+    """
+    phenotype = column.plink == "phenotype"
+    if not (phenotype or (ranked and column.plink)):
         return column
+    seen = _status_codes(name, column)
+    if not (seen if phenotype else 2 in seen):
+        return column
+    if seen == {0, 1}:
+        raise FedstanError(
+            Notice(
+                "Column {name!r} holds only 0 and 1, which in a PLINK phenotype mean missing and control. If 1 "
+                "is a case, pass {levels:option}.",
+                name=name,
+                levels={name: {0: "control", 1: "case"} if ranked else {0: 0}},
+            )
+        )
     if 0 in seen:
         tell(
-            f"The file has PLINK's header, so in the outcome {name!r}, 1 is a control, 2 a case and 0 missing. If they "
-            f"are three ordered levels, pass levels={{{name!r}: {{0: 0}}}}."
+            Notice(
+                "The file has PLINK's header, so in the outcome {name!r}, 1 is a control, 2 a case and 0 missing.",
+                name=name,
+            )
+            + Notice(" If they are three ordered levels, pass {levels:option}.", levels={name: {0: 0}})
         )
     values = column.numbers(name)
     return Column(values=np.where(values == 0, np.nan, values - 1))
+
+
+def check_as_written(name: str, column: Column) -> None:
+    """For a column from which the outcome is computed, as in I(status == 2)."""
+    if column.plink == "phenotype" and _status_codes(name, column) == {0, 1, 2}:
+        tell(
+            Notice(
+                "Column {name!r} holds 0, 1 and 2, and 0 was used as a real value, though PLINK takes it as missing.",
+                name=name,
+            )
+            + Notice(" If it means missing, declare it with {missing:option}.", missing={name: [0]})
+        )
 
 
 def counted_allele(name: str) -> tuple[str, str]:
@@ -103,7 +130,10 @@ def flipped(name: str, column: Column) -> Column:
     values = column.numbers(name).astype(np.float64)
     if ((values < 0) | (values > 2)).any():
         raise FedstanError(
-            f"Column {name!r} cannot be flipped: it holds values outside 0 to 2. Declare any codes with "
-            "missing=, or remove it from flip=."
+            Notice(
+                "Column {name!r} cannot be flipped: it holds values outside 0 to 2. Declare any codes with "
+                "{missing:option}, or remove it from {flip:option}.",
+                name=name,
+            )
         )
     return Column(values=2 - values)

@@ -9,8 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from fedstan.common.arrays import Array
 from fedstan.errors import FedstanError
-from fedstan.tables.columns import Column, from_cells, tidy
+from fedstan.tables import dates
+from fedstan.tables.columns import Column, from_cells, from_numbers, tidy
 from fedstan.tables.encodings import legible
 from fedstan.tables.sheet import Reading
 
@@ -46,15 +48,24 @@ def _numbers(item: Any) -> Any:
     return np.ma.filled(np.ma.asarray(item.value).astype(np.float64), np.nan)
 
 
+def _integer64(doubles: Array) -> Column:
+    """R's bit64 keeps each integer's bits in a double, and the lowest one for NA."""
+    exact = doubles.astype(np.float64).view(np.int64)
+    missing = exact == np.iinfo(np.int64).min
+    return from_numbers(np.where(missing, 0, exact), missing)
+
+
 def _column(item: Any, reading: Reading) -> Column:
     kind, attributes = item.info.type.name, _attributes(item)
     classes = set(_strings(attributes.get("class"), reading))
-    if classes & {"Date", "POSIXt", "difftime", "integer64"} or kind not in ("STR", "LGL", "INT", "REAL"):
-        return Column(fault="holds dates, lists or 64-bit integers. Convert it in R to numbers or text")
+    if classes & set(dates.R_CLASSES) or kind not in ("STR", "LGL", "INT", "REAL"):
+        return Column(fault="holds dates, times or lists. Convert it in R to numbers or text")
     if "dim" in attributes and np.prod(attributes["dim"].value[1:]) != 1:
         return Column(fault="is a matrix. Split it into columns in R")
     if kind == "STR":
         return from_cells(np.array(_strings(item, reading), dtype=object), decimal=reading.decimal)
+    if "integer64" in classes:
+        return _integer64(np.ma.getdata(item.value))
     values = _numbers(item)
     if "factor" in classes:
         codes = np.nan_to_num(values).astype(np.intp) - 1
@@ -67,7 +78,10 @@ def _column(item: Any, reading: Reading) -> Column:
     if "na_range" in attributes:
         low, high = _numbers(attributes["na_range"])
         values[(values >= low) & (values <= high)] = np.nan
-    column = Column(values=values)
+    formats = ((form, _strings(attributes.get(key), reading)) for key, form in dates.FORMATS.items())
+    column = Column(
+        values=values, dated=any(form.fullmatch(t or "") for form, texts in formats for t in texts)
+    )
     if "haven_labelled" in classes and "labels" in attributes:
         names = _strings(_attributes(attributes["labels"])["names"], reading)
         labels = dict(zip(_numbers(attributes["labels"]).tolist(), map(tidy, names), strict=True))

@@ -14,7 +14,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fedstan.errors import FedstanError
-from fedstan.tables.columns import Column, from_cells, from_series, label, listing, tidy
+from fedstan.notice import Notice
+from fedstan.tables import dates
+from fedstan.tables.columns import Column, from_cells, from_numbers, from_series, label, listing, tidy
 from fedstan.tables.delimited import open_delimited
 from fedstan.tables.encodings import legible
 from fedstan.tables.sheet import (
@@ -43,7 +45,9 @@ _READSTAT = {
     ".sav": "sav",
     ".zsav": "sav",
 }
+_PROGRAMS = {"dta": "stata", "sav": "spss", "por": "spss", "sas7bdat": "sas", "xport": "sas"}
 _NOT_CALCULATED = object()
+_EXCEL_DIGITS = 15
 _THOUSANDS_POINT = re.compile(r"\s*[-+]?[1-9][0-9]{0,2}\.[0-9]{3}\s*")
 _UNSUPPORTED = (".xls", ".ods", ".xlsb", ".rdata", ".rda", ".pkl", ".pickle", ".json", ".bed", ".pgen")
 
@@ -125,7 +129,12 @@ def _library(module: str, extra: str, title: str) -> Any:
     except ImportError:
         package = module.split(".")[0]
         raise FedstanError(
-            f"Reading {title} needs {package}, from fedstan's {extra!r} extra. Run: pip install {package}"
+            Notice(
+                "Reading {title} needs {package}, from fedstan's {extra!r} extra. {Run pip install:call} {package}",
+                title=title,
+                package=package,
+                extra=extra,
+            )
         ) from None
 
 
@@ -154,12 +163,17 @@ def _polars(frame: Any, reading: Reading) -> Sheet:
     keys = frame.collect_schema().names()
 
     def convert(series: Any) -> Column:
-        if series.dtype.is_integer() or series.dtype.is_float():
-            return Column(values=series.to_numpy())
+        if series.dtype.is_float():
+            return from_numbers(series.to_numpy())
+        if series.dtype.is_integer():
+            return from_numbers(series.fill_null(0).to_numpy(), series.is_null().to_numpy())
         if series.dtype == pl.Enum:
             cells = pd.Categorical(series.to_list(), series.dtype.categories.to_list(), ordered=True)
             return from_series(pd.Series(cells))
-        return from_series(pd.Series(series.to_list()), reading.decimal)
+        column = from_series(pd.Series(series.to_list()), reading.decimal)
+        if series.dtype == pl.Categorical and column.all_numbers:  # its categories have no order of their own
+            return replace(column.levels(series.name), declared=True)
+        return column
 
     def read(positions: list[int], verbatim: list[int]) -> tuple[Index, list[Column]]:
         chosen = frame.lazy().select(pl.nth(positions or [0])).collect()
@@ -169,7 +183,12 @@ def _polars(frame: Any, reading: Reading) -> Sheet:
 
 
 def _parquet(path: Path, title: str, reading: Reading) -> Sheet:
-    from pyarrow import parquet
+    from pyarrow import parquet, types
+
+    def convert(cells: Any) -> Column:
+        if types.is_integer(cells.type) and cells.null_count:  # pandas would make them floats
+            return from_numbers(cells.fill_null(0).to_numpy(), cells.is_null().to_numpy())
+        return from_series(cells.to_pandas(), reading.decimal)
 
     with parquet.ParquetFile(path) as file:
         keys, count = file.schema_arrow.names, file.metadata.num_rows
@@ -177,8 +196,7 @@ def _parquet(path: Path, title: str, reading: Reading) -> Sheet:
     def read(positions: list[int], verbatim: list[int]) -> tuple[Index, list[Column]]:
         with parquet.ParquetFile(path) as file:
             table = file.read(columns=[keys[at] for at in positions])
-        series = (table[keys[at]].to_pandas() for at in positions)
-        return range(count), [from_series(one, reading.decimal) for one in series]
+        return range(count), [convert(table[keys[at]]) for at in positions]
 
     return Sheet(title, [tidy(key) for key in keys], read, identifiers=("__index_level_0__",))
 
@@ -235,9 +253,17 @@ def _excel(path: Path, title: str, reading: Reading) -> Sheet:
                     cells.append([_cell(row[at], typed[at]) for at in positions])
         refuse_summary_row(last, sample, title)
         grid = np.array(cells, dtype=object).reshape(len(cells), len(positions))
-        return range(len(cells)), [_sheet_column(column, reading) for column in grid.T]
+        return range(len(cells)), [
+            _sheet_column(column, reading, exact=at in verbatim)
+            for at, column in zip(positions, grid.T, strict=True)
+        ]
 
-    return Sheet(title, names, read, advice=" If those are not its column names, set sheet= or skip=.")
+    return Sheet(
+        title,
+        names,
+        read,
+        advice=Notice(" If those are not its column names, set {sheet:option} or {skip:option}."),
+    )
 
 
 def _cell(result: Any, typed: Any) -> Any:
@@ -247,9 +273,14 @@ def _cell(result: Any, typed: Any) -> Any:
     return str(result) if isinstance(result, bool) else result
 
 
-def _sheet_column(cells: Any, reading: Reading) -> Column:
+def _sheet_column(cells: Any, reading: Reading, *, exact: bool) -> Column:
     if any(cell is _NOT_CALCULATED for cell in cells):
         return Column(fault="holds formulas with no stored result. Open the workbook and save it again")
+    if exact and any(isinstance(cell, int | float) and abs(cell) >= 10**_EXCEL_DIGITS for cell in cells):
+        return Column(
+            fault=f"holds numbers too long to be exact, since Excel keeps {_EXCEL_DIGITS} digits. Export it again from "
+            "its source, as text"
+        )
     # A workbook does not say which decimal mark its text cells use, so "2.624" alone settles nothing.
     pointed = [cell for cell in cells if isinstance(cell, str) and re.search(r"\.[0-9]", cell)]
     doubtful = pointed and all(map(_THOUSANDS_POINT.fullmatch, pointed))
@@ -266,7 +297,13 @@ def _choose_sheet(samples: dict[str, list[Any]], title: str, chosen: str | None)
         return chosen
     tables = [name for name in used if sum(len(filled(row)) > 1 for row in samples[name]) > 1] or used
     if len(tables) > 1:
-        raise FedstanError(f"{title} has several sheets: {listing(tables)}. Choose one with sheet=.")
+        raise FedstanError(
+            Notice(
+                "{title} has several sheets: {names}. Choose one with {sheet:option}.",
+                title=title,
+                names=listing(tables),
+            )
+        )
     return tables[0]
 
 
@@ -297,6 +334,8 @@ def _readstat(path: Path, title: str, kind: str, reading: Reading) -> Sheet:
         columns = []
         for at in positions:
             cells = frame[keys[at]]
+            if meta.readstat_variable_types[keys[at]] == "float" and cells.dtype.kind == "f":
+                cells = cells.astype(np.float32)
             column = from_series(
                 cells.map(lambda cell: decoded(cell, raw)) if raw else cells, reading.decimal
             )
@@ -306,8 +345,12 @@ def _readstat(path: Path, title: str, kind: str, reading: Reading) -> Sheet:
             }
             if column.values is not None:
                 numeric = {float(k): tidy(text) for k, text in labels.items() if not isinstance(k, str)}
+                shown = meta.original_variable_types.get(keys[at]) or ""
                 column = replace(
-                    column, value_labels=numeric, measure=meta.variable_measure.get(keys[at], "")
+                    column,
+                    value_labels=numeric,
+                    measure=meta.variable_measure.get(keys[at], ""),
+                    dated=bool(dates.FORMATS[f"format.{_PROGRAMS[kind]}"].fullmatch(shown)),
                 )
             elif labels and not column.fault:
                 column = column.renamed(labels)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias, Union
 
 from fedstan.common.arrays import Array
 from fedstan.errors import FedstanError
+from fedstan.notice import Notice
 from fedstan.tables.columns import Column, is_missing_token, is_number, listing
 
 if TYPE_CHECKING:
@@ -80,10 +81,19 @@ def refuse_descriptions(names: Sequence[str], rows: Sequence[Sequence[Any]], tit
         if len(set(words)) > 1:
             count, said = place, said or words
     if count:
+        which, them = ("row", "it") if count == 1 else (f"{count} rows", "them")
         raise FedstanError(
-            f"The {'row' if count == 1 else f'{count} rows'} under the header of {title} seem{'s' * (count == 1)} to "
-            f"describe the columns ({listing(said, 3)}). Leave {'it' if count == 1 else 'them'} out with "
-            f"skip_under={count}, or keep {'it' if count == 1 else 'them'} as data with skip_under=0."
+            Notice(
+                "The {rows} under the header of {title} seem{s} to describe the columns ({said}). Leave {them} out "
+                "with {skip_under:option}",
+                rows=which,
+                title=title,
+                s="s" * (count == 1),
+                said=listing(said, 3),
+                them=them,
+                skip_under=count,
+            )
+            + Notice(", or keep {them} as data with {skip_under:option}.", them=them, skip_under=0)
         )
 
 

@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias, Union
 import numpy as np
 
 from fedstan.errors import FedstanError
+from fedstan.notice import Notice
+from fedstan.tables.columns import option_named
 from fedstan.tables.readers import is_pandas, is_polars
 from fedstan.tables.sheet import Reading
 
@@ -31,10 +33,11 @@ class Drawing:
     weights: str | None = None
     cluster_by: str | None = None
     stratify_by: str | None = None
+    lonely_psu: str = "fail"
 
     @property
     def columns(self) -> list[str]:
-        return [name for name in vars(self).values() if name is not None]
+        return [name for name in (self.weights, self.cluster_by, self.stratify_by) if name is not None]
 
 
 class Table:
@@ -76,6 +79,9 @@ class Table:
         sampling units.
     stratify_by
         The column of a survey's strata. Clusters may be numbered afresh in each.
+    lonely_psu
+        What a stratum with one cluster adds to the variance, as in R's survey: "fail" refuses it; "certainty" adds
+        nothing; "adjust" adds its distance from the mean of all clusters; "average" adds the other strata's average.
 
     Examples
     --------
@@ -107,6 +113,7 @@ class Table:
         cluster_by: str | None = None,
         stratify_by: str | None = None,
         skip_under: int | None = None,
+        lonely_psu: Literal["fail", "certainty", "adjust", "average"] = "fail",
     ) -> None:
         self.source = source
         self.join = _several(join)
@@ -116,23 +123,27 @@ class Table:
                     f"Data must be a path or a pandas or polars DataFrame, not {type(item).__name__}."
                 )
         self.id = id
-        self.rename = _by_column("rename", rename, "{'gender': 'sex'}", str)
-        self.levels = _by_column("levels", levels, "{'sex': {'M': 'Male'}}", Mapping)
-        codes = _by_column("missing", missing, "{'age': [-9, 999]}", object)
+        self.rename = _by_column("rename", rename, {"gender": "sex"}, str)
+        self.levels = _by_column("levels", levels, {"sex": {"M": "Male"}}, Mapping)
+        codes = _by_column("missing", missing, {"age": [-9, 999]}, object)
         self.missing = {name: _several(values) for name, values in codes.items()}
         self.unseen = unseen
         self.flip, self.adjust_for = _several(flip), _several(adjust_for)
         usable = all(isinstance(term, str) and term.strip() for term in self.adjust_for)
-        _require(usable, "adjust_for", "a list of terms, such as ['PC1', 'C(centre)']", adjust_for)
+        terms = Notice("a list of terms, such as {terms:value}", terms=["PC1", "C(centre)"])
+        _require(usable, "adjust_for", terms, adjust_for)
         _require(unseen in ("refuse", "drop"), "unseen", "'refuse' or 'drop'", unseen)
         _require(all(isinstance(name, str) for name in self.flip), "flip", "a list of column names", flip)
         for option, value in (("id", id), ("sheet", sheet), ("encoding", encoding), ("separator", separator)):
             _require(value is None or isinstance(value, str), option, "text", value)
-        self.drawing = Drawing(weights, cluster_by, stratify_by)
-        for option, value in vars(self.drawing).items():
+        known = lonely_psu in ("fail", "certainty", "adjust", "average")
+        _require(known, "lonely_psu", "'fail', 'certainty', 'adjust' or 'average'", lonely_psu)
+        self.drawing = Drawing(weights, cluster_by, stratify_by, lonely_psu)
+        for option, value in (("weights", weights), ("cluster_by", cluster_by), ("stratify_by", stratify_by)):
             if not isinstance(value, str | None):  # not shown: it may be a column of data
                 raise FedstanError(
-                    f"{option}= must be the name of a column, not of type {type(value).__name__}."
+                    option_named(option)
+                    + f" must be the name of a column, not of type {type(value).__name__}."
                 )
         self.reading = _reading(sheet, encoding, separator, decimal, skip, skip_under)
 
@@ -178,13 +189,17 @@ def _several(given: Any) -> tuple[Any, ...]:
 
 def _require(holds: object, option: str, rule: str, value: object) -> None:
     if not holds:
-        raise FedstanError(f"{option}= must be {rule}, not {repr(value)[:80]}.")
+        given = Notice("{value:value}", value=value) if len(repr(value)) <= 80 else repr(value)[:80]
+        raise FedstanError(
+            option_named(option) + Notice(" must be {rule}, not {given}.", rule=rule, given=given)
+        )
 
 
-def _by_column(option: str, given: Any, example: str, kind: type) -> dict[str, Any]:
+def _by_column(option: str, given: Any, example: dict, kind: type) -> dict[str, Any]:
     given = {} if given is None else given
     fits = isinstance(given, Mapping) and all(isinstance(value, kind) for value in given.values())
-    _require(fits, option, f"a dictionary by column, such as {example}", given)
+    rule = Notice("{a dictionary:call} by column, such as {example:value}", example=example)
+    _require(fits, option, rule, given)
     return {str(name): value for name, value in given.items()}
 
 

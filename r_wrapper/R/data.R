@@ -86,7 +86,7 @@ fed_nhanes <- function() {
 
 # The values and the few attributes that give them meaning. fedstan/r.py keeps the same ones.
 plain_column <- function(column, rows) {
-  if (inherits(column, c("Date", "POSIXt", "difftime"))) {
+  if (inherits(column, c("Date", "POSIXt", "difftime", "Period", "Duration", "Interval"))) {
     return(structure(logical(rows), class = "Date"))
   }
   atomic <- typeof(column) %in% c("logical", "integer", "double", "character")
@@ -94,11 +94,13 @@ plain_column <- function(column, rows) {
     return(structure(logical(rows), class = "nested"))
   }
   kept <- attributes(column)[c("levels", "labels", "na_values", "na_range", "class")]
-  label <- attr(column, "label", exact = TRUE)
-  kept$label <- if (is_string(label)) as.vector(label)
-  attributes(column) <- Filter(length, kept)
+  texts <- lapply(Filter(is_string, attributes(column)[text_attributes]), as.vector)
+  attributes(column) <- c(Filter(length, kept), texts)
   column
 }
+
+# A column's label, and the format by which haven shows that its numbers count months or weeks.
+text_attributes <- c("label", "format.stata", "format.sas", "format.spss")
 
 as_site_data <- function(data, name) {
   if (inherits(data, "fedstan_data")) {

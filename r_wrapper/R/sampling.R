@@ -4,11 +4,13 @@ is_survey <- function(data) {
   inherits(data, c("survey.design", "svyrep.design"))
 }
 
-# R drops a plain column's label when it selects rows.
+# R drops a plain column's attributes when it selects rows.
 take_rows <- function(frame, rows) {
   taken <- frame[rows, , drop = FALSE]
   for (at in seq_along(frame)) {
-    attr(taken[[at]], "label") <- attr(frame[[at]], "label", exact = TRUE)
+    for (name in intersect(text_attributes, names(attributes(frame[[at]])))) {
+      attr(taken[[at]], name) <- attr(frame[[at]], name, exact = TRUE)
+    }
   }
   taken
 }
