@@ -26,7 +26,7 @@ def scores(n=800):
 
 
 def objective(model, data):
-    family, _, design = QuantileFamily.freeze(model, data)
+    family, _, design = QuantileFamily.freeze(model, data, 1)
     return family.objective(design, None, sampled=True)
 
 

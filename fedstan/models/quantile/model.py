@@ -86,9 +86,9 @@ class QuantileFamily(Family):
     )
 
     @classmethod
-    def freeze(cls, model: "Quantile", data: Data) -> tuple[Family, Coding, Design]:
+    def freeze(cls, model: "Quantile", data: Data, least: int) -> tuple[Family, Coding, Design]:
         family = cls(tau=model.tau, spread_ties=model.spread_ties)
-        return family, *code_target(model.formula, data, outcome="numeric")
+        return family, *code_target(model.formula, data, outcome="numeric", least=least)
 
     def title(self) -> str:
         return f"Quantile regression at tau = {self.tau:g}"
