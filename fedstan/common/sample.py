@@ -24,6 +24,9 @@ class Sample:
     cluster: Array | None = None  # by row
     stratum: Array | None = None  # by cluster; given whenever `cluster` is
     repeats: int = 1  # how many times a cluster's total holds each of its parts
+    lonely: str = (
+        "fail"  # what a stratum with one cluster adds to a variance, by survey's names; by default nothing
+    )
 
     @property
     def plain(self) -> bool:
@@ -51,11 +54,15 @@ class Sample:
         if self.stratum is None:
             return totals
         sizes = np.bincount(self.stratum)
-        factors = np.sqrt(sizes / (sizes - 1)) / self.repeats
+        factors = np.sqrt(sizes / np.maximum(sizes - 1, 1)) / self.repeats
+        if self.lonely == "average":
+            factors *= np.sqrt(len(sizes) / (np.count_nonzero(sizes > 1) or 1))
         if len(sizes) == 1:
             means = totals.mean(axis=1, keepdims=True)
         else:
             means = np.array([np.bincount(self.stratum, line) / sizes for line in totals])[:, self.stratum]
+            if self.lonely == "adjust":
+                means[:, sizes[self.stratum] == 1] = totals.mean(axis=1, keepdims=True)
         deviations = totals - means
         deviations *= factors if len(sizes) == 1 else factors[self.stratum]
         return deviations

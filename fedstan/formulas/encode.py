@@ -77,7 +77,7 @@ def code_column(coding: Coding, extract: Extract, name: str) -> dict[str, int]:
     check_numbers(coding, rows, extract)
     if name not in rows.codes:
         return {label(value): count for value, count in few_values(rows.number(name)).items()}
-    counts = np.bincount(rows.kept(rows.codes[name])).tolist()
+    counts = np.bincount(rows.kept(rows.codes[name]) + 1)[1:].tolist()
     return dict(zip(plan.columns[name].levels, counts, strict=False))
 
 
@@ -91,7 +91,7 @@ class Predictors:
 def code_predictors(coding: Coding, data: Data) -> Predictors:
     """Code every row of `data`, which needs no outcome. A row that lacks a predictor is all NaN."""
     plan = layout(coding)
-    extract = fetch(data, lambda _: plan.formula.predictors)
+    extract = fetch(data, lambda _: replace(plan.formula, strata=()).to_read(plan.formula.predictors))
     rows = follow(
         plan.formula, [plan.columns[name] for name in plan.formula.predictors], extract, fitting=False
     )

@@ -54,7 +54,7 @@ def learn(
         evaluator = Evaluator(rows, columns, constants)
         with np.errstate(all="ignore"):
             for node in filter(constant_type, parsed.nodes):
-                constants[node.text] = fit_constant(node, evaluator.finite(node.args[0]), least, noise)
+                constants[node.text] = fit_constant(node, evaluator.known(node.args[0]), least, noise)
         coding = Coding(
             formula=formula,
             dot=dot,
