@@ -24,6 +24,9 @@ class Fixed(Enum):
     FAR_VALUES = (
         "Values far from the rest hold most of the variance of {name!r}, and can decide its coefficient."
     )
+    ALL_EVENTS = "The event {name!r} has one value here, and every row was taken to have an event."
+    NOT_LISTED = "Rows that lack column {name!r} were counted as not in the formula's list."
+    NAMED_ABSENT = "Column {name!r} lacks a value that the formula names, which may be spelt otherwise here."
     NOT_A_COLUMN = "The formula removes a name that is not a column."
     # Warnings about the rows.
     MANY_LEFT_OUT = (

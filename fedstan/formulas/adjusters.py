@@ -7,8 +7,9 @@ import numpy as np
 
 from fedstan.common.arrays import Array
 from fedstan.errors import FedstanError
-from fedstan.formulas.formula import parse
-from fedstan.tables.extract import Extract, Wanted, fetch
+from fedstan.formulas.formula import Formula, parse
+from fedstan.notice import Notice
+from fedstan.tables.extract import Extract, Verbatim, Wanted, fetch
 from fedstan.tables.table import Data, Table
 
 OUTCOME = "(no outcome)"  # the terms are coded as a formula, which needs one
@@ -18,18 +19,22 @@ def formula_of(terms: Sequence[str]) -> str:
     return f"`{OUTCOME}` ~ {' + '.join(terms)}"
 
 
-def columns_of(terms: Sequence[str]) -> list[str]:
-    if not terms:
-        return []
+def parsed(terms: Sequence[str]) -> Formula:
     try:
         formula = parse(formula_of(terms))
     except FedstanError as error:
-        raise FedstanError(f"adjust_for= cannot be read as terms. {error}") from error
+        raise FedstanError(Notice("{adjust_for:option} cannot be read as terms. ") + str(error)) from error
     if formula.strata or formula.offsets:
         raise FedstanError(
-            "adjust_for= cannot hold strata() or offset(). The target puts those in the formula."
+            Notice(
+                "{adjust_for:option} cannot hold strata() or offset(). The target puts those in the formula."
+            )
         )
-    return list(formula.predictors)
+    return formula
+
+
+def columns_of(terms: Sequence[str]) -> list[str]:
+    return parsed(terms).to_read(parsed(terms).predictors) if terms else []
 
 
 def fetch_adjusted(data: Data, wanted: Wanted) -> Extract:
@@ -44,14 +49,14 @@ def fetch_adjusted(data: Data, wanted: Wanted) -> Extract:
     def others(names: Sequence[str]) -> list[str]:
         return [name for name in names if name.casefold() not in map(str.casefold, own)]
 
-    extract = fetch(data, lambda names: dict.fromkeys([*wanted(others(names)), *own]))
+    extract = fetch(data, lambda names: [*wanted(others(names)), *own])
     return replace(extract, names=others(extract.names))
 
 
 def values_of(extract: Extract, name: str) -> Array:
     """A column's numbers, or its levels' codes, with NaN where it is missing."""
     column = extract.column(name)
-    if column.kind != "text":
+    if column.kind != "text" and (column.all_numbers or column.logical or not isinstance(name, Verbatim)):
         return column.numbers(name).astype(float)
     codes = column.levels(name).codes
     return np.where(codes < 0, np.nan, codes)

@@ -11,7 +11,8 @@ from pydantic import Field, model_validator
 from fedstan.common.records import Number, Record, Since
 from fedstan.errors import FedstanError
 from fedstan.formulas.expression import MAX_DEGREE, MAX_NAME, MAX_TERMS, Node, knotless_width, width
-from fedstan.formulas.formula import MAX_COLUMNS, MAX_LENGTH, Formula, parse, too_many_terms
+from fedstan.formulas.formula import MAX_COLUMNS, MAX_LENGTH, Formula, columns_of, parse, too_many_terms
+from fedstan.notice import Notice
 from fedstan.tables.columns import TRUTH_LEVELS, label, listing, match_labels, tidy
 from fedstan.tables.labels import MAX_LABEL
 
@@ -26,12 +27,28 @@ class ColumnCoding(Record):
 
     name: Name
     kind: Literal["number", "text", "logical", "ordered"]
-    levels: tuple[Name, ...] = Field(default=(), max_length=MAX_TERMS + 1)
+    levels: tuple[Name, ...] = Field(default=(), max_length=MAX_LENGTH // 4)
     location: Number | None = None
     scale: Positive | None = None
     two_valued: Flag = False
     label: Annotated[str | None, Since(3)] = Field(
         default=None, min_length=1, max_length=MAX_LABEL, description="Its label in the target's file"
+    )
+    any_value: Annotated[Flag, Since(3)] = Field(
+        default=False,
+        description="Whether `levels` are only the values that the formula names, and any other is allowed",
+    )
+    may_be_missing: Annotated[Flag, Since(3)] = Field(
+        default=False, description="Whether a row that lacks it is kept wherever the formula does not need it"
+    )
+    one_is_censored: Annotated[Flag, Since(3)] = Field(
+        default=False,
+        description="Of an event: whether the target writes 1 for a censored time and 2 for an event",
+    )
+    empty_bands: Annotated[tuple[tuple[Text, Name], ...], Since(3)] = Field(
+        default=(),
+        max_length=MAX_LENGTH // 2,
+        description="Each cut() of it, with an interval that holds no row of the target",
     )
 
 
@@ -107,13 +124,14 @@ class Layout(NamedTuple):
     @property
     def needed(self) -> list[str]:
         """Every column that a site must hold."""
-        return list(dict.fromkeys((*self.columns, *self.formula.strata)))
+        return self.formula.to_read(self.columns)
 
 
 def levels_of(node: Node, columns: Mapping[str, ColumnCoding]) -> tuple[str, ...]:
     """The levels of a variable, or none if it is numeric."""
     if node.op == "cut":
-        return node.option("labels")
+        empty = columns[columns_of([node])[0]].empty_bands
+        return tuple(band for band in node.option("labels") if (node.text, band) not in empty)
     inner = node.args[0] if node.op == "C" else node
     if inner.logical:
         return TRUTH_LEVELS
@@ -138,7 +156,9 @@ def _choices(node: Node, levels: Sequence[str], contrast: bool) -> list[tuple[st
             return [(f"{node.text}[{at + 1}]", Factor(node, at)) for at in range(width(node))]
         return [(node.text, Factor(node, 0))]
     if len(levels) < 2:
-        raise FedstanError(f"{node.text!r} is constant: it has one level. Remove it from the formula.")
+        raise FedstanError(
+            Notice("{term:term} is constant: it has one level. Remove it from the formula.", term=node.text)
+        )
     first = level_position(node.option("ref", levels[0]), levels, node.text)
     others = [at for at in range(len(levels)) if at != first]
     if contrast:
@@ -199,6 +219,8 @@ def _column_fits(column: ColumnCoding, uses: set[str], is_outcome: bool, ranked:
         return False
     if column.kind != "number" and (column.scale is not None or column.two_valued):
         return False
+    if len(levels) > MAX_TERMS + 1 and not column.any_value:
+        return False
     if is_outcome and column.kind != ("ordered" if ranked else "number"):
         return False
     return {
@@ -207,6 +229,18 @@ def _column_fits(column: ColumnCoding, uses: set[str], is_outcome: bool, ranked:
         "text": "number" not in uses and bool(levels),
         "logical": levels == TRUTH_LEVELS,
     }[column.kind]
+
+
+def _reading_fits(column: ColumnCoding, formula: Formula) -> bool:
+    name = column.name
+    cuts = (node for node in formula.variables if node.op == "cut" and columns_of([node])[0] == name)
+    compared = column.kind == "text" and formula.uses.get(name) == {"text"}
+    return (
+        (not column.any_value or (compared and column.levels == formula.named(name)))
+        and (not column.may_be_missing or name in formula.may_be_missing)
+        and (not column.one_is_censored or name == formula.event)
+        and set(column.empty_bands) <= {(node.text, band) for node in cuts for band in node.option("labels")}
+    )
 
 
 def _constant_fits(node: Node, constant: Constant) -> bool:
@@ -236,6 +270,7 @@ def layout(coding: Coding) -> Layout:
         uses = formula.uses.get(name, set()) | ({"number"} if name in coding.extra else set())
         is_outcome = formula.outcome.op == "column" and formula.outcome.value == name
         _require(_column_fits(column, uses, is_outcome, coding.outcome_kind == "ordered"), f"column {name!r}")
+        _require(_reading_fits(column, formula), f"column {name!r}")
     given: list[Constant] = [*coding.scalings, *coding.polynomials, *coding.splines]
     constants = {constant.name: constant for constant in given}
     needed = {node.text: node for node in formula.nodes if constant_type(node)}
@@ -271,7 +306,9 @@ def _sentences(coding: Coding) -> Iterator[str]:
     for column in coding.columns:
         labelled = "" if column.label is None else f", labelled {column.label!r},"
         text = f"Column {column.name!r}{labelled} holds {kinds[column.kind]}"
-        if column.levels:
+        if column.any_value:
+            text += f", of which the formula names {_all(column.levels)}; any other is allowed"
+        elif column.levels:
             text += (
                 f", with the levels {_all(column.levels)}{' from low to high' * (column.kind == 'ordered')}"
             )
@@ -279,7 +316,13 @@ def _sentences(coding: Coding) -> Iterator[str]:
             text += ", and takes two values at the target"
         if column.scale is not None:
             text += f"; its rounded mean there is {column.location!r} and its rounded spread {column.scale!r}"
+        if column.one_is_censored:
+            text += "; the target writes 1 for a censored time and 2 for an event, which are read as 0 and 1"
+        if column.may_be_missing:
+            text += "; it may be missing where the formula does not need it"
         yield text + "."
+        for cut, band in column.empty_bands:
+            yield f"The interval {band!r} of {cut} holds no row of the target, and so is no level."
     for scaling in coding.scalings:
         spread = "" if scaling.scale == 1 else f", and divides by its standard deviation, {scaling.scale!r}"
         yield f"{scaling.name} subtracts the target's mean, {scaling.center!r}{spread}."

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from fedstan.common.arrays import Array
+from fedstan.notice import Notice
 
 
 def checked(options: Mapping[str, Any], refuse: Callable[[str], Exception]) -> dict[str, Any]:
@@ -23,7 +24,7 @@ def checked(options: Mapping[str, Any], refuse: Callable[[str], Exception]) -> d
             "every site must cut alike, so list three or more breaks, as in cut(age, c(-Inf, 50, 70, Inf))"
         )
     if not (isinstance(right, bool) and isinstance(lowest, bool)):
-        raise refuse("right and include.lowest must be True or False")
+        raise refuse(Notice("right and include.lowest must be {yes:value} or {no:value}", yes=True, no=False))
     breaks = tuple(sorted(breaks))
     labels = options.get("labels", _interval_names(breaks, right, lowest))
     texts = isinstance(labels, tuple) and all(isinstance(text, str) and text.strip() for text in labels)

@@ -9,6 +9,7 @@ from fedstan.common.arrays import Array
 from fedstan.common.sample import Sample
 from fedstan.errors import FedstanError
 from fedstan.formulas.evaluation import Rows
+from fedstan.notice import Notice
 from fedstan.tables.columns import listing
 from fedstan.tables.extract import Extract
 
@@ -35,6 +36,8 @@ def outside_the_sample(extract: Extract) -> Array | None:
 
 def groups(extract: Extract, names: Sequence[str]) -> Array:
     """A number from 0 for each combination of these columns' values, and -1 where one is missing."""
+    for name in names:
+        extract.column(name).require_exact(f"Column {name!r}")
     codes = extract.column(names[0]).groups()
     for name in names[1:]:
         codes = _crossed(codes, extract.column(name).groups())
@@ -52,21 +55,27 @@ def read_sample(extract: Extract, rows: Rows) -> Sample:
     drawing, sample = extract.drawing, Sample()
     if drawing.weights is not None:
         weights = rows.kept(extract.column(drawing.weights).numbers(drawing.weights)).astype(float)
-        _require_all("weights", drawing.weights, np.isnan(weights))
+        _require_all(Notice("{weights:option}"), drawing.weights, np.isnan(weights))
         if weights.min() < weights.max():
             weights /= weights.max()
             sample = Sample(weights / weights.mean())
     if drawing.cluster_by is None and drawing.stratify_by is None:
         return sample
 
-    def read(option: str, name: str) -> Array:
+    def read(option: Notice, name: str) -> Array:
         codes = groups(extract, [name])
         _require_all(option, name, rows.kept(codes) < 0)
         return codes
 
-    cluster = np.arange(rows.total) if drawing.cluster_by is None else read("cluster_by", drawing.cluster_by)
+    cluster = (
+        np.arange(rows.total)
+        if drawing.cluster_by is None
+        else read(Notice("{cluster_by:option}"), drawing.cluster_by)
+    )
     strata = (
-        np.zeros(rows.total, int) if drawing.stratify_by is None else read("stratify_by", drawing.stratify_by)
+        np.zeros(rows.total, int)
+        if drawing.stratify_by is None
+        else read(Notice("{stratify_by:option}"), drawing.stratify_by)
     )
     if strata.max() <= 0:
         if np.bincount(rows.kept(cluster)).max() == 1:
@@ -78,16 +87,22 @@ def read_sample(extract: Extract, rows: Rows) -> Sample:
     cluster = _crossed(strata, cluster)
     stratum = np.empty(cluster.max() + 1, int)
     stratum[cluster[cluster >= 0]] = strata[cluster >= 0]
-    if len(lone := np.flatnonzero(np.bincount(stratum) == 1)):
+    if drawing.lonely_psu == "fail" and len(lone := np.flatnonzero(np.bincount(stratum) == 1)):
         raise _lone_cluster(extract, np.flatnonzero(np.isin(strata, lone)))
-    return replace(sample, cluster=rows.kept(cluster), stratum=np.unique(stratum, return_inverse=True)[1])
+    stratum = np.unique(stratum, return_inverse=True)[1]
+    return replace(sample, cluster=rows.kept(cluster), stratum=stratum, lonely=drawing.lonely_psu)
 
 
-def _require_all(option: str, name: str, absent: Array) -> None:
+def _require_all(option: Notice, name: str, absent: Array) -> None:
     if absent.any():
         raise FedstanError(
-            f"Column {name!r}, which {option}= names, is missing in {np.count_nonzero(absent):,} of the rows that the "
-            "model would use. Fill those cells in, or remove the rows."
+            Notice(
+                "Column {name!r}, which {option} names, is missing in {count:,} of the rows that the model would "
+                "use. Fill those cells in, or remove the rows.",
+                name=name,
+                option=option,
+                count=np.count_nonzero(absent),
+            )
         )
 
 
@@ -95,7 +110,17 @@ def _lone_cluster(extract: Extract, positions: Array) -> FedstanError:
     name, unit = str(extract.drawing.stratify_by), "row" if extract.drawing.cluster_by is None else "cluster"
     strata = extract.column(name).take(positions).text.labels
     return FedstanError(
-        f"In column {name!r}, the stratum {listing(strata, 5)} has only one {unit}, so its variance cannot be "
-        "measured. Merge it with a similar stratum by levels=. If the table is a subgroup of a survey, keep the other "
-        "rows in it with a weight of 0."
+        Notice(
+            "In column {name!r}, the stratum {strata} has only one {unit}, so its variance cannot be measured. If "
+            "that {unit} was certain to be drawn, pass {lonely_psu:option}. ",
+            name=name,
+            strata=listing(strata, 5),
+            unit=unit,
+            lonely_psu="certainty",
+        )
+        + Notice(
+            "If not, pass {lonely_psu:option}, which errs on the wide side, or merge it with a similar stratum by "
+            "{levels:option}. If the table is a subgroup of a survey, keep the other rows in it with a weight of 0.",
+            lonely_psu="adjust",
+        )
     )

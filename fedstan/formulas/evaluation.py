@@ -18,23 +18,28 @@ from fedstan.formulas.coding import (
     Polynomial,
     Scaling,
     Spline,
-    level_position,
     levels_of,
 )
 from fedstan.formulas.expression import FUNCTIONS, LOGICAL, Node
+from fedstan.notice import Notice
+from fedstan.tables.columns import label, lookup, match_labels
 
 _OPERATIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in FUNCTIONS},
     "+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "**": np.power, "negate": np.negative,
     "==": np.equal, "!=": np.not_equal, "<": np.less, "<=": np.less_equal, ">": np.greater,
-    ">=": np.greater_equal, "&": np.logical_and, "|": np.logical_or, "!": np.logical_not,
+    ">=": np.greater_equal, "!": np.logical_not,
     "pmin": np.minimum, "pmax": np.maximum,
 }  # fmt: skip
 
 
 @dataclass
 class Rows:
-    """A site's columns under a coding. `keep` is applied on use, so that one copy exists at a time."""
+    """A site's columns under a coding. `keep` is applied on use, so that one copy exists at a time.
+
+    A missing cell is NaN among `numbers` and -1 among `codes`. A row in use has one only where the formula does not
+    need it.
+    """
 
     total: int
     keep: Array | None = None
@@ -44,6 +49,8 @@ class Rows:
         default_factory=dict
     )  # the positions of the rows that each reason costs
     outside: Array | None = None  # rows that are no part of the sample, whose missing cells are not counted
+    # Of a column that may hold any value: its place among those that the formula names, or one past them.
+    matches: dict[str, Array] = field(default_factory=dict)
 
     @property
     def used(self) -> int:
@@ -59,10 +66,28 @@ class Rows:
     def number(self, name: str) -> Array:
         return self.kept(self.numbers[name]).astype(np.float64, copy=False)
 
+    def places(self, name: str) -> Array:
+        return self.kept(self.matches[name] if name in self.matches else self.codes[name])
+
+    def lacks(self, name: str) -> Array:
+        text = name in self.matches or name in self.codes
+        return self.places(name) < 0 if text else np.isnan(self.number(name))
+
+    def among_all(self, chosen: Array) -> Array:
+        """From a mask of the rows in use to one of all rows."""
+        mask = np.zeros(self.total, bool)
+        mask[np.s_[:] if self.keep is None else self.keep] = chosen
+        return mask
+
+    def note_matches(self, name: str, matches: Array) -> None:
+        """Such a column has neither levels of its own nor any number, so nothing can describe its values."""
+        self.matches[name], self.numbers[name] = matches, np.broadcast_to(np.nan, self.total)
+
     def drop(self, reason: str, gone: Array) -> None:
         """The one way in which a row leaves the model."""
         if gone.any():
-            self.left_out[reason] = np.flatnonzero(gone)
+            positions, earlier = np.flatnonzero(gone), self.left_out.get(reason)
+            self.left_out[reason] = positions if earlier is None else np.union1d(earlier, positions)
             self.keep = ~gone if self.keep is None else self.keep & ~gone
 
 
@@ -77,19 +102,37 @@ class Evaluator:
         if node.op == "column":
             return self.rows.number(node.value)
         with np.errstate(all="ignore"):
-            values = np.broadcast_to(self._value(node), self.rows.used)
+            values = np.broadcast_to(self.value(node), self.rows.used)
         return _checked(values, node.text)
 
-    def _value(self, node: Node) -> Any:
+    def known(self, node: Node) -> Array:
+        """Likewise, but without the rows that lack it and do not need it."""
+        if any(part.op == "column" and self.columns[part.value].may_be_missing for part in node.walk()):
+            values = self.value(node)
+            return _checked(values if np.isnan(values).all() else values[~np.isnan(values)], node.text)
+        return self.finite(node)
+
+    def value(self, node: Node) -> Any:
+        """With NaN where R would give NA."""
         if node.op == "column":
             return self.rows.number(node.value)
         if node.op == "number":
             return np.float64(node.value)
         if node.args[-1].op == "text":
             name = node.args[0].value
-            level = level_position(node.args[1].value, self.columns[name].levels, node.text)
-            return _OPERATIONS[node.op](self.rows.kept(self.rows.codes[name]), level).astype(np.float64)
-        args = [self._value(arg) for arg in node.args]
+            level, places = (
+                match_labels([label(node.args[1].value)], self.columns[name].levels)[0],
+                self.rows.places(name),
+            )
+            return np.where(places < 0, np.nan, _OPERATIONS[node.op](places, level))
+        args = [self.value(arg) for arg in node.args]
+        if node.op == "in":
+            return reduce(np.logical_or, (arg == 1 for arg in args)).astype(np.float64)
+        if node.op in ("&", "|"):
+            # One false settles &, and one true settles |, whatever is missing.
+            settled = reduce(np.logical_or, (arg == 0 if node.op == "&" else np.abs(arg) > 0 for arg in args))
+            unknown = reduce(np.logical_or, map(np.isnan, args))
+            return np.where(settled, node.op == "|", np.where(unknown, np.nan, node.op == "&"))
         if node.op in ("I", "offset"):
             return args[0]
         if node.op == "ifelse":
@@ -103,10 +146,17 @@ class Evaluator:
             return np.where(reduce(np.logical_or, map(np.isnan, args)), np.nan, values)
         return values
 
+    def bands(self, cut: Node) -> Array:
+        """Each row's position among all the intervals of a cut(), or -1."""
+        return cuts.intervals(self.finite(cut.args[0]), dict(cut.options))
+
     def codes(self, node: Node) -> Array:
         """Each row's position among the levels of a factor."""
         if node.op == "cut":
-            return cuts.intervals(self.finite(node.args[0]), dict(node.options))
+            held = levels_of(node, self.columns)
+            return lookup(
+                [held.index(b) if b in held else -1 for b in node.option("labels")], self.bands(node), -1
+            )
         inner = node.args[0] if node.op == "C" else node
         if inner.op == "column":
             return self.rows.kept(self.rows.codes[inner.value])
@@ -150,7 +200,12 @@ def _checked(values: Array, name: str) -> Array:
     bad = len(values) - np.count_nonzero(np.isfinite(values))
     if bad:
         raise FedstanError(
-            f"{name} is infinite or undefined in {bad} of {len(values)} rows, as with the logarithm of zero "
-            "or a division by zero. Change the transform, or declare the values that cause it with missing=."
+            Notice(
+                "{name} is infinite or undefined in {bad} of {count} rows, as with the logarithm of zero or a "
+                "division by zero. Change the transform, or declare the values that cause it with {missing:option}.",
+                name=name,
+                bad=bad,
+                count=len(values),
+            )
         )
     return values

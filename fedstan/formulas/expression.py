@@ -12,6 +12,8 @@ from typing import Any, NamedTuple
 
 from fedstan.errors import FedstanError
 from fedstan.formulas import cuts
+from fedstan.notice import Notice
+from fedstan.tables.columns import EXACT_BELOW
 
 MAX_DEPTH = 12
 MAX_POWER = 20
@@ -23,7 +25,7 @@ _MAX_CHAIN = 60
 
 FUNCTIONS = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs")
 COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
-LOGICAL = (*COMPARISONS, "&", "|", "!")
+LOGICAL = (*COMPARISONS, "&", "|", "!", "in")
 _WHOLE_TERMS = {
     "C": ("ref",),
     "poly": ("degree", "raw"),
@@ -84,6 +86,17 @@ class Node:
     def logical(self) -> bool:
         return self.op in LOGICAL or (self.op == "I" and self.args[0].logical)
 
+    def needs(self) -> set[str]:
+        """The columns without which it is missing whatever the others hold, as in R."""
+        if self.op == "column":
+            return {self.value}
+        parts = [arg.needs() for arg in self.args]
+        if self.op == "ifelse":
+            return parts[0] | (parts[1] & parts[2])
+        if self.op in ("&", "|"):
+            return set.intersection(*parts)
+        return set() if self.op == "in" else set().union(*parts)
+
 
 def column_node(name: str) -> Node:
     if not 0 < len(name) <= MAX_NAME or not name.isprintable():
@@ -134,7 +147,9 @@ class _Reader:
         self.slots: dict[str, Token] = {}
 
     def refuse(self, reason: str) -> FedstanError:
-        return FedstanError(f"The formula cannot use {self.written!r}: {reason}.")
+        return FedstanError(
+            Notice("The formula cannot use {written!r}: {reason}.", written=self.written, reason=reason)
+        )
 
     def read(self) -> Node:
         words = []
@@ -189,7 +204,9 @@ class _Reader:
             case ast.Compare(ops=[comparison], comparators=[right]):
                 op = _OPERATORS[type(comparison)]
                 args = [self.node(side, text_allowed=op in ("==", "!=")) for side in (tree.left, right)]
-                args.sort(key=lambda arg: arg.op == "text")
+                args = sorted(
+                    map(self.exact, args) if op in ("==", "!=") else args, key=lambda arg: arg.op == "text"
+                )
                 if args[1].op == "text" and args[0].op != "column":
                     raise self.refuse("text can only be compared with a column")
             case _:
@@ -197,7 +214,7 @@ class _Reader:
         return Node(op, self.spell(tree), tuple(args))
 
     def membership(self, tree: ast.BinOp) -> Node:
-        """`x %in% c(a, b)` is `x == a | x == b`."""
+        """`x %in% c(a, b)` is `x == a | x == b`, but false where x is missing."""
         inner, values = self.node(tree.left), self.constant(tree.right)
         values = values if isinstance(values, tuple) else (values,)
         kinds = set(map(type, values))
@@ -207,9 +224,15 @@ class _Reader:
             )
         if kinds == {str} and inner.op != "column":
             raise self.refuse("text can only be compared with a column")
-        leaves = (Node("text" if kinds == {str} else "number", repr(value), value=value) for value in values)
+        kind = "text" if kinds == {str} else "number"
+        leaves = [self.exact(Node(kind, repr(value), value=value)) for value in values]
         tests = tuple(Node("==", f"{inner.text} == {leaf.text}", (inner, leaf)) for leaf in leaves)
-        return Node("|" if len(tests) > 1 else "I", self.spell(tree), tests)
+        return Node("in", self.spell(tree), tests)
+
+    def exact(self, compared: Node) -> Node:
+        if compared.op == "number" and compared.value >= EXACT_BELOW:
+            raise self.refuse("a number so long cannot be compared exactly, so put it in quotes")
+        return compared
 
     def small_power(self, power: Node) -> bool:
         parts = list(power.walk())
@@ -251,7 +274,7 @@ class _Reader:
             raise self.refuse(f"write {name}({', '.join(['x', *(f'{key}=...' for key in allowed)])})")
         inner = self.node(tree.args[0])
         if name == "C" and inner.op != "column" and not inner.logical:
-            raise self.refuse("C() takes a column or a comparison")
+            raise self.refuse(Notice("{C:call}() takes a column or a comparison"))
         options = {key: self.constant(value) for key, value in given}
         if name == "cut":
             if any(part.op in ("center", "scale", "text") for part in inner.walk()):
@@ -298,12 +321,22 @@ class _Reader:
                 values = options[key] if isinstance(options[key], tuple) else (options[key],)
                 finite = all(isinstance(value, float) and math.isfinite(value) for value in values)
                 if not finite or len(set(values)) < len(values):
-                    raise self.refuse(f"{key} must be a list of different numbers, as in {key}=[40, 60]")
+                    example = (
+                        Notice("{knots:option}", knots=[40, 60])
+                        if key == "knots"
+                        else Notice("{boundary:option}", boundary=[40, 60])
+                    )
+                    raise self.refuse(f"{key} must be a list of different numbers, as in " + example)
                 options[key] = tuple(sorted(values))
         if len(options.get("boundary", (0, 1))) != 2:
-            raise self.refuse("boundary must be two numbers, as in boundary=[20, 80]")
+            raise self.refuse(
+                Notice(
+                    "{boundary:name} must be two numbers, as in {boundary:option}",
+                    boundary=[20, 80],
+                )
+            )
         if not isinstance(options.get("raw", False), bool):
-            raise self.refuse("raw must be True or False")
+            raise self.refuse(Notice("raw must be {yes:value} or {no:value}", yes=True, no=False))
         if isinstance(options.get("ref"), tuple):
             raise self.refuse("ref must be one level")
         if "df" in options and "knots" in options:

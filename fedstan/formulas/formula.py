@@ -20,6 +20,9 @@ from fedstan.formulas.expression import (
     tokenize,
     width,
 )
+from fedstan.notice import Notice
+from fedstan.tables.columns import label
+from fedstan.tables.extract import Verbatim
 
 MAX_LENGTH = 4000
 MAX_COLUMNS = 200
@@ -49,8 +52,39 @@ class Formula:
         return columns_of((*self.variables, *self.offsets))
 
     @cached_property
+    def wholes(self) -> tuple[Node, ...]:
+        """What R's model.frame has a column for."""
+        outcome = self.outcome.args if self.outcome.op == "Surv" else (self.outcome,)
+        return (*outcome, *self.variables, *self.offsets)
+
+    @cached_property
     def columns(self) -> tuple[str, ...]:
-        return columns_of((self.outcome, *self.variables, *self.offsets))
+        return columns_of(self.wholes)
+
+    @cached_property
+    def may_be_missing(self) -> frozenset[str]:
+        """The columns that some rows can do without."""
+        # A test of a scaled value needs constants that depend on the rows, so it cannot choose them.
+        needed = (columns_of([node]) if _tests_scaled(node) else node.needs() for node in self.wholes)
+        return frozenset(self.columns).difference(*needed)
+
+    @cached_property
+    def event(self) -> str | None:
+        """The column that Surv() takes as its event, unless that is computed."""
+        if self.outcome.op != "Surv":
+            return None
+        time, event = self.outcome.args
+        return event.value if event.op == "column" and event.value not in columns_of([time]) else None
+
+    def named(self, column: str) -> tuple[str, ...]:
+        """The texts with which a column is compared."""
+        tests = (node.args for node in self.nodes if node.args and node.args[-1].op == "text")
+        return tuple(dict.fromkeys(label(text.value) for own, text in tests if own.value == column))
+
+    def to_read(self, names: Iterable[str]) -> list[str]:
+        """These columns and the strata, with a mark on each whose cells are labels."""
+        marked = (Verbatim(name) if self.uses.get(name, set()) & {"C", "text"} else name for name in names)
+        return [*marked, *map(Verbatim, self.strata)]
 
     @cached_property
     def nodes(self) -> tuple[Node, ...]:
@@ -75,6 +109,15 @@ class Formula:
 
 def columns_of(nodes: Iterable[Node]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(part.value for node in nodes for part in node.walk() if part.op == "column"))
+
+
+def _tests_scaled(node: Node) -> bool:
+    tests = (
+        part.args[0] if part.op == "ifelse" else part
+        for part in node.walk()
+        if part.op in ("ifelse", "&", "|")
+    )
+    return any(part.op in ("center", "scale") for test in tests for part in test.walk())
 
 
 def check_formula(formula: str) -> None:
@@ -137,7 +180,10 @@ def _parse(formula: str, dot: tuple[str, ...] | None) -> Formula:
     own = columns_of([outcome]) if outcome.op in ("column", "Surv") else ()
     if (outcome,) in terms or set(own) & {*parsed.predictors, *strata}:
         raise FedstanError(
-            f"The outcome {outcome.text!r} is also a predictor. Remove it from the right of ~."
+            Notice(
+                "The outcome {outcome:term} is also a predictor. Remove it from the right of ~.",
+                outcome=outcome.text,
+            )
         )
     return parsed
 

@@ -9,6 +9,9 @@ from fedstan.formulas.design import BEYOND_BREAKS
 from fedstan.formulas.drawing import ZERO_WEIGHT, groups, outside_the_sample
 from fedstan.formulas.evaluation import Evaluator, Rows
 from fedstan.formulas.formula import Formula
+from fedstan.formulas.gaps import drop_before_coding
+from fedstan.formulas.plausibility import check_far_values
+from fedstan.notice import Notice
 from fedstan.tables.extract import Extract
 
 UNMATCHED = "unmatched ID"
@@ -22,9 +25,16 @@ def sampled_rows(formula: Formula, extract: Extract, fitting: bool = True) -> Ro
         rows.drop(UNMATCHED, extract.unmatched)
     if (weightless := outside_the_sample(extract)) is not None:
         rows.drop(ZERO_WEIGHT, weightless)
+        name = str(extract.drawing.weights)
+        weights = extract.column(name).numbers(name)
+        check_far_values(name, weights[weights > 0])
     rows.outside = None if rows.keep is None else ~rows.keep
-    for name in adjusters.columns_of(extract.adjust_for):
-        drop_missing(rows, name, adjusters.values_of(extract, name), codes=False)
+    if extract.adjust_for:
+        own = adjusters.parsed(extract.adjust_for)
+        for name in adjusters.columns_of(extract.adjust_for):
+            if name not in own.may_be_missing:
+                drop_missing(rows, str(name), adjusters.values_of(extract, name), codes=False)
+        drop_before_coding(own, extract, rows)
     for name in formula.strata:
         drop_missing(rows, name, groups(extract, [name]), codes=True)
     return rows
@@ -40,13 +50,17 @@ def drop_beyond_breaks(formula: Formula, rows: Rows) -> None:
     """As in R, cut() makes such a value missing."""
     for node in formula.variables:
         if node.op == "cut" and rows.used:
-            gone = np.zeros(rows.total, bool)
-            gone[rows.kept(np.arange(rows.total))] = Evaluator(rows, {}, {}).codes(node) < 0
+            gone = rows.among_all(Evaluator(rows, {}, {}).bands(node) < 0)
             rows.drop(f"{node.args[0].text}{BEYOND_BREAKS}", gone)
             if gone.any():
                 tell(
-                    f"{node.args[0].text!r} lies outside the breaks of its cut() in {np.count_nonzero(gone):,} of its "
-                    "rows, which count as missing. To keep them, the outer breaks must be -Inf and Inf."
+                    Notice(
+                        "{cut:term} lies outside the breaks of its cut() in {count:,} of its rows, which count as "
+                        "missing.",
+                        cut=node.args[0].text,
+                        count=np.count_nonzero(gone),
+                    )
+                    + Notice(" To keep them, the outer breaks must be -Inf and Inf.")
                 )
 
 

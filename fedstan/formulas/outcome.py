@@ -6,13 +6,16 @@ import numpy as np
 
 from fedstan.common.arrays import Array, few_values
 from fedstan.errors import FedstanError, warn
+from fedstan.formulas.formula import Formula, columns_of
+from fedstan.notice import Notice
 from fedstan.stored import Fixed
 from fedstan.tables.columns import Column, label, listing, lookup, match_labels
+from fedstan.tables.plink import as_status, check_as_written
 
 _PAIRS = (("no", "yes"), ("false", "true"), ("control", "case"))
 
 
-def _understood(labels: Sequence[str]) -> list[int] | None:
+def understood(labels: Sequence[str]) -> list[int] | None:
     """1 for each label that names the event and 0 for its opposite, if all are words of one known pair."""
     for pair in _PAIRS:
         if labels and all(text.casefold() in pair for text in labels):
@@ -25,15 +28,29 @@ def _numeric(labels: Sequence[str]) -> Array | None:
     return column.numbers("") if column.all_numbers else None
 
 
+def in_outcome(formula: Formula, name: str, column: Column) -> Column:
+    """A column that is no rank outcome, as the model takes it. PLINK's codes hold only for a plain outcome."""
+    outcome = formula.outcome
+    if outcome.value == name:
+        return as_status(name, column, ranked=False)
+    if outcome.op != "Surv" and name in columns_of([outcome]):
+        check_as_written(name, column)
+    return column
+
+
 def target_order(name: str, text: Column, present: list[str], event: str | None) -> tuple[str, ...]:
     """Order the levels that the target's rows hold, lowest first."""
-    sides = _understood(present)
+    sides = understood(present)
     if sides is not None:
         spelling = dict(zip(sides, present, strict=True))
         if text.ordered and sides == [1, 0] and event is None:
             warn(
-                f"The ordered outcome {name!r} puts {present[0]!r} lowest, but it was taken as the event. Confirm "
-                f"that with event={present[0]!r}, or name the other value.",
+                Notice(
+                    "The ordered outcome {name!r} puts {level!r} lowest, but it was taken as the event.",
+                    name=name,
+                    level=present[0],
+                )
+                + Notice(" Confirm that with {event:option}, or name the other value.", event=present[0]),
                 shared=Fixed.EVENT_FIRST.about(name),
             )
         present = [spelling[side] for side in sorted(spelling)]
@@ -41,20 +58,33 @@ def target_order(name: str, text: Column, present: list[str], event: str | None)
         at = match_labels([label(event)], present)[0]
         if len(present) > 2 or (at < 0 and len(present) == 2):
             raise FedstanError(
-                f"event={event!r} must be one of the two values of the outcome, but {name!r} holds "
-                f"{listing(present)}. Correct event, or merge values with levels=."
+                Notice(
+                    "{event:option} must be one of the two values of the outcome, but {name!r} holds {held}. "
+                    "Correct {event:name}, or merge values with {levels:option}.",
+                    event=event,
+                    name=name,
+                    held=listing(present),
+                )
             )
         return tuple(present[::-1] if at == 0 else present)
     if sides is not None or text.ordered or len(present) == 1:
         return tuple(present)
     if len(present) == 2:
         raise FedstanError(
-            f"The outcome {name!r} holds {listing(present)}. Say which is the event, as in "
-            f"event={present[1]!r}."
+            Notice(
+                "The outcome {name!r} holds {held}. Say which is the event, as in {event:option}.",
+                name=name,
+                held=listing(present),
+                event=present[1],
+            )
         )
     raise FedstanError(
-        f"The outcome {name!r} holds {listing(present)}, which have no order. Give them numbers with "
-        "levels=, declare some with missing=, or make the column an ordered categorical."
+        Notice(
+            "The outcome {name!r} holds {held}, which have no order. Give them numbers with {levels:option}, "
+            "declare some with {missing:option}, or make the column an ordered categorical.",
+            name=name,
+            held=listing(present),
+        )
     )
 
 
@@ -66,17 +96,22 @@ def by_target_levels(name: str, column: Column, levels: Sequence[str]) -> bool:
     if column.kind == "number":
         if numbers is not None:
             return bool((np.diff(numbers) < 0).any())
-        if _understood(levels) == [1, 0]:
+        if understood(levels) == [1, 0]:
             raise FedstanError(
-                f"The target's event is {levels[1]!r}, so the numbers in the outcome {name!r} could be read "
-                f"either way. Name them {listing(levels)} with levels=."
+                Notice(
+                    "The target's event is {event!r}, so the numbers in the outcome {name!r} could be read "
+                    "either way. Name them {known} with {levels:option}.",
+                    event=levels[1],
+                    name=name,
+                    known=listing(levels),
+                )
             )
         return False
     labels = column.text.labels
     places = match_labels(labels, levels)
     if min(places, default=0) >= 0:
         return True
-    return _understood(labels) is None and (max(places) >= 0 or _numeric(labels) is None)
+    return understood(labels) is None and (max(places) >= 0 or _numeric(labels) is None)
 
 
 def own_order(name: str, column: Column, levels: Sequence[str]) -> Array:
@@ -84,19 +119,24 @@ def own_order(name: str, column: Column, levels: Sequence[str]) -> Array:
     if column.kind == "number":
         return column.numbers(name)
     text = column.text
-    sides = _understood(text.labels)
-    if sides is not None and (not levels or _understood(levels) == [0, 1] or _ascending(levels)):
+    sides = understood(text.labels)
+    if sides is not None and (not levels or understood(levels) == [0, 1] or _ascending(levels)):
         return lookup(sides, text.codes, np.nan)
-    if sides is not None and _understood(levels) == [1, 0]:
+    if sides is not None and understood(levels) == [1, 0]:
         return 1 - lookup(sides, text.codes, np.nan)
     if text.ordered and not levels:
         return np.where(text.codes < 0, np.nan, text.codes)
-    if _numeric(text.labels) is not None and _understood(levels) != [1, 0]:
+    if _numeric(text.labels) is not None and understood(levels) != [1, 0]:
         return column.numbers(name)
     goal = f"the target's levels, {listing(levels)}," if levels else "numbers, higher for the event,"
     raise FedstanError(
-        f"The outcome {name!r} holds {listing(text.labels)}, whose order is not known. Give them {goal} "
-        f"with levels={{{name!r}: {{...}}}}."
+        Notice(
+            "The outcome {name!r} holds {held}, whose order is not known. Give them {goal} with {levels:option}.",
+            name=name,
+            held=listing(text.labels),
+            goal=goal,
+            levels={name: {text.labels[0]: ...}},
+        )
     )
 
 
@@ -129,13 +169,23 @@ def check_direction(name: str, column: Column, y: Array, levels: Sequence[str]) 
     else:
         if y.min() == -1 and y.max() == 1 and len(np.unique(y)) == 3:
             warn(
-                f"The outcome {name!r} holds -1 beside 0 and 1, and was read as three ordered levels. If -1 means "
-                f"missing, declare it with missing={{{name!r}: [-1]}}.",
+                Notice(
+                    "The outcome {name!r} holds -1 beside 0 and 1, and was read as three ordered levels.",
+                    name=name,
+                )
+                + Notice(" If -1 means missing, declare it with {missing:option}.", missing={name: [-1]}),
                 shared=Fixed.MISSING_CODES.about(name, rows=int(np.count_nonzero(y == -1))),
             )
         return
+    warn_of_higher("outcome", name, doubt)
+
+
+def warn_of_higher(role: str, name: str, doubt: str) -> None:
     warn(
-        f"The outcome {name!r} {doubt}. The higher number was taken as the event. Confirm or change that by "
-        "recoding it to 0 and 1 with levels=.",
+        Notice("The {role} {name!r} {doubt}.", role=role, name=name, doubt=doubt)
+        + Notice(
+            " The higher number was taken as the event. Confirm or change that by recoding it to 0 and 1 with "
+            "{levels:option}."
+        ),
         shared=Fixed.HIGHER_CODE.about(name),
     )

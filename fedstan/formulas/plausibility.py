@@ -8,8 +8,9 @@ from fedstan.common.arrays import Array, few_values
 from fedstan.errors import FedstanError, warn
 from fedstan.formulas.coding import ColumnCoding
 from fedstan.formulas.moments import location_and_scale
+from fedstan.notice import Notice
 from fedstan.stored import Fixed
-from fedstan.tables.columns import label
+from fedstan.tables.columns import as_codes, label
 
 _REPEATED = [int(digit * size) for digit in "789" for size in range(1, 8)]
 _HIGH_CODES = frozenset([*_REPEATED, 97, 98, 997, 998, 9997, 9998, 99.9, 999.9])
@@ -18,15 +19,32 @@ _SAMPLE = 4000
 _ENOUGH_ROWS = 20
 _FAR = 10  # spreads
 _RARE_CARRIERS = 0.4
+_APART = 10  # times the range of the other values
+_CODE_APART, _CODE_ROWS, _MEASURED = (
+    4,
+    3,
+    10,
+)  # standard deviations; rows that share a code; values of a measurement
 
 
-def check_values(name: str, values: Array) -> None:
+def _known(values: Array) -> Array:
+    return values[~np.isnan(values)]
+
+
+def check_values(name: str, values: Array, *, outcome: bool = False) -> None:
     """Refuse infinities, and warn of extreme values that look like codes for missing."""
     low, high = float(values.min()), float(values.max())
+    if math.isnan(low):
+        return check_values(name, known, outcome=outcome) if len(known := _known(values)) else None
     if math.isinf(low) or math.isinf(high):
         raise FedstanError(
-            f"Column {name!r} is infinite in {np.count_nonzero(np.isinf(values))} of its rows. Correct them, "
-            f"or declare them with missing={{{name!r}: ['inf', '-inf']}}."
+            Notice(
+                "Column {name!r} is infinite in {count} of its rows. Correct them, or declare them "
+                "with {missing:option}.",
+                name=name,
+                count=np.count_nonzero(np.isinf(values)),
+                missing={name: ["inf", "-inf"]},
+            )
         )
     if max(-low, high) > 1e100:
         raise FedstanError(f"Column {name!r} holds values beyond 1e100. Correct them or change its units.")
@@ -36,13 +54,76 @@ def check_values(name: str, values: Array) -> None:
     if high in _HIGH_CODES:
         codes += _outlying_codes(values, negative=False)
     if codes:
-        shown = ", ".join(map(label, sorted(codes)))
-        warn(
-            f"Column {name!r} holds {shown}, apart from its other values, in "
-            f"{np.count_nonzero(np.isin(values, codes))} of its rows. They were used as real values. If "
-            f"they mean missing, declare them with missing={{{name!r}: [{shown}]}}.",
-            shared=Fixed.MISSING_CODES.about(name, rows=int(np.count_nonzero(np.isin(values, codes)))),
+        _warn_of_codes(name, values[np.isin(values, codes)])
+    else:
+        check_far_values(name, values, (low, high), outcome=outcome)
+
+
+def _warn_of_codes(name: str, held: Array) -> None:
+    codes = np.unique(held).tolist()
+    warn(
+        Notice(
+            "Column {name!r} holds {codes}, apart from its other values, in {count} of its rows.",
+            name=name,
+            codes=", ".join(map(label, codes)),
+            count=len(held),
         )
+        + Notice(
+            " They were used as real values. If they mean missing, declare them with {missing:option}.",
+            missing={name: as_codes(codes)},
+        ),
+        shared=Fixed.MISSING_CODES.about(name, rows=len(held)),
+    )
+
+
+def check_far_values(
+    name: str, values: Array, ends: tuple[float, float] | None = None, *, outcome: bool = False
+) -> None:
+    """Warn of values that a wide gap parts from the rest, whatever they are. `ends` are the lowest and highest.
+
+    A quantile or a rank can bear an `outcome` with a heavy tail, so there they must be whole numbers, as codes are.
+    """
+    if len(values) < _ENOUGH_ROWS:
+        return
+    # Sorting a sample is enough to pass most columns: it has every gap that the whole has.
+    sample = np.sort(np.append(values[:: 1 + len(values) // _SAMPLE], ends or (values.min(), values.max())))
+    for sign in (1, -1):
+        if not len(_far_above(sign * sample[::sign], 1)):
+            continue
+        far = sign * _far_above(np.sort(sign * values.astype(float)), _CODE_ROWS)
+        if len(far) >= _CODE_ROWS and not np.ptp(far):
+            _warn_of_codes(name, far)
+        elif len(far) and not (outcome and (far % 1).all()):
+            shown = np.unique(far)[::-sign][:5].tolist()
+            warn(
+                Notice(
+                    "Column {name!r} holds values such as {shown}, far from the rest, in {count} of its rows.",
+                    name=name,
+                    shown=", ".join(map(label, shown)),
+                    count=len(far),
+                )
+                + Notice(
+                    " They were used as real values, and can decide the fit. Correct them, or declare codes with "
+                    "{missing:option}. If the numbers name categories, the model should use {C:call}({name}).",
+                    missing={name: as_codes(shown)},
+                    name=name,
+                ),
+                shared=Fixed.FAR_VALUES.about(name, rows=len(far)),
+            )
+
+
+def _far_above(ordered: Array, least: int) -> Array:
+    """The values above a gap that dwarfs the range of the rest; or a highest one that `least` rows share, as they
+    would a code, if it stands clear of a measurement."""
+    gaps, ranges = np.diff(ordered), ordered[:-1] - ordered[0]
+    wide = np.flatnonzero((gaps > _APART * ranges) & (ranges > 0))
+    if len(wide := wide[wide >= len(ordered) // 2]):
+        return ordered[wide[0] + 1 :]
+    rest = ordered[: np.searchsorted(ordered, ordered[-1])]
+    coded = least <= len(ordered) - len(rest) < len(ordered) / 4 and np.count_nonzero(gaps) > _MEASURED
+    return (
+        ordered[len(rest) :] if coded and ordered[-1] - rest[-1] > _CODE_APART * rest.std() else ordered[:0]
+    )
 
 
 def _outlying_codes(values: Array, *, negative: bool) -> list[float]:
@@ -81,14 +162,26 @@ def _checked_as_two_valued(column: ColumnCoding, values: Array) -> bool:
         if 0 < column.location < _RARE_CARRIERS and np.isin(values, (0, 1, 2)).all():
             return True
         warn(
-            f"Column {name!r} has two values at the target, but more here, from {label(values.min())} to "
-            f"{label(values.max())}. Unless that is meant, declare codes with missing= or match them with levels=.",
+            Notice(
+                "Column {name!r} has two values at the target, but more here, from {low} to {high}.",
+                name=name,
+                low=label(values.min()),
+                high=label(values.max()),
+            )
+            + Notice(
+                " Unless that is meant, declare codes with {missing:option} or match them with {levels:option}."
+            ),
             shared=Fixed.MORE_VALUES.about(name),
         )
     elif not min(counts) <= column.location <= max(counts) or max(counts) - min(counts) > 50 * column.scale:
         warn(
-            f"Column {name!r} is coded {' and '.join(map(label, counts))} here, but the target's two "
-            f"values average about {column.location:g}. Ask for its codes, and match them with levels=.",
+            Notice(
+                "Column {name!r} is coded {codes} here, but the target's two values average about {mean:g}.",
+                name=name,
+                codes=" and ".join(map(label, counts)),
+                mean=column.location,
+            )
+            + Notice(" Ask for its codes, and match them with {levels:option}."),
             shared=Fixed.OTHER_CODES.about(name),
         )
     return True
@@ -96,19 +189,33 @@ def _checked_as_two_valued(column: ColumnCoding, values: Array) -> bool:
 
 def check_new_rows(column: ColumnCoding, values: Array) -> None:
     """Warn when rows to predict for are unlike the target's. They may be few, or a grid, so spread says nothing."""
-    if column.location is None or column.scale is None or _checked_as_two_valued(column, values):
+    values = _known(values) if column.may_be_missing else values
+    if (
+        column.location is None
+        or column.scale is None
+        or not len(values)
+        or _checked_as_two_valued(column, values)
+    ):
         return
     middle = float(np.median(values))
     if not column.two_valued and abs(middle - column.location) > _FAR * column.scale:
         warn(
-            f"Column {column.name!r} is about {middle:.3g} in these rows, far from the target's mean of "
-            f"{column.location:g} and spread of {column.scale:g}, so the predictions extrapolate. Check its units."
+            Notice(
+                "Column {name!r} is about {middle:.3g} in these rows, far from the target's mean of {mean:g} and "
+                "spread of {spread:g}, so the predictions extrapolate.",
+                name=column.name,
+                middle=middle,
+                mean=column.location,
+                spread=column.scale,
+            )
+            + Notice(" Check its units.")
         )
 
 
 def check_units(column: ColumnCoding, values: Array, *, outcome: bool) -> None:
     """Warn when a source's column is too unlike the target's to be the same measurement."""
-    if column.location is None or column.scale is None:
+    values = _known(values) if column.may_be_missing else values
+    if column.location is None or column.scale is None or not len(values):
         return
     if _checked_as_two_valued(column, values) or len(values) < _ENOUGH_ROWS:
         return
@@ -126,8 +233,15 @@ def check_units(column: ColumnCoding, values: Array, *, outcome: bool) -> None:
         or shift > (20 if outcome else 5) * max(scale, column.scale, 0.5 if counts else 0)
     ):
         warn(
-            f"Column {name!r} may be in other units than the target's: its mean and spread are about "
-            f"{location:.3g} and {scale:.2g} here, and {column.location:g} and {column.scale:g} there. "
-            "Check the units, and convert the column if they differ.",
+            Notice(
+                "Column {name!r} may be in other units than the target's: its mean and spread are about "
+                "{location:.3g} and {scale:.2g} here, and {mean:g} and {spread:g} there.",
+                name=name,
+                location=location,
+                scale=scale,
+                mean=column.location,
+                spread=column.scale,
+            )
+            + Notice(" Check the units, and convert the column if they differ."),
             shared=Fixed.OTHER_UNITS.about(name),
         )

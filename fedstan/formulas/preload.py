@@ -10,7 +10,9 @@ from fedstan.errors import FedstanError, warn
 from fedstan.formulas.adjusters import fetch_adjusted
 from fedstan.formulas.coding import Coding, layout
 from fedstan.formulas.formula import dot_columns, parse
+from fedstan.notice import Notice
 from fedstan.tables.columns import listing, tidy
+from fedstan.tables.extract import Verbatim
 from fedstan.tables.table import Data, Table
 
 _MAX_SITES = 1000
@@ -18,7 +20,7 @@ _MAX_SITES = 1000
 
 def formula_columns(formula: str, names: Sequence[str], extra: Sequence[str] = ()) -> list[str]:
     parsed = parse(formula, dot_columns(formula, names, extra))
-    return [*parsed.columns, *parsed.strata, *extra]
+    return [*parsed.to_read(parsed.columns), *extra]
 
 
 def preload(data: Data, models: Sequence[str | Coding], extra: Sequence[str] = ()) -> Table:
@@ -33,7 +35,7 @@ def preload(data: Data, models: Sequence[str | Coding], extra: Sequence[str] = (
             else:
                 with suppress(FedstanError):
                     columns += formula_columns(model, names)
-        return dict.fromkeys(columns)
+        return columns
 
     return Table(fetch_adjusted(data, wanted))
 
@@ -48,13 +50,20 @@ def split_sites(data: Data, column: str, formula: str) -> dict[str, Table]:
         raise FedstanError(
             f"The site column {column!r} is constant at each site. Remove it from the formula."
         )
-    extract = fetch_adjusted(data, lambda names: [column, *formula_columns(formula, others(names))])
+    extract = fetch_adjusted(data, lambda names: [Verbatim(column), *formula_columns(formula, others(names))])
     sites = extract.column(column)
+    sites.require_exact(f"Column {column!r}")
     sites = sites.levels(column) if sites.values is not None or sites.declared else sites.text
     extract = replace(extract, names=others(extract.names))
     unnamed = np.count_nonzero(sites.codes < 0)
     if unnamed:
-        warn(f"Column {column!r} names no site in {unnamed} of its rows, which were left out.")
+        warn(
+            Notice(
+                "Column {name!r} names no site in {count} of its rows, which were left out.",
+                name=column,
+                count=unnamed,
+            )
+        )
     present = {sites.labels[at]: at for at in np.unique(sites.codes) if at >= 0}
     if not 0 < len(present) <= _MAX_SITES:
         raise FedstanError(
@@ -63,8 +72,12 @@ def split_sites(data: Data, column: str, formula: str) -> dict[str, Table]:
         )
     if len({name.casefold() for name in present}) < len(present):
         raise FedstanError(
-            f"Some sites in column {column!r} differ only in letter case: {listing(sorted(present), 20)}. "
-            "Merge or rename them with levels=."
+            Notice(
+                "Some sites in column {name!r} differ only in letter case: {sites}. Merge or rename them "
+                "with {levels:option}.",
+                name=column,
+                sites=listing(sorted(present), 20),
+            )
         )
     rows = {name: np.flatnonzero(sites.codes == present[name]) for name in sorted(present)}
     return {name: Table(extract.take(chosen)) for name, chosen in rows.items()}

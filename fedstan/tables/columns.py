@@ -90,14 +90,12 @@ def listing(items: Iterable[Any], limit: int = 8) -> str:
     return ", ".join(repr(str(item)[:60]) for item in items[:limit]) + more
 
 
-def option_named(option: str) -> Notice:
-    """For a message that several options share."""
-    return Notice("{" + option + ":option}")
-
-
 def as_codes(values: Iterable[Any]) -> list[Any]:
     """Values as a user would write them in an option: 9, and not 9.0."""
-    return [int(value) if isinstance(value, float) and value.is_integer() else value for value in values]
+    return [
+        int(value) if isinstance(value, float) and value.is_integer() and abs(value) < EXACT_BELOW else value
+        for value in values
+    ]
 
 
 def lookup(table: Sequence[Any] | Array, codes: Array, missing: Any) -> Array:
@@ -247,6 +245,17 @@ class Column:
         bad = [self.text.labels[at] for at in np.flatnonzero(np.isnan(numbers)).tolist()]
         if 2 * sum(bool(dates.TEXT.fullmatch(text)) for text in bad) > len(numbers):
             raise _dates_error(name)
+        if len(bad) == len(numbers) > 0 and self.kind == "text":
+            raise FedstanError(
+                Notice(
+                    "Column {name!r} must hold numbers, but holds {cells}. Give them numbers with {levels:option}. "
+                    "If the column is a factor, the model should use {C:call}({name}), or compare it, as in "
+                    "I({name} == {cell!r}).",
+                    name=name,
+                    cells=listing(bad, 5),
+                    cell=bad[0][:60],
+                )
+            )
         if bad:
             other = (
                 self.decimal_shown and _read_number(bad[0], "." if self.decimal == "," else ",") is not None
@@ -341,7 +350,9 @@ class Column:
         # However many readings fall below a detection limit, "<5" beside "7.2" is not a level.
         if numeric.any() and any(map(_CENSORED.fullmatch, labels)):
             return "number"
-        numeric |= np.array([bool(_NUMBER_LIKE.fullmatch(text)) for text in labels], dtype=bool)
+        numeric |= np.array(
+            [bool(_NUMBER_LIKE.fullmatch(text) or dates.TEXT.fullmatch(text)) for text in labels], dtype=bool
+        )
         share = 2 * np.count_nonzero(numeric[codes[codes >= 0]]) >= np.count_nonzero(codes >= 0)
         return "number" if share or numeric.sum() >= max(2, len(labels) / 2) else "text"
 

@@ -12,8 +12,8 @@ from fedstan.common.arrays import Array
 from fedstan.errors import FedstanError, warn
 from fedstan.notice import Notice
 from fedstan.stored import Fixed
-from fedstan.tables.columns import Column, label, listing, loose, option_named, tidy
-from fedstan.tables.plink import apply_plink_codes, counted_allele, flipped
+from fedstan.tables.columns import Column, label, listing, loose, tidy
+from fedstan.tables.plink import apply_plink_codes, comparable, counted_allele, flipped
 from fedstan.tables.readers import open_sheet
 from fedstan.tables.sheet import Index, Sheet
 from fedstan.tables.table import Data, Drawing, Loaded, Table, as_table, rows_left_out
@@ -77,7 +77,7 @@ class _Directory:
             matches = [name for name in self.originals if name == tidy(old)]
             matches = matches or [name for name in self.originals if _fold(name) == _fold(old)]
             if not matches:
-                raise self.unknown("rename", old)
+                raise self.unknown(Notice("{rename:option}"), old)
             renaming.update(dict.fromkeys(matches, tidy(new)))
         self.places = [
             _Place(number, position, name, renaming.get(name, name))
@@ -102,10 +102,10 @@ class _Directory:
         near = near or [key for key in names if len(bare(name)) > 2 and bare(name) in key]
         return names[near[0]] if near else None
 
-    def unknown(self, option: str, name: str) -> FedstanError:
+    def unknown(self, option: Notice, name: str) -> FedstanError:
         near = self.nearest(name)
         hint = f"Did you mean {near!r}?" if near else f"The columns are {listing(self.originals, 12)}."
-        return FedstanError(option_named(option) + f" names {name!r}, which is not a column. {hint}")
+        return FedstanError(option + f" names {name!r}, which is not a column. {hint}")
 
     def absent(self, name: str, taken: Collection[str]) -> str:
         """`taken` holds the folded names that the model uses for themselves."""
@@ -137,7 +137,7 @@ class _Directory:
             advice=self.sheets[0].advice,
         )
 
-    def options(self, option: str, given: Mapping[str, Any]) -> dict[_Place, Any]:
+    def options(self, option: Notice, given: Mapping[str, Any]) -> dict[_Place, Any]:
         """Attach per-column options, which may use the model's name or the site's."""
         attached = {}
         for name, value in given.items():
@@ -201,7 +201,10 @@ def fetch(data: Data, wanted: Wanted) -> Extract:
 def _read(table: Table, wanted: Wanted) -> Extract:
     sheets = [open_sheet(source, table.reading) for source in (table.source, *table.join)]
     directory = _Directory(sheets, table.rename)
-    missing, levels = directory.options("missing", table.missing), directory.options("levels", table.levels)
+    missing, levels = (
+        directory.options(Notice("{missing:option}"), table.missing),
+        directory.options(Notice("{levels:option}"), table.levels),
+    )
     flips = _flips(directory, table.flip)
     ids = _id_places(directory, table.id)
     bookkeeping = {name for sheet in sheets for name in sheet.identifiers}
@@ -299,7 +302,7 @@ def _flips(directory: _Directory, flip: Sequence[str]) -> set[str]:
         known = {_fold(counted_allele(n)[0]) for p in directory.places for n in (p.name, p.original)}
         for name in flip:
             if _fold(counted_allele(name)[0]) not in known:
-                raise directory.unknown("flip", name)
+                raise directory.unknown(Notice("{flip:option}"), name)
     return set(map(_fold, flip))
 
 
@@ -373,7 +376,9 @@ def _match(first: Array, other: Array, sheet: Sheet) -> Array:
 def _one(name: str, versions: list[Column], unmatched: Array | None) -> Column:
     """Accept a column that several tables hold only if they agree."""
     if len(versions) > 1 and unmatched is not None and not any(column.fault for column in versions):
-        texts = [column.take(np.flatnonzero(~unmatched)).levels(name) for column in versions]
+        texts = [
+            column.take(np.flatnonzero(~unmatched)).levels(name) for column in comparable(name, versions)
+        ]
         cells = [np.array([*text.labels, ""], dtype=object)[text.codes] for text in texts]
         if any((cells[0] != other).any() for other in cells[1:]):
             raise FedstanError(

@@ -76,6 +76,14 @@ def _status_codes(name: str, column: Column) -> set[float]:
     return seen if seen <= {0, 1, 2} else set()
 
 
+def comparable(name: str, versions: list[Column]) -> list[Column]:
+    """Several files' copies of a column. PLINK writes a status of 0 back as -9."""
+    status = any(one.plink == "phenotype" for one in versions) and all(
+        _status_codes(name, one) for one in versions
+    )
+    return [one.without([0]) for one in versions] if status else versions
+
+
 def as_status(name: str, column: Column, *, ranked: bool = True) -> Column:
     """An outcome that PLINK would read as 1 for a control, 2 for a case and 0 for missing.
 

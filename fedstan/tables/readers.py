@@ -129,12 +129,7 @@ def _library(module: str, extra: str, title: str) -> Any:
     except ImportError:
         package = module.split(".")[0]
         raise FedstanError(
-            Notice(
-                "Reading {title} needs {package}, from fedstan's {extra!r} extra. {Run pip install:call} {package}",
-                title=title,
-                package=package,
-                extra=extra,
-            )
+            f"Reading {title} needs {package}, from fedstan's {extra!r} extra. Run: pip install {package}"
         ) from None
 
 

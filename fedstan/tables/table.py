@@ -11,7 +11,6 @@ import numpy as np
 
 from fedstan.errors import FedstanError
 from fedstan.notice import Notice
-from fedstan.tables.columns import option_named
 from fedstan.tables.readers import is_pandas, is_polars
 from fedstan.tables.sheet import Reading
 
@@ -123,27 +122,42 @@ class Table:
                     f"Data must be a path or a pandas or polars DataFrame, not {type(item).__name__}."
                 )
         self.id = id
-        self.rename = _by_column("rename", rename, {"gender": "sex"}, str)
-        self.levels = _by_column("levels", levels, {"sex": {"M": "Male"}}, Mapping)
-        codes = _by_column("missing", missing, {"age": [-9, 999]}, object)
+        self.rename = _by_column(Notice("{rename:option}"), rename, {"gender": "sex"}, str)
+        self.levels = _by_column(Notice("{levels:option}"), levels, {"sex": {"M": "Male"}}, Mapping)
+        codes = _by_column(Notice("{missing:option}"), missing, {"age": [-9, 999]}, object)
         self.missing = {name: _several(values) for name, values in codes.items()}
         self.unseen = unseen
         self.flip, self.adjust_for = _several(flip), _several(adjust_for)
         usable = all(isinstance(term, str) and term.strip() for term in self.adjust_for)
         terms = Notice("a list of terms, such as {terms:value}", terms=["PC1", "C(centre)"])
-        _require(usable, "adjust_for", terms, adjust_for)
-        _require(unseen in ("refuse", "drop"), "unseen", "'refuse' or 'drop'", unseen)
-        _require(all(isinstance(name, str) for name in self.flip), "flip", "a list of column names", flip)
-        for option, value in (("id", id), ("sheet", sheet), ("encoding", encoding), ("separator", separator)):
+        _require(usable, Notice("{adjust_for:option}"), terms, adjust_for)
+        _require(unseen in ("refuse", "drop"), Notice("{unseen:option}"), "'refuse' or 'drop'", unseen)
+        _require(
+            all(isinstance(name, str) for name in self.flip),
+            Notice("{flip:option}"),
+            "a list of column names",
+            flip,
+        )
+        for option, value in (
+            (Notice("{id:option}"), id),
+            (Notice("{sheet:option}"), sheet),
+            (Notice("{encoding:option}"), encoding),
+            (Notice("{separator:option}"), separator),
+        ):
             _require(value is None or isinstance(value, str), option, "text", value)
         known = lonely_psu in ("fail", "certainty", "adjust", "average")
-        _require(known, "lonely_psu", "'fail', 'certainty', 'adjust' or 'average'", lonely_psu)
+        _require(
+            known, Notice("{lonely_psu:option}"), "'fail', 'certainty', 'adjust' or 'average'", lonely_psu
+        )
         self.drawing = Drawing(weights, cluster_by, stratify_by, lonely_psu)
-        for option, value in (("weights", weights), ("cluster_by", cluster_by), ("stratify_by", stratify_by)):
+        for option, value in (
+            (Notice("{weights:option}"), weights),
+            (Notice("{cluster_by:option}"), cluster_by),
+            (Notice("{stratify_by:option}"), stratify_by),
+        ):
             if not isinstance(value, str | None):  # not shown: it may be a column of data
                 raise FedstanError(
-                    option_named(option)
-                    + f" must be the name of a column, not of type {type(value).__name__}."
+                    option + f" must be the name of a column, not of type {type(value).__name__}."
                 )
         self.reading = _reading(sheet, encoding, separator, decimal, skip, skip_under)
 
@@ -187,15 +201,13 @@ def _several(given: Any) -> tuple[Any, ...]:
     return tuple(given) if isinstance(given, Iterable) and not _is_source(given) else (given,)
 
 
-def _require(holds: object, option: str, rule: str, value: object) -> None:
+def _require(holds: object, option: Notice, rule: str, value: object) -> None:
     if not holds:
         given = Notice("{value:value}", value=value) if len(repr(value)) <= 80 else repr(value)[:80]
-        raise FedstanError(
-            option_named(option) + Notice(" must be {rule}, not {given}.", rule=rule, given=given)
-        )
+        raise FedstanError(option + Notice(" must be {rule}, not {given}.", rule=rule, given=given))
 
 
-def _by_column(option: str, given: Any, example: dict, kind: type) -> dict[str, Any]:
+def _by_column(option: Notice, given: Any, example: dict, kind: type) -> dict[str, Any]:
     given = {} if given is None else given
     fits = isinstance(given, Mapping) and all(isinstance(value, kind) for value in given.values())
     rule = Notice("{a dictionary:call} by column, such as {example:value}", example=example)
@@ -215,17 +227,22 @@ def _reading(
         try:
             codecs.lookup(encoding)
         except (LookupError, ValueError):
-            _require(False, "encoding", "an encoding such as 'utf-8' or 'cp1252'", encoding)
+            _require(False, Notice("{encoding:option}"), "an encoding such as 'utf-8' or 'cp1252'", encoding)
     separator = "\t" if separator in ("tab", r"\t") else separator
     one_character = separator is None or (len(separator) == 1 and separator not in '"\r\n')
-    _require(one_character, "separator", "one character, or 'tab'", separator)
-    _require(decimal in (None, ".", ","), "decimal", "'.' or ','", decimal)
+    _require(one_character, Notice("{separator:option}"), "one character, or 'tab'", separator)
+    _require(decimal in (None, ".", ","), Notice("{decimal:option}"), "'.' or ','", decimal)
     return Reading(
-        sheet, encoding, separator, decimal, _lines("skip", skip), _lines("skip_under", skip_under)
+        sheet,
+        encoding,
+        separator,
+        decimal,
+        _lines(Notice("{skip:option}"), skip),
+        _lines(Notice("{skip_under:option}"), skip_under),
     )
 
 
-def _lines(option: str, count: Any) -> int | None:
+def _lines(option: Notice, count: Any) -> int | None:
     whole = isinstance(count, int | float | np.integer) and 0 <= count < 10**9 and count == int(count)
     _require(count is None or whole, option, "a whole number of lines", count)
     return None if count is None else int(count)

@@ -25,6 +25,10 @@
 #'   that are not independent, such as families, people seen several times or primary sampling units; and a
 #'   survey's strata.
 #' @param skip_under The number of rows under the header that describe the columns.
+#' @param lonely_psu What a stratum with one cluster adds to the variance, as in survey: `"fail"` refuses it,
+#'   `"certainty"` adds nothing, `"adjust"` adds its distance from the mean of all clusters, and `"average"`
+#'   adds the other strata's average. By default it fails; for a survey design, a cluster that was certain to
+#'   be drawn adds nothing, and otherwise `options(survey.lonely.psu)` decides.
 #' @return Data for any step. Nothing is read until a model needs it.
 #' @examples
 #' site_data("phenotypes.csv", join = "genotypes.raw", rename = c(eid = "IID"), missing = list(age = -9))
@@ -32,13 +36,15 @@
 site_data <- function(data, join = list(), id = NULL, rename = NULL, levels = NULL, missing = NULL,
                       unseen = "refuse", flip = NULL, sheet = NULL, encoding = NULL, separator = NULL,
                       decimal = NULL, skip = NULL, adjust_for = NULL, weights = NULL, cluster_by = NULL,
-                      stratify_by = NULL, skip_under = NULL) {
+                      stratify_by = NULL, skip_under = NULL, lonely_psu = NULL) {
   drawn <- list(weights = weights, cluster_by = cluster_by, stratify_by = stratify_by)
   if (is_survey(data)) {
     if (length(unlist(drawn)) > 0) {
       abort("A survey design has its own weights, clusters and strata. Remove yours.")
     }
-    data <- survey_rows(data)
+    design <- data
+    data <- survey_rows(design)
+    lonely_psu <- if (is.null(lonely_psu)) lonely_rule(design) else lonely_psu
     drawn[] <- list("(weights)", "(cluster)", "(stratum)")
   }
   join <- if (is.data.frame(join)) list(join) else unname(as.list(join))
@@ -55,7 +61,7 @@ site_data <- function(data, join = list(), id = NULL, rename = NULL, levels = NU
       data = data, join = join, id = id, rename = rename, levels = levels, missing = missing, unseen = unseen,
       flip = unname(flip), sheet = sheet, encoding = encoding, separator = separator, decimal = decimal,
       skip = skip, adjust_for = unname(adjust_for), weights = drawn$weights, cluster_by = drawn$cluster_by,
-      stratify_by = drawn$stratify_by, skip_under = skip_under
+      stratify_by = drawn$stratify_by, skip_under = skip_under, lonely_psu = lonely_psu
     ),
     class = "fedstan_data"
   )

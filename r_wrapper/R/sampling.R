@@ -41,6 +41,22 @@ survey_rows <- function(design) {
   rows
 }
 
+lonely_rule <- function(design) {
+  lonely <- design$fpc$sampsize[, 1] == 1
+  population <- design$fpc$popsize
+  if (any(lonely) && !is.null(population) && all(population[lonely, 1] == 1)) {
+    if (ncol(design$cluster) > 1) {
+      note(
+        "A cluster that was certain to be drawn adds nothing to the variance here, where survey counts the ",
+        "sampling within it. To count that, make it a stratum whose clusters are its second-stage units."
+      )
+    }
+    return("certainty")
+  }
+  rule <- getOption("survey.lonely.psu", "fail")
+  if (identical(rule, "remove")) "certainty" else rule
+}
+
 # `weights` and `subset` are expressions, to be found in the data and then in `environment`, as lm() does.
 with_rows <- function(data, weights, subset, environment) {
   data <- as_site_data(data, "data")

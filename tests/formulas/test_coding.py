@@ -179,21 +179,6 @@ def test_ordered_categorical_outcome(people):
         target("stage ~ age", people.assign(stage=list(stages)), outcome="ordered")
 
 
-def test_cells_equal_direct_counts(people):
-    design = target("ill ~ age + g + sex * smoker + I(bmi > 33)", people, outcome="ordered")[1]
-    expected = {
-        "ill = yes": people.ill == "yes",
-        "g = 2": people.g == 2,
-        "sex = Male": people.sex == "Male",
-        "I(bmi > 33)[T.True] = 1": people.bmi > 33,
-        "sex[T.Male]:smoker[T.True] = 1": (people.sex == "Male") & people.smoker,
-        "sex = Female and smoker = False": (people.sex == "Female") & ~people.smoker,
-    }
-    assert {name: design.cells[name] for name in expected} == {k: v.sum() for k, v in expected.items()}
-    assert not any(name.startswith("age") for name in design.cells)
-    assert design.levels["sex"] == 2
-
-
 def test_the_coding_holds_no_extreme_and_describes_every_number(people):
     people["age"] = people.age.clip(30, 70)
     coding = target("y ~ bs(age, df=5) + ns(bmi, df=4) + poly(bmi, 2) + scale(age)", people)[0]

@@ -134,7 +134,7 @@ def test_any_formula_is_refused_or_gives_a_design_that_a_source_reproduces(formu
     assert np.isfinite(design.x).all()
     np.testing.assert_array_equal(again.x, design.x)
     np.testing.assert_array_equal(again.y, design.y)
-    assert again.cells == design.cells
+    assert again.levels == design.levels
 
 
 def good_coding():

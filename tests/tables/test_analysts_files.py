@@ -92,7 +92,13 @@ def test_a_categoricals_categories_outrank_the_words_for_missing():
 def test_a_few_far_rows_that_decide_a_term_are_said(count, value):
     rows = CLEAN.assign(dose=CLEAN["age"].astype(float).mask(CLEAN.index < count, value))
     with pytest.warns(fs.FedstanWarning, match=r"variance of 'log\(dose\)'"):
-        fs.fit_target(fs.Quantile("sbp ~ bmi + log(dose)"), rows, seed=1, sampler="metropolis")
+        fs.fit_target(
+            fs.Quantile("sbp ~ bmi + log(dose)"),
+            rows,
+            seed=1,
+            sampler="metropolis",
+            disclosure=fs.Disclosure(min_cell=1),
+        )
 
 
 def test_skewed_and_mostly_zero_terms_are_not_said():
