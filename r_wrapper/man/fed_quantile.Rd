@@ -5,7 +5,12 @@
 \alias{fed_rank}
 \title{State a model}
 \usage{
-fed_quantile(formula, tau = 0.5, site_specific = character())
+fed_quantile(
+  formula,
+  tau = 0.5,
+  site_specific = character(),
+  spread_ties = TRUE
+)
 
 fed_rank(
   formula,
@@ -22,6 +27,10 @@ fed_rank(
 
 \item{site_specific}{Terms that may differ between sites, such as \code{"(Intercept)"}. They are not tested or
 borrowed. A factor's name stands for all of its columns.}
+
+\item{spread_ties}{Spread the ties of a rounded outcome over their intervals, and so estimate the quantile
+of what was measured. A floor or a ceiling is never spread. \code{FALSE} takes the outcome as it is, as
+quantreg does.}
 
 \item{scale}{Only the score's direction is identified. \code{"standardized"} reports it with unit length per
 target standard deviation, \code{"unit"} with unit length in the data's units, and a term's name with that

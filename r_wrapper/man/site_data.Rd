@@ -22,7 +22,8 @@ site_data(
   weights = NULL,
   cluster_by = NULL,
   stratify_by = NULL,
-  skip_under = NULL
+  skip_under = NULL,
+  lonely_psu = NULL
 )
 }
 \arguments{
@@ -57,6 +58,11 @@ that are not independent, such as families, people seen several times or primary
 survey's strata.}
 
 \item{skip_under}{The number of rows under the header that describe the columns.}
+
+\item{lonely_psu}{What a stratum with one cluster adds to the variance, as in survey: \code{"fail"} refuses it,
+\code{"certainty"} adds nothing, \code{"adjust"} adds its distance from the mean of all clusters, and \code{"average"}
+adds the other strata's average. By default it fails; for a survey design, a cluster that was certain to
+be drawn adds nothing, and otherwise \code{options(survey.lonely.psu)} decides.}
 }
 \value{
 Data for any step. Nothing is read until a model needs it.
