@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 from fedstan.errors import FedstanError
 from fedstan.formulas import cuts
 from fedstan.notice import Notice
-from fedstan.tables.columns import EXACT_BELOW
 
 MAX_DEPTH = 12
 MAX_POWER = 20
@@ -204,9 +203,7 @@ class _Reader:
             case ast.Compare(ops=[comparison], comparators=[right]):
                 op = _OPERATORS[type(comparison)]
                 args = [self.node(side, text_allowed=op in ("==", "!=")) for side in (tree.left, right)]
-                args = sorted(
-                    map(self.exact, args) if op in ("==", "!=") else args, key=lambda arg: arg.op == "text"
-                )
+                args.sort(key=lambda arg: arg.op == "text")
                 if args[1].op == "text" and args[0].op != "column":
                     raise self.refuse("text can only be compared with a column")
             case _:
@@ -224,15 +221,9 @@ class _Reader:
             )
         if kinds == {str} and inner.op != "column":
             raise self.refuse("text can only be compared with a column")
-        kind = "text" if kinds == {str} else "number"
-        leaves = [self.exact(Node(kind, repr(value), value=value)) for value in values]
+        leaves = (Node("text" if kinds == {str} else "number", repr(value), value=value) for value in values)
         tests = tuple(Node("==", f"{inner.text} == {leaf.text}", (inner, leaf)) for leaf in leaves)
         return Node("in", self.spell(tree), tests)
-
-    def exact(self, compared: Node) -> Node:
-        if compared.op == "number" and compared.value >= EXACT_BELOW:
-            raise self.refuse("a number so long cannot be compared exactly, so put it in quotes")
-        return compared
 
     def small_power(self, power: Node) -> bool:
         parts = list(power.walk())

@@ -108,9 +108,9 @@ def _read_column(
         if not as_levels:
             check_as_number(name, column)
         rows.numbers[name] = column.numbers(name)
+        written, column = column, Column(values=rows.numbers[name])
         if as_levels:
-            check_merged_numbers(name, column, Column(values=rows.numbers[name]).text)
-        column = Column(values=rows.numbers[name])
+            check_merged_numbers(name, written, column.text)
     if as_levels:
         check_as_factor(name, column)
         text = column.levels(name, coded.levels)

@@ -21,6 +21,10 @@ def target_levels(name: str, text: Column, rows: Rows) -> tuple[str, ...]:
     """The levels that the target's complete rows hold, in order."""
     counts = _counts(text, rows.kept(text.codes))
     present = {level: count for level, count in zip(text.labels, counts, strict=True) if count}
+    if not present:
+        raise FedstanError(
+            f"Column {name!r} is empty in every row that the model would use. Check the export."
+        )
     levels = tuple(present) if text.declared else _merge_spellings(name, present)
     if len(levels) > MAX_TERMS:
         raise FedstanError(

@@ -88,7 +88,11 @@ def check_far_values(
     # Sorting a sample is enough to pass most columns: it has every gap that the whole has.
     sample = np.sort(np.append(values[:: 1 + len(values) // _SAMPLE], ends or (values.min(), values.max())))
     for sign in (1, -1):
-        if not len(_far_above(sign * sample[::sign], 1)):
+        ordered = sign * sample[::sign]
+        if not len(_far_above(ordered, 1)):
+            continue
+        repeated = np.count_nonzero(values == sign * ordered[-1]) >= _CODE_ROWS
+        if not (repeated or len(_far_above(ordered, _CODE_ROWS))):
             continue
         far = sign * _far_above(np.sort(sign * values.astype(float)), _CODE_ROWS)
         if len(far) >= _CODE_ROWS and not np.ptp(far):

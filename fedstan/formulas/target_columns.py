@@ -21,7 +21,7 @@ from fedstan.formulas.levels import (
 )
 from fedstan.formulas.plausibility import check_values
 from fedstan.formulas.survival import read_events
-from fedstan.tables.columns import TRUTH_LEVELS, Column, lookup, match_labels
+from fedstan.tables.columns import EXACT_BELOW, TRUTH_LEVELS, Column, lookup, match_labels
 from fedstan.tables.extract import Extract
 from fedstan.tables.labels import check_as_factor, check_as_number, variable_label
 from fedstan.tables.plink import as_status
@@ -39,9 +39,20 @@ def _target_kind(name: str, column: Column, uses: set[str]) -> str:
     return column.kind
 
 
+def _require_exact_tests(formula: Formula) -> None:
+    for node in formula.nodes:
+        if node.op in ("==", "!=") and any(
+            arg.op == "number" and arg.value >= EXACT_BELOW for arg in node.args
+        ):
+            raise FedstanError(
+                f"The number in {node.text} is too long to be compared exactly, so put it in quotes."
+            )
+
+
 def target_columns(
     formula: Formula, extract: Extract, extra: Sequence[str], ranked: str | None, event: str | None
 ) -> tuple[Rows, dict[str, ColumnCoding]]:
+    _require_exact_tests(formula)
     rows = sampled_rows(formula, extract)
     fields: dict[str, dict[str, Any]] = {}
     texts: dict[str, Column] = {}

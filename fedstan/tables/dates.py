@@ -16,4 +16,7 @@ FORMATS = {
         re.IGNORECASE,
     ),
 }
-TEXT = re.compile(r"[0-9]{1,4}([-/.])\w{1,3}\1[0-9]{2,4}([ T].*)?|[0-9]{2}[A-Za-z]{3}[0-9]{4}([ :].*)?")
+TEXT = re.compile(
+    r"[0-9]{1,4}([-/.])\w{1,3}\1[0-9]{2,4}([ T].*)?|"
+    r"[0-9]{2}(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[0-9]{4}([ :].*)?"
+)

@@ -40,6 +40,7 @@ def test_a_named_code_that_a_site_lacks_is_said():
         followed(coding, source, levels={"icd": {"C19.9": "C19"}}).x, followed(coding, patients()).x
     )
     complaint(fs.FedstanError, "names the level 'Z99'", coded, "y ~ I(icd == 'Z99')", patients())
+    complaint(fs.FedstanError, "'icd' is empty", coded, BOWEL, patients().assign(icd=""))
 
 
 def test_a_few_common_values_are_still_levels_that_a_source_must_match():
