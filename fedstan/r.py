@@ -23,15 +23,16 @@ __all__ = ["from_r", "objective", "save_rds", "to_r"]
 # The same selection as plain_column() in the R package, which need not be installed.
 _COLUMNS = """
 function(frame) {
+  texts <- c("label", "format.stata", "format.sas", "format.spss")
   columns <- lapply(frame, function(column) {
-    if (inherits(column, c("Date", "POSIXt", "difftime"))) {
+    if (inherits(column, c("Date", "POSIXt", "difftime", "Period", "Duration", "Interval"))) {
       return(structure(logical(nrow(frame)), class = "Date"))
     }
     if (!typeof(column) %in% c("logical", "integer", "double", "character") ||
         length(unclass(column)) != nrow(frame)) {
       return(structure(logical(nrow(frame)), class = "nested"))
     }
-    kept <- attributes(column)[c("levels", "labels", "na_values", "na_range", "class")]
+    kept <- attributes(column)[c("levels", "labels", "na_values", "na_range", "class", texts)]
     attributes(column) <- Filter(length, kept)
     column
   })

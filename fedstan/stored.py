@@ -30,11 +30,14 @@ class Fixed(Enum):
     NOT_A_COLUMN = "The formula removes a name that is not a column."
     # Warnings about the rows.
     MANY_LEFT_OUT = (
-        "Over a tenth of the rows were left out, which biases the fit if they differ from the rest."
+        "Over a quarter of the rows were left out, which biases the fit if they differ from the rest."
     )
     UNASKED_LOSS = "Rows with a level that the target had left out as too rare were left out too."
     # Warnings about the fit.
-    THIN_TAIL = "Few rows lie beyond this quantile for so many terms, so intervals may not hold their level."
+    THIN_TAIL = (
+        "Few rows lie beyond this quantile for so many terms, so intervals may not hold their level. "
+        "Use a less extreme quantile, or fewer terms."
+    )
     UNEVEN_TAIL = (
         "The outcome's spread changes with the predictors, and few rows lie beyond this quantile, so intervals "
         "after borrowing can fall short of their level."
@@ -43,20 +46,31 @@ class Fixed(Enum):
     SHORT_FOLLOW_UP = (
         "Follow-up here ends before the horizon, so this site's concordance is over a shorter time."
     )
-    FEW_EVENTS = "There are few events for so many terms, so intervals may not hold their level."
-    WEAK_SIGNAL = "The signal is weak, so the intervals are unreliable."
+    FEW_EVENTS = (
+        "There are fewer than 8 events for each term, so intervals may not hold their level. Use fewer terms."
+    )
+    WEAK_SIGNAL = (
+        "The signal is weak, so the intervals are unreliable. Add a stronger predictor, or use fewer terms."
+    )
     NEAR_SEPARATION = (
         "The predictors separate the outcome perfectly, or nearly, so the intervals are unreliable."
     )
     UNSURE_SCALE = (
-        "The coefficient of {name!r} is too uncertain to set the scale, so the intervals are unreliable."
+        "The coefficient of {name!r} is too uncertain to set the scale, so the intervals are unreliable. "
+        "Name a stronger term as the scale."
     )
     SHRUNKEN = (
         "At unit length, noise in the other terms pulls the coefficient of {name!r} towards zero, so its "
-        "target-only and robust intervals may miss."
+        "target-only and robust intervals may miss. Make that term the scale, or use fewer terms."
     )
-    POOR_MIXING = "The chains mix poorly, so the Monte Carlo error is not small beside the standard errors."
-    AT_THE_EDGE = "Draws reach the edge of the sampled region, so the coefficients are poorly identified."
+    POOR_MIXING = (
+        "The chains mix poorly, so the Monte Carlo error is not small beside the standard errors. "
+        "Allow more draws, or use fewer terms."
+    )
+    AT_THE_EDGE = (
+        "Draws reach the edge of the sampled region, so the coefficients are poorly identified. "
+        "Merge rare levels, or use fewer terms."
+    )
     REPAIRED = (
         "The paper's regression gave a score variance that is not positive definite, so it was repaired."
     )

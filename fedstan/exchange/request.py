@@ -53,6 +53,8 @@ def _needs(coding: Coding) -> Iterator[str]:
 def _content(column: ColumnCoding) -> str:
     if column.kind == "logical":
         return "true or false"
+    if column.any_value:
+        return f"any values; the model asks only whether one is among {', '.join(map(repr, column.levels))}"
     if column.levels:
         return (
             f"one of {', '.join(map(repr, column.levels))}{', from low to high' * (column.kind == 'ordered')}"

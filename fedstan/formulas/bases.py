@@ -11,6 +11,7 @@ from fedstan.errors import FedstanError
 from fedstan.formulas.coding import Constant, Polynomial, Scaling, Spline
 from fedstan.formulas.expression import Node, knotless_width, width
 from fedstan.formulas.moments import blurred_moments, smooth_quantile
+from fedstan.notice import Notice
 
 _HIDDEN_ROWS = 3  # A default boundary knot has at least this many rows beyond it.
 
@@ -64,8 +65,13 @@ def _fit_spline(node: Node, x: Array, least: int, noise: Noise) -> Spline:
         if node.option("knots") is None:
             raise _few_values(node)
         raise FedstanError(
-            f"The knots of {node.text} must lie strictly between its boundary knots, {boundary[0]:g} and "
-            f"{boundary[1]:g}. State wider ones with boundary=[low, high]."
+            Notice(
+                "The knots of {text} must lie strictly between its boundary knots, {low:g} and {high:g}. State "
+                "wider ones with {boundary:option}.",
+                text=node.text,
+                low=boundary[0],
+                high=boundary[1],
+            )
         )
     return Spline(name=node.text, knots=knots, boundary=boundary)
 
@@ -89,8 +95,12 @@ def _default_boundary(node: Node, x: Array, least: int, noise: Noise) -> tuple[f
 
 def _few_values(node: Node) -> FedstanError:
     return FedstanError(
-        f"{node.args[0].text!r} has too few distinct values to place the knots of {node.text}. Lower df, or "
-        "state knots=[...] and boundary=[low, high]."
+        Notice(
+            "{name!r} has too few distinct values to place the knots of {text}. Lower df, or state "
+            "{knots:option} and {boundary:option}.",
+            name=node.args[0].text,
+            text=node.text,
+        )
     )
 
 

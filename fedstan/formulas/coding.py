@@ -324,17 +324,19 @@ def _sentences(coding: Coding) -> Iterator[str]:
         for cut, band in column.empty_bands:
             yield f"The interval {band!r} of {cut} holds no row of the target, and so is no level."
     for scaling in coding.scalings:
-        spread = "" if scaling.scale == 1 else f", and divides by its standard deviation, {scaling.scale!r}"
-        yield f"{scaling.name} subtracts the target's mean, {scaling.center!r}{spread}."
+        spread = (
+            "" if scaling.scale == 1 else f", and divides by about its standard deviation, {scaling.scale!r}"
+        )
+        yield f"{scaling.name} subtracts about the target's mean, {scaling.center!r}{spread}."
     for polynomial in coding.polynomials:
         yield (
             f"{polynomial.name} uses the centres {_all(polynomial.centers)} and the norms "
-            f"{_all(polynomial.norms)}. They give the target's row count and the variable's first "
+            f"{_all(polynomial.norms)}. They give, roughly, the target's row count and the variable's first "
             f"{2 * len(polynomial.centers)} moments."
         )
     for spline in coding.splines:
         knots = f"interior knots at {_all(spline.knots)}" if spline.knots else "no interior knots"
         yield (
             f"{spline.name} has {knots} and boundary knots at {_all(spline.boundary)}. Those that the "
-            "formula does not state are quantiles of the target's values, never the lowest or highest."
+            "formula does not state lie near quantiles of the target's values, and are no one person's."
         )

@@ -27,6 +27,7 @@ from fedstan.formulas.learning import learn
 from fedstan.formulas.plausibility import check_new_rows, check_values
 from fedstan.formulas.preload import formula_columns
 from fedstan.formulas.survival import times_and_events
+from fedstan.notice import Notice
 from fedstan.tables.columns import Column, label
 from fedstan.tables.extract import Extract, fetch
 from fedstan.tables.sheet import Index
@@ -53,7 +54,9 @@ def code_target(
     extra = (extra,) if isinstance(extra, str) else tuple(extra)
     ranked = parsed.outcome.value if outcome == "ordered" and parsed.outcome.op == "column" else None
     if event is not None and ranked is None:
-        raise FedstanError("event= applies only to a rank outcome that is a plain column. Remove it.")
+        raise FedstanError(
+            Notice("{event:option} applies only to a rank outcome that is a plain column. Remove it.")
+        )
     extract = fetch_adjusted(data, lambda names: formula_columns(formula, names, extra))
     coding, rows = learn(formula, extract, outcome, intercept, ranked, event, extra, least)
     return coding, _design(coding, layout(coding), rows, extract)
@@ -166,8 +169,11 @@ def _own_columns(
     for term in extract.adjust_for:
         if term.strip() in (coding.outcome, *(node.text for node in layout(coding).formula.nodes)):
             raise FedstanError(
-                f"adjust_for= names {term!r}, which is in the model. Remove it there; to let a term differ between "
-                "sites, the target names it in site_specific."
+                Notice(
+                    "{adjust_for:option} names {term:term}, which is in the model. Remove it there; to let a term "
+                    "differ between sites, the target names it in {site_specific:name}.",
+                    term=term,
+                )
             )
     own = extract.take(rows.kept(np.arange(rows.total)))
     if not (varying := _varying_terms(own)):
@@ -178,7 +184,9 @@ def _own_columns(
     x = design.x
     if len(x) < rows.used:
         raise FedstanError(
-            "Some rows lie outside the breaks of a cut() in adjust_for=. Add -Inf and Inf to them."
+            Notice(
+                "Some rows lie outside the breaks of a cut() in {adjust_for:option}. Add -Inf and Inf to them."
+            )
         )
     return x - np.average(x, axis=0, weights=sample.weights), design.source.reads
 

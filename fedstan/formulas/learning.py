@@ -77,7 +77,7 @@ def learn(
 
 
 def _noise(rows: Rows) -> Noise:
-    numbers = np.nan_to_num(np.column_stack([rows.number(name) for name in rows.numbers]))
+    numbers = np.nan_to_num(np.column_stack([*map(rows.number, rows.numbers), *map(rows.places, rows.codes)]))
     return Noise.of(numbers[:, 0], numbers, numbers.std(axis=0))
 
 

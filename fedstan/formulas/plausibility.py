@@ -175,7 +175,9 @@ def _checked_as_two_valued(column: ColumnCoding, values: Array) -> bool:
             + Notice(
                 " Unless that is meant, declare codes with {missing:option} or match them with {levels:option}."
             ),
-            shared=Fixed.MORE_VALUES.about(name),
+            shared=Fixed.MORE_VALUES.about(
+                name, rows=int(np.sort(np.unique(values, return_counts=True)[1])[:-2].sum())
+            ),
         )
     elif not min(counts) <= column.location <= max(counts) or max(counts) - min(counts) > 50 * column.scale:
         warn(

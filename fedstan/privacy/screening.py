@@ -11,7 +11,7 @@ from fedstan.common.arrays import Array
 from fedstan.errors import UnsuitableDataError, postponed_warnings, tell, warn
 from fedstan.exchange.disclosure import Disclosure
 from fedstan.exchange.policies import POLICIES
-from fedstan.formulas.coding import Coding
+from fedstan.formulas.coding import Coding, layout, levels_of
 from fedstan.formulas.design import Design
 from fedstan.models.model import Family
 from fedstan.models.objective import Objective
@@ -21,7 +21,7 @@ from fedstan.privacy.leverage import carried_by_few
 from fedstan.stored import Fixed
 from fedstan.tables.table import Data, without_rows
 
-LostLevels = Mapping[str, Collection[str]]  # by column, those whose rows were all left out
+LostLevels = Mapping[str, Collection[str]]  # by column or cut(), those whose rows were all left out
 Coder = Callable[[Data], tuple[Family, Coding, Design]]
 
 _MOST_LEFT_OUT = 0.1  # of the rows: more would be another study, not the same one less a few people
@@ -71,11 +71,17 @@ def screened(code: Coder, data: Data, rules: Disclosure, *, target: bool) -> Scr
             )
             + " No file counts them, even among the rows read."
         )
-    after = {column.name: column.levels for column in coding.columns}
-    lost = {
-        one.name: lost for one in first.columns if (lost := set(one.levels) - set(after.get(one.name, ())))
-    }
+    before, after = _levels(first), _levels(coding)
+    lost = {name: levels - after[name] for name, levels in before.items() if levels - after[name]}
     return Screened(family, coding, design, _breaches(rules, design, groups, bool(gone)), lost)
+
+
+def _levels(coding: Coding) -> dict[str, set[str]]:
+    plan = layout(coding)
+    cuts = {
+        node.text: set(levels_of(node, plan.columns)) for node in plan.formula.variables if node.op == "cut"
+    }
+    return {name: set(column.levels) for name, column in plan.columns.items()} | cuts
 
 
 def _with_their_incomplete_rows(design: Design, groups: Sequence[Group], rows: Array) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 
 from fedstan.common.signatures import flattened
 from fedstan.common.validation import instance, true_or_false
-from fedstan.errors import FedstanError, UnsuitableDataError, recorded_warnings, tell, warn
+from fedstan.errors import FedstanError, UnsuitableDataError, recorded_warnings, tell
 from fedstan.exchange import Disclosure
 from fedstan.exchange.answerable import check_answerable
 from fedstan.exchange.messages import (
@@ -21,8 +21,6 @@ from fedstan.exchange.remarks import stored_reason
 from fedstan.exchange.soundness import numeric_faults
 from fedstan.exchange.summary import Summary
 from fedstan.formulas import Coding, Design, code_source
-from fedstan.formulas.design import UNSEEN
-from fedstan.formulas.levels import unseen_error
 from fedstan.formulas.preload import preload
 from fedstan.inference.algorithm import Plan, Request
 from fedstan.inference.borrowing import algorithm
@@ -39,8 +37,8 @@ from fedstan.runtime.progress import progress
 from fedstan.runtime.threads import serial_blas
 from fedstan.stored import Fixed, Shared
 from fedstan.study import assessing
+from fedstan.study.lost_levels import require_only
 from fedstan.study.options import SourceOptions
-from fedstan.tables.columns import listing, match_labels
 from fedstan.tables.extract import fetch
 from fedstan.tables.table import Data, dropping_unseen
 from fedstan.version import VERSION
@@ -85,30 +83,10 @@ def source_rows(
     def code(rows: Data) -> tuple[Family, Coding, Design]:
         design = code_source(coding, dropping_unseen(rows) if lost else rows)
         if lost and fetch(rows, list).unseen == "refuse":
-            _require_only(lost, design)
+            require_only(lost, design.source)
         return broadcast.model, coding, design
 
     return screened(code, preload(data, [coding]) if lost else data, rules, target=False)
-
-
-def _require_only(lost: LostLevels, design: Design) -> None:
-    origin = design.source
-    for name, coded in origin.plan.columns.items():
-        if (rows := origin.rows.left_out.get(f"{name}{UNSEEN}")) is None:
-            continue
-        text = origin.extract.column(name).take(rows).levels(name, coded.levels)
-        held = [text.labels[at] for at in np.unique(text.codes)]
-        places = match_labels(held, list(lost.get(name, ())))
-        if others := [level for level, at in zip(held, places, strict=True) if at < 0]:
-            raise unseen_error(coded, others)
-        warn(
-            Notice(
-                "{count:,} rows were left out, in which {name!r} is {levels}.",
-                count=len(rows), name=name, levels=listing(held),
-            )
-            + " The target had too few such rows, and left out its own. To keep them, merge that level with another.",
-            shared=Fixed.UNASKED_LOSS.about(rows=len(rows)),
-        )  # fmt: skip
 
 
 def answer(

@@ -129,7 +129,12 @@ def _library(module: str, extra: str, title: str) -> Any:
     except ImportError:
         package = module.split(".")[0]
         raise FedstanError(
-            f"Reading {title} needs {package}, from fedstan's {extra!r} extra. Run: pip install {package}"
+            Notice(
+                "Reading {title} needs {package}, from fedstan's {extra!r} extra. {Run pip install:call} {package}.",
+                title=title,
+                package=package,
+                extra=extra,
+            )
         ) from None
 
 

@@ -40,6 +40,20 @@ def test_a_source_loses_only_the_level_that_the_target_left_out_and_is_told(scan
     assert federated(scan, fs.Table(misspelt, unseen="drop"))[0].sites.loc["Leeds", "n"] == 360
 
 
+def test_an_interval_that_the_target_left_out_is_lost_likewise_and_one_that_it_never_had_is_not():
+    def ages(seed, young):
+        return people(seed, 600).assign(years=lambda d: np.where(d.index < young, 10, 30 + d.index % 50))
+
+    model = fs.Quantile("y ~ bmi + cut(years, c(0, 18, 50, 90, Inf))")
+    with pytest.warns(fs.FedstanWarning) as said:
+        fit = fs.federate(model, ages(1, 1), {"Leeds": ages(2, 40)}, borrow="all", **FAST)
+    assert fit.sites.loc["Leeds", "n"] == 560
+    assert any("40 rows were left out" in str(one.message) for one in said)
+    old = ages(2, 40).assign(years=lambda d: d["years"].mask(d.index > 550, 95))
+    with held_warnings(), pytest.raises(fs.FedstanError, match="where the target had no row"):
+        fs.federate(model, ages(1, 1), {"Leeds": old}, borrow="all", **FAST)
+
+
 def test_a_large_loss_is_said_at_every_site_and_noted_in_its_file():
     rows, model = people(1, 600), fs.Quantile("y ~ age + bmi")
     gappy = rows.assign(bmi=rows["bmi"].mask(rows.index < 252))
