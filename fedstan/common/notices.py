@@ -1,19 +1,16 @@
 """Warnings from several sites, as one line for each kind."""
 
-import re
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import TypeVar
 
 from fedstan.errors import FedstanError, held_warnings, tell
+from fedstan.notice import Notice
 
 Origin = TypeVar("Origin", bound=Hashable)
 
-_QUOTED = r"""(?<!\w)(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
-# What varies within a kind: names, figures, and lists of them.
-_DETAIL = re.compile(rf"(?:(?:{_QUOTED}|\([^()]*\)|-?\d[\d,.e+-]*%?)(?:, | and )?)+")
-_FINDING = re.compile(rf"(?:{_QUOTED}|.)*?(?:\.(?= [A-Z])|$)", re.DOTALL)
+_SUM = Notice.joined("", ["", ""]).template
 _MOST_FINDINGS = 3
 
 
@@ -23,37 +20,62 @@ def named(sites: Iterable[str]) -> str:
     return f"{', '.join(others)} and {last}" if others else last
 
 
-def about(sites: Sequence[str], template: str) -> str:
-    """Put the sites in place of ``{}``, and choose the singular or plural of each ``[is|are]``."""
-    chosen = re.sub(r"\[([\w ]*)\|([\w ]*)\]", r"\1" if len(sites) == 1 else r"\2", template)
-    return chosen.replace("{}", named(sites), 1)
+def about(sites: Sequence[str], one: str, several: str) -> str:
+    """A sentence whose subject is the sites, and which goes on in the singular or the plural."""
+    return f"{named(sites)} " + (one if len(sites) == 1 else several)
 
 
 def at_sites(sites: Sequence[str]) -> str:
     return f"At {named(sites)}"
 
 
+def _split(message: str) -> tuple[str, str]:
+    """The first term of a sum of notices is its finding, and the rest its advice."""
+    if not isinstance(message, Notice) or message.template != _SUM:
+        return message, ""
+    first, last = message.fields.values()
+    finding, advice = _split(first)
+    return finding, advice + last
+
+
+def _kind(finding: str) -> Hashable:
+    if not isinstance(finding, Notice):
+        return finding
+    # A template that only joins its fields says nothing of its own, so they decide.
+    joins = "part0" in finding.fields
+    parts = [part for part in finding.fields.values() if joins or isinstance(part, Notice)]
+    return finding.template, *map(_kind, parts)
+
+
 def by_kind(said: Iterable[tuple[Origin, str]], lead: Callable[[list[Origin]], str]) -> list[str]:
-    """A warning's first sentence is its finding, and the rest its advice, which each kind gives once.
+    """One line for the findings that share a template, or for equal strings. Advice that they share comes once.
 
     Examples
     --------
-    >>> by_kind([("A", "Only 3 events. Add rows."), ("B", "Only 5 events. Add rows.")], at_sites)
+    >>> a, b = (Notice("Only {n} events.", n=n) + Notice(" Add rows.") for n in (3, 5))
+    >>> by_kind([("A", a), ("B", b)], at_sites)
     ["At 'A': Only 3 events. At 'B': Only 5 events. Add rows."]
     """
-    kinds: dict[str, tuple[dict[str, list[Origin]], str]] = {}
+    kinds: dict[Hashable, dict[tuple[str, str], list[Origin]]] = {}
     for origin, message in dict.fromkeys(said):
-        finding = _FINDING.match(message)[0]  # type: ignore[index]
-        findings, _ = kinds.setdefault(_DETAIL.sub("#", finding), ({}, message[len(finding) :]))
-        findings.setdefault(finding, []).append(origin)
-    lines = []
-    for findings, advice in kinds.values():
-        parts = [f"{lead(origins)}: {finding}" for finding, origins in findings.items()]
-        if len(parts) > _MOST_FINDINGS:
-            rest = [origin for origins in list(findings.values())[_MOST_FINDINGS - 1 :] for origin in origins]
-            parts[_MOST_FINDINGS - 1 :] = [f"{lead(rest)}: likewise."]
-        lines.append(" ".join(parts) + advice)
-    return lines
+        finding, advice = _split(message)
+        kinds.setdefault(_kind(finding), {}).setdefault((finding, advice), []).append(origin)
+    return [_line(messages, lead) for messages in kinds.values()]
+
+
+def _line(messages: dict[tuple[str, str], list[Origin]], lead: Callable[[list[Origin]], str]) -> str:
+    shown, rest = list(messages), []
+    if len(shown) > _MOST_FINDINGS:
+        rest = [origin for key in shown[_MOST_FINDINGS - 1 :] for origin in messages[key]]
+        shown = shown[: _MOST_FINDINGS - 1]
+    shared = shown[0][1] if len({advice for _, advice in shown}) == 1 else ""
+    parts = [
+        f"{lead(messages[finding, advice])}: " + finding + ("" if shared else advice)
+        for finding, advice in shown
+    ]
+    if rest:
+        parts.append(f"{lead(rest)}: likewise.")
+    return Notice.joined(" ", parts) + shared
 
 
 def absences(reasons: dict[str, str]) -> list[str]:
@@ -62,7 +84,7 @@ def absences(reasons: dict[str, str]) -> list[str]:
         return []
     why = set(reasons.values())
     parts = why if len(why) == 1 else by_kind(reasons.items(), at_sites)
-    return [" ".join([about(list(reasons), "{} [takes|take] no part."), *parts])]
+    return [Notice.joined(" ", [about(list(reasons), "takes no part.", "take no part."), *parts])]
 
 
 @dataclass
@@ -85,7 +107,7 @@ def naming(site: str, but: type[Exception] | tuple[()] = ()) -> Iterator[None]:
         yield
     except FedstanError as error:
         if not isinstance(error, but):
-            error.args = (f"At {site!r}: {error}",)
+            error.args = (Notice("At {site!r}: {error}", site=site, error=str(error)),)
         raise
 
 

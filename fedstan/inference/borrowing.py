@@ -26,19 +26,25 @@ if TYPE_CHECKING:
 
 _SUSPECT, _UNCANNY = 0.001, 0.995
 _DIFFERING = 0.005
-_TOO_NARROW = (
-    "The sites differ by more than chance, so the Wald interval is too narrow. Report the partial pooling result, "
-    "which borrow='partial' gives."
+PARTLY_POOLED = "partly pooled"
+
+# A fit's file holds these, so they name no option. A doubt follows the names of one site, or of several.
+Doubt = tuple[str, str]
+_TOO_NARROW = "The sites differ by more than chance, so the Wald interval is too narrow. Report partial pooling instead."
+_BIASED = "from the target, so the estimate is probably biased. Use partial pooling, or site-specific terms."
+_REPEATED = "answered from the same rows, which were counted once. Remove one."
+_NO_MINIMUM = (
+    "cannot be borrowed from: its score points away from the target's.",
+    "cannot be borrowed from: their scores point away from the target's.",
 )
-_NO_MINIMUM = "{} cannot be borrowed from: [its score points|their scores point] away from the target's."
 _DIFFERENT = (
-    "{} [was|were] borrowed from on request but [differs|differ] from the target, so the estimate is probably biased. "
-    "Use borrow='adaptive', or site-specific terms."
+    f"was borrowed from on request but differs {_BIASED}",
+    f"were borrowed from on request but differ {_BIASED}",
 )
 _OWN_ROWS = (
-    "{} has as many rows as the target and nearly the same estimate. If they are the target's own rows, the "
-    "intervals are too narrow: leave that reply out."
-)
+    "has as many rows as the target and nearly the same estimate. If they are the target's own rows, the "
+    "intervals are too narrow: leave that reply out.",
+) * 2
 
 
 @dataclass(frozen=True)
@@ -47,7 +53,7 @@ class Decision:
     p_value: float
     weights: Array
     reason: str
-    doubt: str | None = None  # a warning, as a template for `notices.about`
+    doubt: Doubt | None = None
 
 
 def algorithm(settings: Settings) -> Algorithm:
@@ -83,11 +89,10 @@ def borrow_from(
     d, specific, steps = len(target.score), len(plan.specific), algorithm(plan.settings)
     q = d - specific
     usable, repeats = usable_evidence(sources, named, specific)
-    related: dict[str, float] = {}
+    pooling = not isinstance(rule, Penalty)
     tested: dict[str, float] = {}
     if not isinstance(rule, Penalty) and usable:
-        pooled = rule([*usable.values()])
-        combined, related = pooled.combination, dict(zip(usable, pooled.related, strict=True))
+        combined = rule([*usable.values()]).combination
     else:
         combined = unpenalised(target, [*usable.values()], q)
         if isinstance(rule, Penalty) and named is None and usable:
@@ -113,12 +118,9 @@ def borrow_from(
             doubt = _NO_MINIMUM if asked else None
         elif site in repeats:
             reason = f"its summary is the same as that of {repeats[site]!r}"
-            doubt = f"{{}} and {repeats[site]!r} answered from the same rows, which were counted once. Remove one."
-        elif site in related:
-            reason = (
-                f"partly pooled; its chance of being like the other sites is {min(related[site], 0.99):.0%}"
-            )
-            reason = reason if weight.any() else "too far from the other sites to be pooled with them"
+            doubt = (f"and {repeats[site]!r} {_REPEATED}",) * 2
+        elif pooling:
+            reason = PARTLY_POOLED if weight.any() else "too far from the other sites to be pooled with them"
         elif named is None:
             reason = _adaptive_reason(bool(weight.any()), p_value, tested[site])
         else:
@@ -134,7 +136,7 @@ def borrow_from(
     if (
         combined.weights.any()
         and calm
-        and not related
+        and not pooling
         and differences(target, [usable[site] for site in alike]) < _DIFFERING
     ):
         return combined, decisions, [_TOO_NARROW]

@@ -11,11 +11,12 @@ from fedstan.errors import FedstanError, tell
 from fedstan.exchange.scan_messages import Linked, grids_of
 from fedstan.formulas import outcome_of
 from fedstan.inference.combination import joint_freedom
+from fedstan.notice import Notice
 from fedstan.results.estimate import Estimate, Share, broadcast_of, shares_of
 from fedstan.results.hypotheses import Hypothesis, contrasts, independent_rows, wald_test
 
 _UNLINKED = (
-    "{} [does|do] not carry a covariance across these taus: the grid is too fine or too large for the site's rows, or "
+    "not carry a covariance across these taus: the grid is too fine or too large for the site's rows, or "
     "its file is from an earlier version. The correlation of independent rows under a correct model stands in for it."
 )
 
@@ -26,7 +27,10 @@ def tests_across_taus(
     grids = grids_of({name: broadcast_of(fit) for name, fit in fits.items()})
     if not grids:
         raise FedstanError(
-            "This scan has no formula that was fitted at several taus. To test within one model, use scan[name].test."
+            Notice(
+                "This scan has no formula that was fitted at several taus. To test within one model, use "
+                "{scan[name].test:call}."
+            )
         )
     rows, unlinked, faults = [], list[str](), []
     for names in grids:
@@ -49,7 +53,7 @@ def tests_across_taus(
     if not rows:
         raise faults[0]
     if unlinked:
-        tell(about(list(dict.fromkeys(unlinked)), _UNLINKED))
+        tell(about(list(dict.fromkeys(unlinked)), f"does {_UNLINKED}", f"do {_UNLINKED}"))
     return pd.DataFrame(rows, columns=["outcome", "formula", "hypothesis", "statistic", "df", "p_value"])
 
 

@@ -10,7 +10,7 @@ from fedstan.common.arrays import Array
 from fedstan.common.notices import about, absences
 from fedstan.exchange.base import MOST_REMARKED
 from fedstan.exchange.messages import Broadcast, FitRecord, Reply, Verdict, plan_of
-from fedstan.inference.borrowing import borrow_from, usable_evidence
+from fedstan.inference.borrowing import PARTLY_POOLED, Doubt, borrow_from, usable_evidence
 from fedstan.inference.combination import Evidence, Penalty
 from fedstan.inference.partial import PRIOR_SCALE, Pooled, partially
 from fedstan.version import VERSION
@@ -56,7 +56,7 @@ def assemble(
     )
     combined, decisions, general = borrow_from(own, sources, named, rule, plan_of(broadcast))
     verdicts = []
-    doubts: dict[str, list[str]] = {}
+    doubts: dict[Doubt, list[str]] = {}
     for reply in replies:
         decision = decisions.get(reply.site)
         if decision is None:
@@ -77,7 +77,7 @@ def assemble(
         if decision.doubt:
             doubts.setdefault(decision.doubt, []).append(reply.site)
     warnings = absences({reply.site: reply.declined for reply in replies if reply.declined})
-    warnings += [about(sites, doubt) for doubt, sites in doubts.items()] + general
+    warnings += [about(sites, *doubt) for doubt, sites in doubts.items()] + general
     return FitRecord(
         software=VERSION,
         broadcast=broadcast,
@@ -92,6 +92,12 @@ def assemble(
         covariance=combined.covariance.tolist(),
         draws=None if draws is None else draws.tolist(),
     )
+
+
+def reason_of(record: FitRecord, reply: Reply, verdict: Verdict) -> str:
+    """Files of 0.2.0 give a pooled source a "chance of being like the other sites", which is no test of it."""
+    pooled = record.borrow == "partial" and verdict.status == "borrowed"
+    return PARTLY_POOLED + _lacks(reply) if pooled else verdict.reason
 
 
 def _lacks(reply: Reply) -> str:

@@ -12,6 +12,7 @@ from fedstan.errors import FedstanError
 from fedstan.formulas.coding import Coding, layout
 from fedstan.formulas.formula import columns_of
 from fedstan.models.model import unknown_term
+from fedstan.notice import Notice
 
 Hypothesis = str | Sequence[str] | Mapping[str, float] | pd.DataFrame | Array
 
@@ -58,8 +59,11 @@ def contrasts(hypothesis: Any, coding: Coding) -> Array:
         matrix = np.empty((0, 0))
     if matrix.shape[1:] != (len(terms),) or not np.isfinite(matrix).all() or not matrix.any():
         raise FedstanError(
-            "A test needs a term's name, a list of them, or contrasts that are not all zero: a dictionary from terms "
-            f"to numbers, or a matrix with a column for each of {', '.join(terms)}."
+            Notice(
+                "A test needs a term's name, a list of them, or contrasts that are not all zero: "
+                "{a dictionary:call} from terms to numbers, or a matrix with a column for each of {terms:term}.",
+                terms=terms,
+            )
         )
     return matrix
 

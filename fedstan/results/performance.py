@@ -11,6 +11,7 @@ from fedstan.errors import FedstanError
 from fedstan.exchange.messages import Broadcast, Reply
 from fedstan.formulas import Design, code_source
 from fedstan.models.model import Assessment, Measure, Model
+from fedstan.notice import Notice
 from fedstan.results.tables import student, wald_table
 from fedstan.tables.table import Data
 
@@ -109,7 +110,9 @@ def on_rows(
 def roc_curves(broadcast: Broadcast, fits: Mapping[str, Array], data: Data | None) -> pd.DataFrame:
     """For each `fit`, the `specificity` and `sensitivity` at each distinct score, from the highest down."""
     if data is None:
-        raise FedstanError("A fit keeps no rows, so an ROC curve needs some. Give new ones with data=.")
+        raise FedstanError(
+            Notice("A fit keeps no rows, so an ROC curve needs some. Give new ones {with data=:call}.")
+        )
     design = new_rows(broadcast, data)
     if (
         not broadcast.model.measure(broadcast.coding).concordance

@@ -10,6 +10,7 @@ from fedstan.common.pickling import ByName
 from fedstan.display.findings import TargetFindings, Wording
 from fedstan.errors import FedstanError
 from fedstan.exchange import Broadcast
+from fedstan.notice import Notice
 from fedstan.results.assessed import Assessed
 
 
@@ -41,7 +42,10 @@ class TargetFit(Assessed):
         """The chains, indexed by chain and draw. They describe the quasi-posterior: take intervals from `summary`."""
         if self._draws is None:
             raise FedstanError(
-                "A broadcast does not carry the draws. To keep them, pass the result of fit_target to combine."
+                Notice(
+                    "A broadcast does not carry the draws. To keep them, pass the result of {fit_target:call} to "
+                    "{combine:call}."
+                )
             )
         chains, length, terms = self._draws.shape
         index = pd.MultiIndex.from_product(
