@@ -9,7 +9,7 @@ import pandas as pd
 from fedstan.bridge.wire import Vector, plain
 from fedstan.errors import FedstanError
 from fedstan.tables.columns import Column, from_cells, is_missing_token, lookup, loose, tidy
-from fedstan.tables.readers import VALUE_LABELS
+from fedstan.tables.readers import DESCRIPTIONS, VALUE_LABELS
 from fedstan.tables.table import Table
 
 
@@ -42,6 +42,9 @@ def frame(data: Vector) -> pd.DataFrame:
         }
         for at, item in enumerate(data.values)
         if _has_labels(item) and (labels := item.attributes["labels"]).kind in ("integer", "double")
+    }
+    converted.attrs[DESCRIPTIONS] = {
+        name: text for name, item in zip(names, data.values, strict=True) for text in item.strings("label")
     }
     return converted
 

@@ -8,11 +8,12 @@ from typing import Annotated, Literal, NamedTuple, Self
 
 from pydantic import Field, model_validator
 
-from fedstan.common.records import Number, Record
+from fedstan.common.records import Number, Record, Since
 from fedstan.errors import FedstanError
 from fedstan.formulas.expression import MAX_DEGREE, MAX_NAME, MAX_TERMS, Node, knotless_width, width
 from fedstan.formulas.formula import MAX_COLUMNS, MAX_LENGTH, Formula, parse, too_many_terms
 from fedstan.tables.columns import TRUTH_LEVELS, label, listing, match_labels, tidy
+from fedstan.tables.labels import MAX_LABEL
 
 Name = Annotated[str, Field(min_length=1, max_length=MAX_NAME)]
 Text = Annotated[str, Field(min_length=1, max_length=MAX_LENGTH)]
@@ -29,6 +30,9 @@ class ColumnCoding(Record):
     location: Number | None = None
     scale: Positive | None = None
     two_valued: Flag = False
+    label: Annotated[str | None, Since(3)] = Field(
+        default=None, min_length=1, max_length=MAX_LABEL, description="Its label in the target's file"
+    )
 
 
 class Scaling(Record):
@@ -189,7 +193,9 @@ def _column_fits(column: ColumnCoding, uses: set[str], is_outcome: bool, ranked:
     levels = column.levels
     if len(set(levels)) < len(levels) or any(tidy(text) != text or not text.isprintable() for text in levels):
         return False
-    if not column.name.isprintable() or (column.location is None) != (column.scale is None):
+    if not f"{column.name}{column.label}".isprintable() or (column.location is None) != (
+        column.scale is None
+    ):
         return False
     if column.kind != "number" and (column.scale is not None or column.two_valued):
         return False
@@ -263,7 +269,8 @@ def _sentences(coding: Coding) -> Iterator[str]:
         yield f"The objective also reads {_all(coding.extra)}."
     kinds = {"number": "numbers", "text": "categories", "logical": "true or false", "ordered": "the outcome"}
     for column in coding.columns:
-        text = f"Column {column.name!r} holds {kinds[column.kind]}"
+        labelled = "" if column.label is None else f", labelled {column.label!r},"
+        text = f"Column {column.name!r}{labelled} holds {kinds[column.kind]}"
         if column.levels:
             text += (
                 f", with the levels {_all(column.levels)}{' from low to high' * (column.kind == 'ordered')}"

@@ -14,7 +14,7 @@ from fedstan.formulas.levels import check_merged_numbers, target_levels
 from fedstan.formulas.plausibility import check_values
 from fedstan.tables.columns import TRUTH_LEVELS, Column, lookup, match_labels
 from fedstan.tables.extract import Extract
-from fedstan.tables.labels import check_as_factor, check_as_number
+from fedstan.tables.labels import check_as_factor, check_as_number, variable_label
 from fedstan.tables.plink import as_status
 
 
@@ -74,5 +74,6 @@ def target_columns(
             check_values(name, rows.number(name))
             if kind == "ordered":
                 ranks.check_direction(name, extract.column(name), rows.number(name), ())
-        columns[name] = ColumnCoding.model_validate({"name": name, "kind": kind, "levels": levels})
+        label = variable_label(name, extract.column(name))
+        columns[name] = ColumnCoding.model_validate(dict(name=name, kind=kind, levels=levels, label=label))
     return rows, columns

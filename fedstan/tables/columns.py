@@ -105,6 +105,7 @@ class Column:
     decimal_stated: bool = False
     decimal_shown: bool = False  # Some column of its file shows the mark, so no other mark is tried.
     measure: str = ""  # "nominal", "ordinal" or "scale", if its file says.
+    description: str = ""  # Its file's variable label, such as "Body mass index".
     fault: str = ""  # Why no model can use it. Raised only when one tries.
     plink: str = ""  # "phenotype", "value", "sex" or "family" while PLINK's codes are still to be applied.
 

@@ -220,6 +220,7 @@ def _read(table: Table, wanted: Wanted) -> Extract:
     for name, (places, flip) in found.items():
         try:
             column = _one(name, [prepared(place, name) for place in places], unmatched)
+            column = replace(column, description=cells[places[0]].description)
             columns[name] = flipped(name, column) if flip and not column.fault else column
         except FedstanError as error:
             columns[name] = str(error)

@@ -4,7 +4,17 @@ import numpy as np
 
 from fedstan.errors import warn
 from fedstan.stored import Fixed
-from fedstan.tables.columns import Column, is_missing_token, label, listing
+from fedstan.tables.columns import Column, is_missing_token, label, listing, tidy
+
+MAX_LABEL = 120  # characters
+
+
+def variable_label(name: str, column: Column) -> str | None:
+    """Its file's label on one line, unless that only repeats its name or is in an unknown encoding."""
+    text = tidy(column.description)
+    if text in ("", name) or not text.isprintable() or "\N{REPLACEMENT CHARACTER}" in text:
+        return None
+    return text if len(text) <= MAX_LABEL else text[: MAX_LABEL - 3].rstrip() + "..."
 
 
 def check_as_factor(name: str, column: Column) -> None:

@@ -75,6 +75,12 @@ def _column(item: Any, reading: Reading) -> Column:
     return column
 
 
+def _described(item: Any, reading: Reading) -> Column:
+    given = _attributes(item).get("label")
+    texts = _strings(given, reading) if given is not None and given.info.type.name == "STR" else []
+    return replace(_column(item, reading), description=texts[0] or "" if len(texts) == 1 else "")
+
+
 def r_frame(parsed: Any, title: str, reading: Reading) -> tuple[list[str], int, Callable[[int], Column]]:
     """Give a data frame's names, its row count, and a function that reads one column."""
     frame = parsed.object
@@ -85,4 +91,4 @@ def r_frame(parsed: Any, title: str, reading: Reading) -> tuple[list[str], int, 
     # R stores automatic row names as NA followed by the count.
     count = abs(int(rows[1])) if np.ma.is_masked(rows) else len(rows)
     names = [tidy(name or "") for name in _strings(attributes["names"], reading)]
-    return names, count, lambda at: legible(_column(frame.value[at], reading), title)
+    return names, count, lambda at: legible(_described(frame.value[at], reading), title)

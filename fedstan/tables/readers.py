@@ -34,6 +34,7 @@ if TYPE_CHECKING:
 VALUE_LABELS = (
     "fedstan value labels"  # in a pandas frame's attrs: each code's label, by the column's position
 )
+DESCRIPTIONS = "fedstan variable labels"  # likewise, by the column's name
 _READSTAT = {
     ".por": "por",
     ".dta": "dta",
@@ -137,8 +138,10 @@ def _pandas(frame: "pd.DataFrame", title: str, reading: Reading) -> Sheet:
         unique = frame.columns.is_unique
         series = (frame[keys[at]] if unique else frame.iloc[:, at] for at in positions)
         columns = zip(positions, (from_series(one, reading.decimal) for one in series), strict=True)
+        described = frame.attrs.get(DESCRIPTIONS, {})
         return frame.index, [
-            replace(one, value_labels=labels[at]) if at in labels else one for at, one in columns
+            replace(one, value_labels=labels.get(at, {}), description=described.get(keys[at], ""))
+            for at, one in columns
         ]
 
     return Sheet(title, [label(key) for key in keys], read)
@@ -308,6 +311,8 @@ def _readstat(path: Path, title: str, kind: str, reading: Reading) -> Sheet:
                 )
             elif labels and not column.fault:
                 column = column.renamed(labels)
+            description = decoded(meta.column_names_to_labels.get(keys[at]), raw)
+            column = replace(column, description=description or "")
             columns.append(legible(column, title) if raw else column)
         return frame.index, columns
 

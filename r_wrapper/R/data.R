@@ -94,6 +94,8 @@ plain_column <- function(column, rows) {
     return(structure(logical(rows), class = "nested"))
   }
   kept <- attributes(column)[c("levels", "labels", "na_values", "na_range", "class")]
+  label <- attr(column, "label", exact = TRUE)
+  kept$label <- if (is_string(label)) as.vector(label)
   attributes(column) <- Filter(length, kept)
   column
 }

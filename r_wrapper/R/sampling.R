@@ -4,6 +4,15 @@ is_survey <- function(data) {
   inherits(data, c("survey.design", "svyrep.design"))
 }
 
+# R drops a plain column's label when it selects rows.
+take_rows <- function(frame, rows) {
+  taken <- frame[rows, , drop = FALSE]
+  for (at in seq_along(frame)) {
+    attr(taken[[at]], "label") <- attr(frame[[at]], "label", exact = TRUE)
+  }
+  taken
+}
+
 survey_rows <- function(design) {
   if (!inherits(design, "survey.design2") || !is.data.frame(design$variables)) {
     abort(
@@ -23,7 +32,7 @@ survey_rows <- function(design) {
   # A subset of a design remembers the clusters that it has lost. Each comes back as a row of no weight.
   left <- tapply(cluster, stratum, function(x) length(unique(x)))
   lost <- tapply(design$fpc$sampsize[, 1], stratum, max) - left
-  rows <- rows[c(seq_len(nrow(rows)), rep(1, sum(lost))), , drop = FALSE]
+  rows <- take_rows(rows, c(seq_len(nrow(rows)), rep(1, sum(lost))))
   rows[["(weights)"]] <- c(1 / design$prob, numeric(sum(lost)))
   rows[["(cluster)"]] <- c(cluster, max(cluster) + seq_len(sum(lost)))
   rows[["(stratum)"]] <- c(stratum, rep(names(lost), lost))
@@ -79,7 +88,7 @@ with_subset <- function(data, subset) {
     abort("subset must be TRUE or FALSE for each row, or the numbers of different rows.")
   }
   if (is.null(data$stratify_by)) {
-    data$data <- rows[chosen, , drop = FALSE]
+    data$data <- take_rows(rows, chosen)
     return(data)
   }
   # A survey's subgroup keeps the other rows with no weight, since their clusters count in its variance.
