@@ -43,7 +43,8 @@ def learn(
         rows, columns = target_columns(parsed, extract, extra, ranked, event)
         for name, column in columns.items():
             if column.kind == "number":
-                columns[name] = summarise(name, rows.number(name), column.levels)
+                summary = summarise(name, rows.number(name), column.levels)
+                columns[name] = summary.model_copy(update={"label": column.label})
         terms = tuple(design_products(parsed, columns, intercept))
         constants: dict[str, Constant] = {}
         evaluator = Evaluator(rows, columns, constants)
