@@ -18,13 +18,15 @@ from fedstan.bridge import frames, models, objects, plot_tables, wire
 from fedstan.bridge.names import Names, in_r_words
 from fedstan.bridge.wire import Vector, plain
 from fedstan.common.validation import choice, number
+from fedstan.display.content import fit_names
 from fedstan.display.report import write_report
 from fedstan.display.text import as_text
 from fedstan.errors import FedstanError, FedstanWarning, UnsuitableDataError
 from fedstan.formulas import code_predictors
 from fedstan.formulas.preload import preload
 from fedstan.results.assessed import roc_of
-from fedstan.results.estimate import broadcast_of, findings
+from fedstan.results.estimate import broadcast_of, by_interval, findings, with_labels
+from fedstan.results.scan import report_of, scan_with_labels
 from fedstan.version import VERSION
 
 _SINGLE = (fs.Broadcast, fs.TargetFit, fs.Fit)
@@ -100,8 +102,10 @@ class Request:
         assert self.known is not None
         return self.known
 
-    def shown(self, result: Any, level: float) -> Any:
-        return findings(result, level, objects.names_wording(self.names))
+    def shown(self, result: Any, level: float, interval: str | None) -> Any:
+        if isinstance(result, fs.scan.ScanTarget | fs.scan.ScanFit):
+            return objects.scan_shown(result, self.spellings, level, interval)
+        return findings(result, level, objects.names_wording(self.names), interval)
 
     def relabelled(self, table: pd.DataFrame) -> pd.DataFrame:
         return table.rename(index=self.names.terms, level="term" if table.index.nlevels > 1 else None)
@@ -157,23 +161,29 @@ class Request:
     def do_simulate(self, designs: Any, **options: Any) -> Any:
         return fs.simulation.run_study(designs, **options)
 
-    def do_plot(self, x: Any, device: Any, path: str | None, **options: Any) -> Any:
+    def do_plot(
+        self,
+        x: Any,
+        device: Any,
+        path: str | None,
+        level: float,
+        interval: str | None,
+        labels: Any,
+        **options: Any,
+    ) -> Any:
         from fedstan.bridge.drawing import delivered
         from fedstan.display.plots import plot
+        from fedstan.display.scan_plot import against_tau
 
+        shown = self.shown(x, level, interval)
         if isinstance(x, fs.TargetFit | fs.Fit):
-            kind, level = options["kind"], options["level"]
-            return delivered(
-                plot(self.shown(x, level), kind, None, roc_of(x, kind, options["data"], level)), device, path
-            )
-        names = [objects.names_of(x[name], self.spellings) for name in x]
-        usual = {r: term for found in names for term, r in found.terms.items()}
-        figure = x.plot(terms=[usual.get(name, name) for name in options.pop("terms")] or None, **options)
-        for axes in figure.axes:
-            for text in axes.findobj(lambda artist: hasattr(artist, "set_text"), include_self=False):
-                title = text.get_text()
-                text.set_text(next((new for one in names if (new := one.in_text(title)) != title), title))
-        return delivered(figure, device, path)
+            roc = roc_of(by_interval(x, interval), options["kind"], options["data"], level)
+            return delivered(plot(with_labels(shown, labels), options["kind"], None, roc), device, path)
+        usual = {r: term for one in shown.models.values() for term, r in one.wording.labels.items()}
+        terms = [usual.get(name, name) for name in options["terms"]] or None
+        return delivered(
+            against_tau(scan_with_labels(shown, labels), None, options["outcomes"], terms), device, path
+        )
 
     def do_plot_study(self, table: Any, level: float, device: Any, path: str | None) -> Any:
         from fedstan.bridge.drawing import delivered
@@ -181,17 +191,36 @@ class Request:
 
         return delivered(draw(pd.DataFrame(table), level), device, path)
 
-    def do_plot_table(self, x: Any, kind: str, level: float, data: fs.Table | None) -> pd.DataFrame:
+    def do_plot_table(
+        self, x: Any, kind: str, level: float, data: fs.Table | None, interval: str | None, labels: Any
+    ) -> dict[str, Any]:
         tables: dict[str, Any] = plot_tables.OF_ANY_FIT | (
             plot_tables.OF_COMBINED if isinstance(x, fs.Fit) else {}
         )
-        if roc := roc_of(x, choice("kind", kind, [*tables, "roc"]), data, level):
-            return roc[0].assign(auc=roc[0]["fit"].map(roc[1]["estimate"]))
-        table = tables[kind](self.shown(x, level))
-        return table.assign(term=table["term"].map(self.names.terms)) if "term" in table else table
+        shown = with_labels(self.shown(x, level, interval), labels)
+        if roc := roc_of(by_interval(x, interval), choice("kind", kind, [*tables, "roc"]), data, level):
+            table, names = roc[0].assign(auc=roc[0]["fit"].map(roc[1]["estimate"])), fit_names(shown)
+            table = table.assign(method=table["fit"].map(names)).dropna(subset="method")
+        else:
+            table = tables[kind](shown)
+        table = table.assign(term=table["term"].map(shown.label)) if "term" in table else table
+        return {"table": table.reset_index(drop=True), "interval": shown.method}
 
-    def do_report(self, x: fs.Fit, path: str, level: float) -> None:
-        write_report(self.shown(x, level), path)
+    def do_scan_plot_table(self, x: Any, level: float, interval: str | None, labels: Any) -> dict[str, Any]:
+        shown = scan_with_labels(self.shown(x, level, interval), labels)
+        rows = [(shown.models[name], term) for name, term in shown.table[["model", "term"]].to_numpy()]
+        table = objects.scan_table(x, shown.table, self.spellings).assign(
+            outcome_label=[one.wording.column(one.broadcast.coding.outcome) for one, _ in rows],
+            term_label=[one.label(term) for one, term in rows],
+        )
+        return _named(table)
+
+    def do_report(self, x: Any, path: str, level: float, interval: str | None, labels: Any) -> None:
+        shown = self.shown(x, level, interval)
+        if isinstance(x, fs.Fit):
+            write_report(with_labels(shown, labels), path)
+        else:
+            report_of(x, shown, path, labels)
 
     def do_settings(self, options: Any) -> Vector:
         return _options("fedstan_settings", with_options(fs.Settings, options))
@@ -211,17 +240,16 @@ class Request:
     def do_describe(self, x: Any) -> str:
         return str(x.describe())
 
-    def do_summary(self, x: Any, level: float, interval: str) -> pd.DataFrame:
-        combined = isinstance(x, fs.Fit | fs.scan.ScanFit)
-        if not combined and interval != "wald":
-            raise FedstanError(
-                f"interval is {interval!r}. The target's own fit has only the 'wald' interval."
-            )
-        table = x.summary(level, interval) if combined else x.summary(level)
-        return self.relabelled(table) if self.known else objects.scan_table(x, table, self.spellings)
+    def do_summary(self, x: Any, level: float, interval: str | None) -> dict[str, Any]:
+        if self.known is None:
+            return _named(objects.scan_table(x, self.shown(x, level, interval).table, self.spellings))
+        table = (
+            x.summary(level, interval) if isinstance(x, fs.Fit) else by_interval(x, interval).summary(level)
+        )
+        return _named(self.relabelled(table))
 
-    def do_printed(self, x: Any, level: float) -> dict[str, Any]:
-        shown = self.shown(x, level)
+    def do_printed(self, x: Any, level: float, interval: str | None) -> dict[str, Any]:
+        shown = self.shown(x, level, interval)
         pooling = getattr(shown, "pooling", None)
         return {
             "text": wire.strings(as_text(shown).splitlines()),
@@ -244,7 +272,7 @@ class Request:
     def do_validation(self, x: fs.Fit, level: float) -> pd.DataFrame:
         return x.validation(level)
 
-    def do_test(self, x: Any, hypotheses: list[Any]) -> pd.DataFrame:
+    def do_test(self, x: Any, hypotheses: list[Any]) -> dict[str, Any]:
         """Each is a list of names, a list of contrasts by name, or one of contrasts by position."""
         known = [self.names] if self.known else [objects.names_of(x[name], self.spellings) for name in x]
 
@@ -262,27 +290,27 @@ class Request:
                 return [term for name in rows for term in terms(name)]
             return pd.DataFrame(rows).rename(columns=one_term) if isinstance(rows[0], dict) else rows
 
-        return pd.concat([x.test(stated(rows)) for rows in hypotheses], ignore_index=True)
+        return _named(pd.concat([x.test(stated(rows)) for rows in hypotheses], ignore_index=True))
 
     def do_predict(self, x: Any, data: fs.Table, level: float) -> pd.DataFrame:
         return x.predict(data, level=number("level", level, above=0, below=1)).reset_index(drop=True)
 
-    def do_sensitivity(self, x: fs.Fit, bound: Any, **options: Any) -> pd.DataFrame:
+    def do_sensitivity(self, x: fs.Fit, bound: Any, **options: Any) -> dict[str, Any]:
         if isinstance(bound, dict):
             bound = {self.names.resolve("bound", name)[0]: value for name, value in bound.items()}
-        return self.relabelled(x.sensitivity(bound, **options))
+        return _named(self.relabelled(x.sensitivity(bound, **options)))
 
-    def do_leave_one_out(self, x: fs.Fit, **options: Any) -> pd.DataFrame:
-        return self.relabelled(x.leave_one_out(**options))
+    def do_leave_one_out(self, x: fs.Fit, **options: Any) -> dict[str, Any]:
+        return _named(self.relabelled(x.leave_one_out(**options)))
 
-    def do_transform(self, x: Any, level: float) -> pd.DataFrame:
+    def do_transform(self, x: Any, level: float) -> dict[str, Any]:
         def in_r(params: pd.Series) -> pd.Series:
             value = self.in_r(params.rename(self.names.terms))
             if value is None:
                 raise FedstanError("The R function failed.")  # R raises the function's own error instead
             return pd.Series(value.numbers(), index=value.strings("names"))
 
-        return x.transform(in_r, level=level)
+        return _named(x.transform(in_r, level=level))
 
     def do_nhanes(self) -> pd.DataFrame:
         from fedstan.datasets import nhanes
@@ -290,9 +318,16 @@ class Request:
         return nhanes().astype({"group": "category", "sex": "category"})
 
 
+def _named(table: pd.DataFrame) -> dict[str, Any]:
+    """R's data frames have no place for the name of their columns."""
+    return {"table": table, "interval": table.columns.name}
+
+
 def _step(name: str, scan: bool, options: dict[str, Any]) -> Callable[..., Any]:
     if not scan and [options.pop("workers"), options.pop("cluster")] != [None, None]:
         raise FedstanError("workers and cluster apply only to a list of models. Remove them.")
+    if options.get("borrow", ()) is None:
+        del options["borrow"]  # the user left it unsaid
     return partial(getattr(fs.scan if scan else fs, name), **options)
 
 

@@ -7,16 +7,16 @@ import pandas as pd
 
 from fedstan.bridge.names import Names, in_r_words
 from fedstan.bridge.wire import Vector, matrix, plain, record, strings
-from fedstan.display.content import warning_lines
-from fedstan.display.findings import Wording
+from fedstan.display.findings import ScanFindings, Wording
+from fedstan.display.notes import warning_lines
 from fedstan.display.text import as_text
 from fedstan.errors import FedstanError
 from fedstan.exchange import Broadcast, Reply
 from fedstan.exchange.base import saved_text
 from fedstan.exchange.loading import parse_message
-from fedstan.results.estimate import broadcast_of, findings, least_freedom
+from fedstan.results.estimate import broadcast_of, findings, least_freedom, method_of
 from fedstan.results.fit import Fit, record_of
-from fedstan.results.scan import message_of, scan_text, scan_title
+from fedstan.results.scan import message_of, scan_findings
 from fedstan.results.target_fit import TargetFit, draws_of
 from fedstan.scan import ScanBroadcast, ScanFit, ScanReply, ScanTarget
 from fedstan.simulation import Study
@@ -35,6 +35,12 @@ def names_wording(names: Names) -> Wording:
         return in_r_words(names.in_text(text))
 
     return Wording(labels=names.terms, reword=reword, formula=names.formula)
+
+
+def scan_shown(
+    scan: Any, spellings: dict[str, str] | None, level: float = 0.95, interval: str | None = None
+) -> ScanFindings:
+    return scan_findings(scan, level, lambda fit: names_wording(names_of(fit, spellings)), interval)
 
 
 def to_r(result: Any, spellings: dict[str, str] | None = None, *, brief: bool = False) -> Vector:
@@ -82,6 +88,7 @@ def to_r(result: Any, spellings: dict[str, str] | None = None, *, brief: bool = 
         "coefficients": result.params.rename(terms),
         "vcov": matrix(result.cov.rename(index=terms, columns=terms)),
         "table": result.summary().rename(terms),
+        "interval": method_of(result),
         "warnings": strings(
             in_r_words(names.in_text(line))
             for line in warning_lines(broadcast, record_of(result) if isinstance(result, Fit) else None)
@@ -102,6 +109,7 @@ def to_r(result: Any, spellings: dict[str, str] | None = None, *, brief: bool = 
             nobs=own_rows + int(sites["n"][sites["status"] == "borrowed"].sum()),
             sites=sites.assign(reason=sites["reason"].map(names.in_text).astype(str)),
             target=to_r(result.target, spellings, brief=brief),
+            replies=None if brief else [to_r(reply) for reply in record_of(result).replies],
             state=state,
         )
     draws = None
@@ -131,13 +139,14 @@ def _scan(result: Any, spellings: dict[str, str] | None) -> Vector:
         kind = "fedstan_broadcast" if isinstance(result, ScanBroadcast) else "fedstan_reply"
         models = strings(entry.name for entry in result.models)
         return record([kind, "fedstan_message"], site=result.site, models=models, state=state)
-    own, table = isinstance(result, ScanTarget), scan_table(result, result.summary(), spellings)
+    own, shown = isinstance(result, ScanTarget), scan_shown(result, spellings)
     return record(
         ["fedstan_scan_target" if own else "fedstan_scan_fit", "fedstan_scan"],
         site=message_of(result).site,
         fits={name: to_r(result[name], spellings, brief=True) for name in result},
-        table=table,
-        printed=strings(scan_text(result, scan_title(result), table).splitlines()),
+        table=scan_table(result, shown.table, spellings),
+        interval=shown.method,
+        printed=strings(as_text(shown).splitlines()),
         failures=result.failures,
         **({"broadcast": _scan(result.broadcast, spellings)} if own else {}),
         state=state,

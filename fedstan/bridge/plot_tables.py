@@ -4,12 +4,14 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from fedstan.display.content import summaries
 from fedstan.display.findings import FitFindings, TargetFindings
+from fedstan.display.formatting import capital
+from fedstan.display.sites import summaries
 
 
 def forest(result: FitFindings | TargetFindings) -> pd.DataFrame:
-    return pd.concat(result.series, names=["method"]).reset_index().query("std_error > 0")
+    series = {capital(method): table for method, table in result.series.items()}
+    return pd.concat(series, names=["method"]).reset_index().query("std_error > 0")
 
 
 def trace(result: FitFindings | TargetFindings) -> pd.DataFrame:

@@ -16,6 +16,7 @@ from fedstan.cli.wording import for_shell
 from fedstan.cli.writing import check_outputs, write_table
 from fedstan.common.signatures import Options
 from fedstan.common.validation import at_least_zero, choice, number
+from fedstan.display.naming import INTERVALS
 from fedstan.errors import FedstanError, warn
 from fedstan.runtime.progress import announce
 
@@ -24,10 +25,18 @@ TABLES = (
     "summary", "target", "sites", "cov", "diagnostics", "draws", "heterogeneity",
     "leave-one-out", "sensitivity", "transform", "predict", "performance", "validation", "test",
 )  # fmt: skip
+WITH_INTERVALS = ("summary", "target", "leave-one-out", "sensitivity", "transform", "predict", "test")
+Interval = Annotated[
+    str | None, option("partial|wald|robust", "The result to give. By default, the fit's own.")
+]
+Labels = Annotated[
+    Texts, option("NAME=TEXT", "A column's or a term's name in the report and the plots. Repeatable.")
+]
 Tests = Annotated[
     Texts, option("TERM[+TERM]", "Test a factor, a spline or several terms jointly. Repeatable.")
 ]
 _PLUS = re.compile(r"\+(?![^(\[]*[)\]])")
+_OUTSIDE_BRACKETS = re.compile(r"((?:[^=()\[\]]|\[[^\]]*\]|\((?:[^()]|\([^()]*\))*\))+)=(.*)", re.DOTALL)
 _PICTURES = (".png", ".svg", ".pdf")
 
 
@@ -41,6 +50,22 @@ def paths_by_kind(flag: str, texts: Texts, kinds: Collection[str]) -> list[tuple
     return chosen
 
 
+def labels_in(texts: Texts) -> dict[str, str]:
+    """A name ends at the first = outside its brackets, as in `C(stage, ref=2)=Stage`."""
+    labels: dict[str, str] = {}
+    for text in texts or ():
+        parts = pair("--label", text, "'bmi=Body mass index'")
+        if found := _OUTSIDE_BRACKETS.fullmatch(text):
+            parts = found[1].strip(), found[2].strip()
+        put("--label", labels, *parts)
+    return labels
+
+
+def with_interval(table: Any) -> Any:
+    """For a CSV file, which has no place for the name of its columns."""
+    return table.assign(interval=table.columns.name)
+
+
 @dataclass(frozen=True, kw_only=True)
 class OutputOptions(Options):
     out: Annotated[Path | None, option("FILE", "Save the fit as JSON.")] = None
@@ -52,9 +77,7 @@ class OutputOptions(Options):
         Texts, option("[KIND=]FILE", f"Draw PNG, SVG or PDF: {', '.join(PLOTS)}. Default forest. Repeatable.")
     ] = None
     level: Level = 0.95
-    interval: Annotated[
-        str, option("wald|robust", "Default wald; robust holds whatever the sources' bias.")
-    ] = "wald"
+    interval: Interval = None
     diagnostics: Diagnostics = False
     leave_one_out: Annotated[bool, Option("--leave-one-out", help="Print the fit without each site.")] = False
     sensitivity: Annotated[
@@ -69,11 +92,14 @@ class OutputOptions(Options):
     predict: Annotated[Path | None, option("DATA", "Give the fitted value of each row of a table.")] = None
     performance: Annotated[Path | None, option("DATA", "Measure the AUC or the loss on new rows.")] = None
     test: Tests = None
+    label: Labels = None
 
     def check(self, inputs: Iterable[Path | None]) -> None:
         """Find every mistake that needs no fit, before the fit is paid for."""
         number("--level", self.level, above=0, below=1)
-        choice("--interval", self.interval, ("wald", "robust"))
+        if self.interval is not None:
+            choice("--interval", self.interval, INTERVALS)
+        labels_in(self.label)
         choice("--units", self.units, ("std_error", "coefficient"))
         self._bound()
         arithmetic(self.transform or ())
@@ -141,6 +167,7 @@ class OutputOptions(Options):
         """Print and write what was asked for. The fit is saved first, so a later mistake cannot lose it."""
         from fedstan.display.report import write_report
         from fedstan.display.text import as_text
+        from fedstan.results.estimate import by_interval, with_labels
         from fedstan.results.fit import record_of
 
         tables, plots = (
@@ -155,32 +182,29 @@ class OutputOptions(Options):
                 "A broadcast does not carry the draws. Save them with `fedstan target --fit FILE`, and give "
                 "that file to `fedstan combine` in place of the broadcast."
             )
-        table = self._tables(fit, reading)
-        found = shown(fit, self.level)
+        fit = by_interval(fit, self.interval)
+        table, found = self._tables(fit, reading), shown(fit, self.level, self.interval)
         print(as_text(found))
-        percent = f"{100 * self.level:g}%"
-        usual = "partial pooling" if found.record.borrow == "partial" else "Wald"
-        interval = usual if self.interval == "wald" else self.interval
+
+        def intervals(kind: str) -> str:
+            method = table(kind).columns.name
+            return f"{method} p-values" if kind == "test" else f"{100 * self.level:g}% {method} intervals"
+
         for kind, asked, title in (
             ("diagnostics", self.diagnostics, "The target's chains"),
-            ("leave-one-out", self.leave_one_out, f"Without each site ({percent} {interval} intervals)"),
-            ("sensitivity", self.sensitivity, f"Allowing for bias in the sources ({percent} intervals)"),
-            ("transform", self.transform, f"Transformed ({percent} {usual} intervals)"),
+            ("leave-one-out", self.leave_one_out, "Without each site"),
+            ("sensitivity", self.sensitivity, "Allowing for bias in the sources"),
+            ("transform", self.transform, "Transformed"),
             ("test", self.test, "Joint tests"),
-            ("performance", self.performance, f"Performance on {self.performance} ({percent} intervals)"),
-            (
-                "predict",
-                self.predict and "predict" not in dict(tables),
-                f"Fitted ({percent} {usual} intervals)",
-            ),
+            ("performance", self.performance, f"Performance on {self.performance} ({found.estimator})"),
+            ("predict", self.predict and "predict" not in dict(tables), "Fitted"),
         ):
             if asked:
-                show(title, table(kind))
-        kinds = {"target": "Wald", "transform": usual, "predict": usual}
-        kinds |= dict.fromkeys(("summary", "leave-one-out"), interval)
+                show(f"{title} ({intervals(kind)})" if kind in WITH_INTERVALS else title, table(kind))
         for kind, path in tables:
-            write_table(path, table(kind))
-            announce(f"Wrote {path}" + (f", with {percent} {kinds[kind]} intervals" if kind in kinds else ""))
+            write_table(path, with_interval(table(kind)) if kind in WITH_INTERVALS else table(kind))
+            announce(f"Wrote {path}" + (f", with {intervals(kind)}" if kind in WITH_INTERVALS else ""))
+        found = with_labels(found, labels_in(self.label))
         for kind, path in plots:
             from fedstan.display.plots import plot
             from fedstan.results.assessed import roc_of
@@ -201,12 +225,19 @@ def tested(result: Any, texts: Texts) -> Any:
     return pd.concat(tables, names=["test", None])
 
 
-def shown(result: Any, level: float) -> Any:
+def shown(result: Any, level: float, interval: str | None = None) -> Any:
     """A result's findings, with flags in place of Python's options."""
     from fedstan.display.findings import Wording
     from fedstan.results.estimate import findings
 
-    return findings(result, level, Wording(reword=for_shell))
+    return findings(result, level, Wording(reword=for_shell), interval)
+
+
+def scan_shown(scan: Any, level: float, interval: str | None = None) -> Any:
+    from fedstan.display.findings import Wording
+    from fedstan.results.scan import scan_findings
+
+    return scan_findings(scan, level, lambda _: Wording(reword=for_shell), interval)
 
 
 def show(title: str, table: Any) -> None:

@@ -9,14 +9,24 @@ from typer import Argument, Typer
 
 import fedstan as fs
 from fedstan.cli.options import BorrowingOptions, Level, ModelOptions, Texts, numbers, option
-from fedstan.cli.outputs import paths_by_kind, show, tested
+from fedstan.cli.outputs import (
+    Interval,
+    Labels,
+    labels_in,
+    paths_by_kind,
+    scan_shown,
+    show,
+    tested,
+    with_interval,
+)
 from fedstan.cli.running import Command, command
 from fedstan.cli.simulate import ExecutorOptions, parts, write_tidy
 from fedstan.cli.steps import Pooled, Replies, Source, Target, loaded
 from fedstan.cli.writing import check_outputs
 from fedstan.common.signatures import Options
 from fedstan.common.validation import choice, number
-from fedstan.errors import FedstanError
+from fedstan.display.naming import INTERVALS
+from fedstan.errors import FedstanError, warn
 from fedstan.runtime.progress import announce
 
 app = Typer(
@@ -69,13 +79,17 @@ class ScanOutputs(Options):
         Texts, option("TERM[+TERM]", "Test across the taus: is it zero; is it constant. Repeatable.")
     ] = None
     level: Level = 0.95
-    interval: Annotated[str, option("wald|robust", "Default wald. The q-values follow it.")] = "wald"
+    interval: Interval = None
+    report: Annotated[Path | None, option("FILE", "Write the report, one HTML file.")] = None
+    label: Labels = None
 
     def check(self, inputs: Iterable[Path | None]) -> None:
         from fedstan.display.figures import file_format
 
         number("--level", self.level, above=0, below=1)
-        choice("--interval", self.interval, ("wald", "robust"))
+        if self.interval is not None:
+            choice("--interval", self.interval, INTERVALS)
+        labels_in(self.label)
         if self.plot is not None:
             file_format(self.plot)
         elif self.plot_outcome or self.plot_term:
@@ -83,34 +97,43 @@ class ScanOutputs(Options):
         tables = paths_by_kind("--table", self.table, _TABLES)
         if "test" in dict(tables) and not self.test:
             raise FedstanError("The test table needs --test. Add it.")
-        check_outputs([self.out, self.plot, *(path for _, path in tables)], inputs)
+        check_outputs([self.out, self.plot, self.report, *(path for _, path in tables)], inputs)
 
     def deliver(self, fit: Any) -> None:
-        from fedstan.results.scan import interval_name, scan_text
+        from fedstan.display.text import as_text
+        from fedstan.results.scan import report_of, scan_by
 
         if self.out is not None:
             fit.save(self.out)
             announce(f"Wrote {self.out}")
-        summary = fit.summary(self.level, self.interval)
-        print(
-            scan_text(
-                fit, f"combined, {100 * self.level:g}% {interval_name(fit, self.interval)} intervals", summary
-            )
-        )
-        tables = {"summary": summary, "failures": fit.failures}
+        fit = scan_by(fit, self.interval)
+        found, labels = scan_shown(fit, self.level, self.interval), labels_in(self.label)
+        print(as_text(found))
+        tables = {"summary": with_interval(found.table), "failures": fit.failures}
         if self.test:
             tests = tested(fit, self.test).droplevel(1)
             show("Tests across the taus", tests.drop(columns="formula"))
-            tables["test"] = tests.reset_index()
+            tables["test"] = with_interval(tests).reset_index()
         for kind, path in paths_by_kind("--table", self.table, _TABLES):
             write_tidy(path, fit.performance(level=self.level) if kind == "performance" else tables[kind])
         if self.plot is not None:
             chosen = {"outcomes": self.plot_outcome, "terms": self.plot_term}
-            fit.plot(self.plot, level=self.level, interval=self.interval, **chosen)
+            fit.plot(self.plot, level=self.level, interval=self.interval, labels=labels, **chosen)
             announce(f"Wrote {self.plot}")
+        if self.report is not None:
+            report_of(fit, found, self.report, labels)
+            announce(f"Wrote {self.report}")
 
 
-def target(*, step: Target, grid: GridOptions, executor: ExecutorOptions) -> None:
+def target(
+    *,
+    step: Target,
+    grid: GridOptions,
+    executor: ExecutorOptions,
+    fit: Annotated[
+        Path | None, option("FILE", "Also save the target's own fits, for a table or a report.")
+    ] = None,
+) -> None:
     """Fit every model at the target, and write one broadcast.
 
     \b
@@ -120,9 +143,14 @@ def target(*, step: Target, grid: GridOptions, executor: ExecutorOptions) -> Non
       fedstan scan target boston.csv --model rank --formula "y ~ age + bmi + score" \\
           --outcomes-file phenotypes.txt --site Boston --out broadcast.json
     """
-    check_outputs([step.out], [*step.files(step.data), grid.outcomes_file])
+    from fedstan.display.text import as_text
+
+    check_outputs([step.out, fit], [*step.files(step.data), grid.outcomes_file])
     result = step.fit(fs.scan.fit_target, grid.build(step), **vars(executor))
-    print(f"{result}\n")
+    if fit is not None:
+        fs.scan.combine(result, [], borrow="adaptive", workers=1).save(fit)
+        announce(f"Wrote {fit}, which stays at this site.")
+    print(f"{as_text(scan_shown(result, 0.95))}\n")
     step.send(result.broadcast, "broadcast")
 
 
@@ -141,7 +169,7 @@ def respond(*, step: Source, executor: ExecutorOptions) -> None:
 
 def combine(
     *,
-    broadcast: Annotated[Path, Argument(metavar="BROADCAST", help="The broadcast, or a saved scan alone.")],
+    broadcast: Annotated[Path, Argument(metavar="BROADCAST", help="The broadcast, or a saved scan.")],
     replies: Replies = None,
     borrowing: BorrowingOptions,
     outputs: ScanOutputs,
@@ -149,22 +177,29 @@ def combine(
 ) -> None:
     """Combine the replies for every model, or show a saved scan.
 
+    A saved scan with replies stands for its broadcast. Alone, it keeps its own replies.
+
     \b
     Examples:
-      fedstan scan combine broadcast.json leeds.json oslo.json --out scan.json --table table.csv
+      fedstan scan combine broadcast.json leeds.json oslo.json --borrow partial --out scan.json
+      fedstan scan combine scan.json --table table.csv --report report.html
       fedstan scan combine scan.json --interval robust --plot taus.png --plot-term age
     """
     from fedstan.exchange.scan_messages import ScanFitRecord
+    from fedstan.results.scan import messages_in
 
     outputs.check([broadcast, *(replies or ())])
-    first = loaded(broadcast, fs.scan.ScanBroadcast, ScanFitRecord)
-    if isinstance(first, fs.scan.ScanBroadcast):
-        answers = [loaded(path, fs.scan.ScanReply) for path in replies or ()]
-        outputs.deliver(fs.scan.combine(first, answers, **borrowing.keywords(), **vars(executor)))
-    elif replies or borrowing.keywords():
-        raise FedstanError(f"{broadcast} is combined already. To combine afresh, give the scan's broadcast.")
-    else:
-        outputs.deliver(fs.scan.ScanFit(first))
+    options, first = borrowing.keywords(), loaded(broadcast, fs.scan.ScanBroadcast, ScanFitRecord)
+    answers = [loaded(path, fs.scan.ScanReply) for path in replies or ()]
+    if isinstance(first, ScanFitRecord):
+        if not answers and not options:
+            return outputs.deliver(fs.scan.ScanFit(first))
+        saved, (first, own) = first.models[0].fit, messages_in(first)
+        if not answers:
+            answers, options = own, {name: getattr(saved, name) for name in vars(borrowing)} | options
+        if absent := sorted({one.site for one in own} - {one.site for one in answers}):
+            warn(f"The saved scan's replies from {absent} are not used. List their files too, to keep them.")
+    outputs.deliver(fs.scan.combine(first, answers, **options, **vars(executor)))
 
 
 def run(
@@ -180,7 +215,7 @@ def run(
     \b
     Example:
       fedstan scan run pooled.csv --model quantile --formula "sbp ~ age + bmi" --taus 0.25,0.5,0.75 \\
-          --site-column hospital --target Boston --seed 1 --table table.csv --plot taus.png
+          --site-column hospital --target Boston --seed 1 --borrow partial --table table.csv --plot taus.png
     """
     outputs.check([*step.files(step.data), grid.outcomes_file])
     models, options = grid.build(step), {**borrowing.keywords(), **vars(executor)}

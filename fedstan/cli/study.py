@@ -38,7 +38,7 @@ def target(
     check_outputs([step.out, fit], step.files(step.data))
     result = step.fit(fs.fit_target, step.stated())
     if fit is not None:
-        fs.combine(result, []).save(fit)
+        fs.combine(result, [], borrow="adaptive").save(fit)
         announce(f"Wrote {fit}, which stays at this site.")
     print(as_text(shown(result, level)))
     if diagnostics:
@@ -62,15 +62,15 @@ def respond(
       fedstan respond broadcast.json export.xlsx --site Leeds --out leeds.json --rename gender=sex \\
           --levels sex:M=Male --levels sex:F=Female --missing age=-9 --min-cell 10
     """
+    from fedstan.display.sites import causes, rows_of
+
     message, reply = step.answer(fs.respond, fs.Broadcast, decline=decline)
     print(f"{message.site} asks for: {message.model.title()}, {message.coding.formula!r}.")
     if reply.summary is None:
         print(f"{reply.site} declines: {reply.declined}")
     else:
-        rows = reply.summary.rows
-        dropped = "; ".join(f"{reason}: {count:,}" for reason, count in rows.dropped.items())
-        why = f" (dropped for {dropped})" if dropped else ""
-        print(f"{reply.site} answers with {rows.used:,} of {rows.read:,} rows used{why}.")
+        why = f" (dropped for {dropped})" if (dropped := causes(reply.summary)) else ""
+        print(f"{reply.site} answers with {rows_of(reply.summary)} used{why}.")
     step.send(reply, "reply")
 
 
@@ -115,8 +115,9 @@ def combine(
 
     \b
     Examples:
-      fedstan combine broadcast.json leeds.json oslo.json --out fit.json --table table.csv
-      fedstan combine boston-fit.json leeds.json oslo.json --report report.html --plot trace=trace.png
+      fedstan combine broadcast.json leeds.json oslo.json --borrow partial --out fit.json --table table.csv
+      fedstan combine boston-fit.json leeds.json oslo.json --borrow partial --plot trace=trace.png
+      fedstan combine fit.json --interval partial --report report.html --label "bmi=Body mass index"
       fedstan combine fit.json --interval robust --leave-one-out --sensitivity 1
       fedstan combine fit.json --predict new.csv --table predict=fitted.csv
       fedstan combine fit.json --test stage --performance new.csv --plot roc=roc.png
@@ -160,7 +161,7 @@ def run(
     \b
     Example:
       fedstan run pooled.csv --model rank --formula "diabetes ~ age + waist + sex" \\
-          --site-column hospital --target Boston --seed 1 --table table.csv --report report.html
+          --site-column hospital --target Boston --seed 1 --borrow partial --table table.csv --report report.html
     """
     outputs.check(step.files(step.data))
     if meta_analyse is not None:

@@ -111,8 +111,8 @@ def most_lines(names: list[str]) -> int:
     return 1 + max(name.count("\n") for name in names)
 
 
-def beside(axes: Axes, y: float, text: str) -> None:
-    axes.text(1.03, y, text, transform=axes.get_yaxis_transform(), va="center", size=8)
+def beside(axes: Axes, y: float, text: str, color: str = INK) -> None:
+    axes.text(1.03, y, text, transform=axes.get_yaxis_transform(), va="center", size=8, color=color)
 
 
 def legend(figure: Figure, keys: list[Any]) -> None:

@@ -65,3 +65,12 @@ def counted(count: int, noun: str) -> str:
 
 def listed(items: list[str]) -> str:
     return f"{', '.join(items[:-1])} and {items[-1]}" if len(items) > 1 else "".join(items)
+
+
+def some(items: list[str], most: int = 5) -> str:
+    """As `listed`, but a long list ends in a count."""
+    return listed(items if len(items) <= most else [*items[: most - 1], f"{len(items) - most + 1} others"])
+
+
+def capital(text: str) -> str:
+    return text[:1].upper() + text[1:]

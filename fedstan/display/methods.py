@@ -1,135 +1,214 @@
-"""A methods paragraph that states what one fit did."""
+"""A methods paragraph that states what one fit, or one scan, did."""
 
 import numpy as np
 
-from fedstan.display.content import SAMPLERS, degrees_of_freedom, how_drawn, summaries
-from fedstan.display.findings import FitFindings
-from fedstan.display.formatting import counted, listed, percent, plain
+from fedstan.display import notes
+from fedstan.display.content import SAMPLERS, degrees_of_freedom
+from fedstan.display.findings import Borrowed, Findings, FitFindings, ScanFindings
+from fedstan.display.formatting import counted, listed, percent, plain, some
+from fedstan.display.naming import PARTIAL, ROBUST, TARGET_ONLY
+from fedstan.display.scan_content import rows_by_model, span
+from fedstan.display.sites import answered, how_drawn, lenders, rows_of, rows_used
+from fedstan.formulas.coding import layout
+from fedstan.models.rank.model import RankFamily
 
 REFERENCE = (
     'Li, Tian and Cai, "Sampling-based federated inference for M-estimators with non-smooth objective '
     'functions", arXiv:2505.02356.'
 )
+_SUPPLIED = (
+    "supplied the score, curvature and score variance of the objective near the target's estimate, and no "
+    "row-level values."
+)
 
 
 def methods_paragraph(fit: FitFindings) -> str:
-    return plain(" ".join([*_target(fit), *_sources(fit), *_intervals(fit), *_pooling(fit), *_designs(fit)]))
+    broadcast, sampling = fit.broadcast, fit.broadcast.sampling
+    title, temperature = (
+        broadcast.model.title(),
+        "calibrated" if broadcast.settings.temperature is None else "fixed",
+    )
+    sentences = [
+        f"We fitted the model {fit.wording.formula or broadcast.coding.formula} ({title[0].lower()}{title[1:]}) "
+        f"for {_the_target(fit)} which contributed {rows_of(broadcast.summary)}.",
+        *_estimand(fit),
+        *_software(fit),
+        f"The target's estimate came from {broadcast.settings.chains} chains of {sampling.draws:,} draws from the "
+        f"quasi-posterior, sampled by {_sampler(fit)} at a {temperature} temperature of {sampling.temperature:.3g} "
+        f"(largest R-hat {max(sampling.r_hat):.3f}).",
+        *_sources(fit),
+        *_disclosure(fit),
+        *_borrowing(fit),
+        *_weight(fit),
+        *_intervals(fit),
+    ]
+    if fit.performance is not None:
+        measure = broadcast.model.measure(broadcast.coding).name
+        sentences.append(
+            f"The {measure} at the target was corrected for optimism by the trace of curvature times covariance."
+        )
+    return plain(" ".join(sentences))
 
 
-def _target(fit: FitFindings) -> list[str]:
-    broadcast = fit.broadcast
-    sampling, settings, rows = broadcast.sampling, broadcast.settings, broadcast.summary.rows
-    title = broadcast.model.title()
-    named = "" if broadcast.site == "target" else f"{broadcast.site}, "
-    first_release = broadcast.software.startswith("0.1.")
+def scan_methods(scan: ScanFindings) -> str:
+    first, models = scan.first, list(scan.models.values())
+    formulas = list(dict.fromkeys(one.wording.formula or one.broadcast.coding.formula for one in models))
+    taus = sorted({tau for one in models if (tau := getattr(one.broadcast.model, "tau", None))})
+    titles = [one.broadcast.model.title() for one in models if not hasattr(one.broadcast.model, "tau")]
+    kinds = [f"quantile regression at tau = {listed([f'{tau:g}' for tau in taus])}"] * bool(taus)
+    kinds += [title[0].lower() + title[1:] for title in dict.fromkeys(titles)]
+    sentences = [
+        f"We fitted {counted(len(models), 'model')} ({'; '.join(kinds)}) of the form {some(formulas)} for "
+        f"{_the_target(first)} which contributed {rows_by_model([[one.broadcast.summary] for one in models])}.",
+        *notes.across(scan, _estimand),
+        *notes.across(scan, _software),
+        f"The target's estimates came from {first.broadcast.settings.chains} chains of "
+        f"{span([one.broadcast.sampling.draws for one in models])} draws from each quasi-posterior, sampled by "
+        f"{_sampler(first)} (largest R-hat {max(max(one.broadcast.sampling.r_hat) for one in models):.3f}).",
+    ]
+    sources = [[summary for _, summary in answered(one)[1:]] for one in models]
+    if any(sources):
+        sentences.append(
+            f"In one round, and for each model, {span(list(map(len, sources)))} of the "
+            f"{counted(len(first.replies), 'source site')}, using {rows_by_model(sources)}, {_SUPPLIED}"
+        )
+    if lost := sum(failure.site == first.broadcast.site for failure in scan.failures):
+        sentences.append(f"{counted(lost, 'further model')} could not be fitted.")
+    sentences += (
+        notes.across(scan, _disclosure) + notes.across(scan, _borrowing) + notes.across(scan, _intervals)
+    )
+    sentences.append(
+        "Intervals are for each model alone. Within each term, p-values were adjusted across the fitted models by "
+        "Benjamini and Hochberg's method."
+    )
+    return plain(" ".join(sentences))
+
+
+def _the_target(fit: Findings) -> str:
+    return "the target site," + f" {fit.broadcast.site}," * (fit.broadcast.site != "target")
+
+
+def _sampler(fit: Findings) -> str:
+    sampling = fit.broadcast.sampling
+    return SAMPLERS[sampling.sampler] + (f" (CmdStan {sampling.cmdstan})" if sampling.cmdstan else "")
+
+
+def _estimand(fit: Findings) -> list[str]:
+    """All that decides what the coefficients mean."""
+    model, formula, sentences = fit.broadcast.model, layout(fit.broadcast.coding).formula, []
+    if any(one.rows.used < one.rows.read for _, one in answered(fit)):
+        sentences.append("Each site used only its complete, eligible rows, and nothing was imputed.")
+    if isinstance(model, RankFamily) and formula.outcome.op == "Surv":
+        sentences.append(
+            "Censored times were compared by Harrell's pairs, with no horizon."
+            if model.horizon is None
+            else f"Events counted up to a horizon of {model.horizon:g}, with Uno's weights for censoring."
+        )
+    if formula.strata:
+        strata = listed(list(map(fit.wording.column, formula.strata)))
+        sentences.append(f"The model was stratified: only people with the same {strata} were compared.")
+    sentences += notes.ties(fit)
+    if own := notes.own_terms(fit):
+        sentences.append(f"Sites adjusted for terms of their own, which were not shared: {own}.")
+    if drawn := [f"{site} ({how_drawn(one)})" for site, one in answered(fit) if one.drawn]:
+        sentences.append(
+            f"Estimates and standard errors allow for the sampling design at {listed(drawn)}, and intervals use "
+            "Student's t with Satterthwaite's degrees of freedom."
+        )
+    return sentences
+
+
+def _software(fit: Findings) -> list[str]:
+    broadcast, settings = fit.broadcast, fit.broadcast.settings
     departures = (
         "mirrored evaluation points that each source re-centres, and small-sample corrections"
-        if first_release
-        else "each source summarised at its own optimum, weights from the precision that each site's predictors "
-        "promise, and a correction for leverage"
+        if broadcast.software.startswith("0.1.")
+        else "each source summarised at its own optimum, weights from each site's model-based precision, and a "
+        "correction for leverage"
     )
     version = (
         "following their algorithm as published"
         if settings.literal
         else f"with the software's departures from it: whitened coordinates, {departures}"
     )
-    sampler = SAMPLERS[sampling.sampler] + (f" (CmdStan {sampling.cmdstan})" if sampling.cmdstan else "")
-    temperature = "calibrated" if settings.temperature is None else "fixed"
     perturbation = (
         "the closed-form variance of the perturbed objective"
         if settings.perturbation == "closed-form"
         else f"perturbing the objective with random {settings.perturbation} weights"
     )
     return [
-        f"We fitted the model {broadcast.coding.formula} ({title[0].lower()}{title[1:]}) for the target site, "
-        f"{named}which contributed {rows.used:,} of its {counted(rows.read, 'row')}.",
         f"We used the federated method of Li, Tian and Cai (arXiv:2505.02356) in fedstan "
-        f"{fit.record.software}, {version}.",
-        f"The target's estimate came from {settings.chains} chains of {sampling.draws:,} draws from the "
-        f"quasi-posterior, sampled by {sampler} at a {temperature} temperature of {sampling.temperature:.3g} "
-        f"(largest R-hat {max(sampling.r_hat):.3f}).",
-        f"Standard errors are of sandwich form, with the score's variance obtained from {perturbation}.",
+        f"{(fit.record or broadcast).software}, {version}.",
+        f"Each site's covariance is of sandwich form, with the score's variance obtained from {perturbation}.",
     ]
 
 
-def _sources(fit: FitFindings) -> list[str]:
-    record, sites = fit.record, fit.sites
-    answered, borrowed = sites[sites["status"] != "declined"], sites[sites["status"] == "borrowed"]
-    declined = len(sites) - len(answered)
-    sentences = [f"{counted(declined, 'source site')} declined to take part."] if declined else []
-    if answered.empty:
-        return [*sentences, "No source site contributed, so the results rest on the target's rows alone."]
-    sentences.insert(
-        0,
-        f"In one round, {counted(len(answered), 'source site')} with {counted(int(answered['n'].sum()), 'row')} "
-        "supplied the score, curvature and score variance of the objective near the target's estimate, and "
-        "no row-level values.",
+def _sources(fit: Findings) -> list[str]:
+    sources = [summary for _, summary in answered(fit)[1:]]
+    declined = len(fit.replies) - len(sources)
+    supplied = f"In one round, {counted(len(sources), 'source site')} with {rows_used(*sources)} {_SUPPLIED}"
+    return [supplied] * bool(sources) + [f"{counted(declined, 'source site')} declined to take part."] * bool(
+        declined
     )
-    if record.broadcast.site_specific:
-        terms = listed([fit.label(term) for term in record.broadcast.site_specific])
+
+
+def _disclosure(fit: Findings) -> list[str]:
+    return []
+
+
+def _borrowing(fit: Findings) -> list[str]:
+    record, sources = fit.record, len(answered(fit)) - 1
+    if record is None or not sources:
+        return ["No source site contributed, so the results rest on the target's rows alone."]
+    sentences = []
+    if specific := fit.broadcast.site_specific:
+        terms = listed(list(map(fit.label, specific)))
         sentences.append(f"We let {terms} differ by site, and tested and borrowed only the other terms.")
+    if record.borrow == "partial":
+        return [
+            *sentences,
+            "Sites were combined by partial pooling, an addition of fedstan's: a hierarchical model in which the "
+            "sites' coefficients are normal around a common mean, any site or term may lie far off, and the spread "
+            f"between sites is integrated out (prior scale {record.prior_scale:g}).",
+        ]
     sentences.append(
         "Each source was compared with the target by a chi-squared test on "
         f"{counted(degrees_of_freedom(fit), 'degree')} of freedom."
     )
-    if record.borrow == "partial":
-        sentences.append("The sources' weights came from partial pooling.")
-    elif record.borrow == "adaptive":
-        penalty = "a group lasso" if record.penalty == "group" else "an element-wise lasso"
-        tuning = "the default penalty level"
-        if record.penalty_level is not None:
-            tuning = f"lambda = {', '.join(f'{value:g}' for value in np.ravel(record.penalty_level))}"
-        sentences.append(
-            f"Weights were chosen to minimise the variance of the combined estimate under {penalty} "
-            f"({tuning}) that penalises a source more heavily the more it disagrees."
-        )
-        if len(answered) > 1 and not record.broadcast.settings.literal:
-            sentences.append(
-                "Disagreement was judged against the target and the other retained sources together."
-            )
-    else:
+    if record.borrow != "adaptive":
         chosen = "every usable source" if record.borrow == "all" else "the sources that we named"
-        sentences.append(f"Whatever the test showed, we gave inverse-variance weights to {chosen}.")
-    if borrowed.empty:
-        return [*sentences, "No source was borrowed from, so the estimates are the target's own."]
-    return [
-        *sentences,
-        f"The estimate borrows from {counted(len(borrowed), 'source')} "
-        f"({counted(int(borrowed['n'].sum()), 'row')}), with a total weight of {borrowed['weight'].sum():.1%}.",
-    ]
-
-
-def _intervals(fit: FitFindings) -> list[str]:
-    if not fit.borrows:
-        return [f"We report {percent(fit.level)} Wald intervals."]
-    return [
-        f"We report {percent(fit.level)} Wald intervals, which assume that the borrowed sites share the target's "
-        f"coefficients, and {percent(fit.level)} robust intervals, an addition of fedstan's that does not: they "
-        "invert tests on the target's own estimate, and use the sources only to divide the error rate "
-        "between the two tails."
-    ]
-
-
-def _designs(fit: FitFindings) -> list[str]:
-    sentences = []
-    if drawn := [f"{site} ({how_drawn(one)})" for site, one in summaries(fit) if one and one.drawn]:
+        return [*sentences, f"Whatever the test showed, we gave inverse-variance weights to {chosen}."]
+    penalty = "a group lasso" if record.penalty == "group" else "an element-wise lasso"
+    tuning = "the default penalty level"
+    if record.penalty_level is not None:
+        tuning = f"lambda = {', '.join(f'{value:g}' for value in np.ravel(record.penalty_level))}"
+    sentences.append(
+        f"Weights were chosen to minimise the variance of the estimate under {penalty} "
+        f"({tuning}) that penalises a source more heavily the more it disagrees."
+    )
+    if sources > 1 and not fit.broadcast.settings.literal:
         sentences.append(
-            f"Estimates and standard errors allow for the sampling design at {listed(drawn)}, and intervals use "
-            "Student's t with Satterthwaite's degrees of freedom."
-        )
-    if fit.performance is not None:
-        measure = fit.broadcast.model.measure(fit.broadcast.coding).name
-        sentences.append(
-            f"The {measure} at the target was corrected for optimism by the trace of curvature times covariance."
+            "Disagreement was judged against the target and the other retained sources together."
         )
     return sentences
 
 
-def _pooling(fit: FitFindings) -> list[str]:
-    if fit.pooling is None:
-        return []
+def _weight(fit: Borrowed) -> list[str]:
+    if not (borrowed := lenders(fit)):
+        return ["No source was borrowed from, so the estimates are the target's own."] * (
+            len(answered(fit)) > 1
+        )
     return [
-        f"Partial pooling, another addition, gave {percent(fit.level)} posterior intervals from a hierarchical model "
-        "in which the sites' coefficients are normal around a common mean, any site or term may lie far off, and the "
-        f"spread between sites is integrated out (prior scale {fit.pooling.prior_scale:g})."
+        f"The estimate borrows from {counted(len(borrowed), 'source')} ({rows_used(*borrowed)}), with a total "
+        f"weight of {fit.sites['weight'].sum():.1%}."
     ]
+
+
+def _intervals(fit: Findings) -> list[str]:
+    said = {
+        TARGET_ONLY: "target-only intervals, from the target's own covariance",
+        PARTIAL: "partial pooling intervals, from the posterior of the target's coefficients",
+        ROBUST: "robust intervals, an addition of fedstan's that assumes nothing of the sources: they invert tests "
+        "on the target's own estimate, and use the sources only to divide the error rate between the two tails",
+    }.get(fit.method, "Wald intervals, which assume that any borrowed site shares the target's coefficients")
+    return [f"We report {percent(fit.level)} {said}."]

@@ -3,9 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from fedstan.display.content import Grid, Section, precisions
+from fedstan.display.content import Grid, Section, precisions, width_ratio
 from fedstan.display.findings import FitFindings
-from fedstan.display.formatting import Precision, counted, listed, percent, plain
+from fedstan.display.formatting import Precision, capital, counted, listed, percent, plain
+from fedstan.display.labels import described
+from fedstan.display.sites import answered, rows_used
 from fedstan.formulas.coding import Factor, layout, levels_of
 from fedstan.models.quantile.model import QuantileFamily
 from fedstan.models.rank.model import RankFamily
@@ -19,13 +21,11 @@ def headline(fit: FitFindings) -> str:
 
 
 def in_brief(fit: FitFindings) -> Section:
-    table = fit.pooling.table if fit.pooling else fit.table
-    findings, unsaid = _findings(fit, table)
-    parts: list[str | Grid | list[str]] = [f"{_question(fit)} {_who(fit, table)}"]
+    findings, unsaid = _findings(fit)
+    parts: list[str | Grid | list[str]] = [f"{_question(fit)} {_who(fit)}"]
     if findings:
-        how = ", by partial pooling" if fit.pooling else ""
         parts += [
-            f"With the other predictors held equal ({percent(fit.level)} intervals in brackets{how}):",
+            f"With the other predictors held equal ({percent(fit.level)} {fit.method} intervals in brackets):",
             findings,
         ]
     closing = ["The other terms are best read from the tables below."] * unsaid + _accuracy(fit)
@@ -36,7 +36,7 @@ def in_brief(fit: FitFindings) -> Section:
 def _subject(fit: FitFindings) -> str:
     """What the predictors move."""
     coding, model = fit.broadcast.coding, fit.broadcast.model
-    outcome, plan = plain(coding.outcome), layout(coding)
+    outcome, plan = fit.wording.column(coding.outcome), layout(coding)
     if isinstance(model, QuantileFamily):
         place = f"{100 * model.tau:.10g}"
         ending = (
@@ -46,7 +46,7 @@ def _subject(fit: FitFindings) -> str:
             f"the median of {outcome}" if model.tau == 0.5 else f"the {place}{ending} percentile of {outcome}"
         )
     if plan.formula.outcome.op == "Surv":
-        return f"the risk of an early event ({plain(plan.formula.outcome.args[1].text)})"
+        return f"the risk of an early event ({plain(described(plan.formula.outcome.args[-1], fit.wording.columns))})"
     if isinstance(model, RankFamily) and model.binary:
         levels = plan.columns[coding.outcome].levels if coding.outcome in plan.columns else ()
         return f"the chance of {outcome}" + (f" being {plain(levels[-1])}" if levels else "")
@@ -55,7 +55,9 @@ def _subject(fit: FitFindings) -> str:
 
 def _question(fit: FitFindings) -> str:
     broadcast = fit.broadcast
-    predictors = listed(list(map(plain, layout(broadcast.coding).formula.predictors))) or "nothing else"
+    predictors = (
+        listed(list(map(fit.wording.column, layout(broadcast.coding).formula.predictors))) or "nothing else"
+    )
     where = "the target site" if broadcast.site == "target" else f"the site {plain(broadcast.site)}"
     if isinstance(broadcast.model, RankFamily):
         score = f"the score, made from {predictors}, that best ranks people at {where}"
@@ -63,19 +65,23 @@ def _question(fit: FitFindings) -> str:
     return f"The study asked how {_subject(fit)} depends on {predictors} among people at {where}."
 
 
-def _who(fit: FitFindings, table: pd.DataFrame) -> str:
-    own = f"That site had {counted(fit.broadcast.summary.rows.used, 'usable record')}."
-    answered = fit.sites[fit.sites["status"] != "declined"]
-    if answered.empty:
-        return f"{own} No other site contributed."
-    records, sites = counted(int(answered["n"].sum()), "more record"), counted(len(answered), "other site")
-    said = f"{own} Summaries of {records} came from {sites}"
-    if declined := len(fit.sites) - len(answered):
+def _who(fit: FitFindings) -> str:
+    own, *sources = (summary for _, summary in answered(fit))
+    said = f"That site had {rows_used(own, noun='usable record')}."
+    if not sources:
+        return f"{said} No other site contributed."
+    records, sites = rows_used(*sources, noun="more record"), counted(len(sources), "other site")
+    said += f" Summaries of {records} came from {sites}"
+    if declined := len(fit.sites) - len(sources):
         said += f", and {declined} could not take part"
-    said += ". The more a site resembled the first, the more it counted."
-    widths, alone = (one["conf_high"] - one["conf_low"] for one in (table, fit.target.table))
-    shared = np.isfinite(widths + alone) & (alone > 0) & ~table.index.isin(fit.broadcast.site_specific)
-    gain = 1 - float((widths / alone)[shared].median()) if shared.any() else 0.0
+    if not fit.borrows:
+        return f"{said}. None of them was borrowed from."
+    said += (
+        ". The more a site resembled the first, the more it counted."
+        if fit.record.borrow in ("adaptive", "partial")
+        else ". The sites that were borrowed from were taken to be just like the first."
+    )
+    gain = 1 - width_ratio(fit.table, fit.alone, fit.broadcast.site_specific)
     return said + (
         f" That made a typical interval {gain:.0%} narrower."
         if gain >= 0.05
@@ -83,7 +89,7 @@ def _who(fit: FitFindings, table: pd.DataFrame) -> str:
     )
 
 
-def _findings(fit: FitFindings, table: pd.DataFrame) -> tuple[list[str], bool]:
+def _findings(fit: FitFindings) -> tuple[list[str], bool]:
     """A sentence for each term that can be read alone, and whether any cannot."""
     plan, model = layout(fit.broadcast.coding), fit.broadcast.model
     terms = [factors for factors in plan.products.values() if factors]
@@ -102,7 +108,7 @@ def _findings(fit: FitFindings, table: pd.DataFrame) -> tuple[list[str], bool]:
         ):
             continue
         if change := _change(fit, term, factors[0]):
-            sentences.append(f"{change[0].upper()}{change[1:]}, {_effect(fit, table.loc[[term]], write)}")
+            sentences.append(f"{capital(change)}, {_effect(fit, fit.table.loc[[term]], write)}")
     return sentences[:_MOST_FINDINGS], min(len(sentences), _MOST_FINDINGS) < len(terms)
 
 
@@ -114,9 +120,8 @@ def _change(fit: FitFindings, term: str, factor: Factor) -> str:
         return f"{each} {fit.label(term)}"
     used = {one[0].position for one in plan.products.values() if len(one) == 1 and one[0].node == node}
     reference = [level for at, level in enumerate(levels) if at not in used]
-    return (
-        plain(f"where {inner.text} is {levels[factor.position]} and not {reference[0]}") if reference else ""
-    )
+    name = described(inner, fit.wording.columns)
+    return plain(f"where {name} is {levels[factor.position]} and not {reference[0]}") if reference else ""
 
 
 def _effect(fit: FitFindings, row: pd.DataFrame, write: Precision) -> str:
@@ -135,7 +140,7 @@ def _effect(fit: FitFindings, row: pd.DataFrame, write: Precision) -> str:
 
 
 def _accuracy(fit: FitFindings) -> list[str]:
-    table = fit.pooling.performance if fit.pooling else fit.performance
+    table = fit.performance
     measure = fit.broadcast.model.measure(fit.broadcast.coding)
     if table is None or not measure.concordance:
         return []

@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from fedstan.common.arrays import Array
 from fedstan.common.validation import choice
-from fedstan.display.content import precisions, term_names
+from fedstan.display.content import fit_names, precisions, term_names
 from fedstan.display.figures import (
     Ticks,
     beside,
@@ -24,16 +24,17 @@ from fedstan.display.figures import (
     styled,
 )
 from fedstan.display.findings import FitFindings, TargetFindings
-from fedstan.display.formatting import percent
+from fedstan.display.formatting import capital, percent
+from fedstan.display.naming import PARTIAL, ROBUST, TARGET_ONLY, WALD
 from fedstan.display.palette import BLUE, GREEN, GREY, INK, ORANGE, PALE, PURPLE, SKY, VERMILION
 from fedstan.display.site_plots import dissimilarities, own_estimates, quadratic_fits
 from fedstan.runtime.files import PathLike
 
 _SERIES: dict[str, dict[str, Any]] = {
-    "Target only": {"color": INK, "marker": "s", "markerfacecolor": "white"},
-    "Combined, Wald": {"color": BLUE, "marker": "o"},
-    "Combined, robust": {"color": VERMILION, "marker": "D"},
-    "Partial pooling": {"color": GREEN, "marker": "^"},
+    TARGET_ONLY: {"color": INK, "marker": "s", "markerfacecolor": "white"},
+    WALD: {"color": BLUE, "marker": "o"},
+    ROBUST: {"color": VERMILION, "marker": "D"},
+    PARTIAL: {"color": GREEN, "marker": "^"},
 }
 _CHAINS = (BLUE, ORANGE, GREEN, PURPLE, SKY, VERMILION)
 
@@ -41,7 +42,7 @@ _CHAINS = (BLUE, ORANGE, GREEN, PURPLE, SKY, VERMILION)
 def plot(result: FitFindings | TargetFindings, kind: str, path: PathLike | None, roc: Any = None) -> Figure:
     """`roc` holds the curves and their areas, for that kind."""
     kinds: dict[str, Callable[[], Figure]] = {
-        "roc": lambda: _roc(roc[0], roc[1], result.level),
+        "roc": lambda: _roc(roc[0], roc[1], result),
         "forest": lambda: _forest(result),
         "trace": lambda: _trace(result.target if isinstance(result, FitFindings) else result),
     }
@@ -61,6 +62,7 @@ def plot(result: FitFindings | TargetFindings, kind: str, path: PathLike | None,
 def _forest(result: FitFindings | TargetFindings) -> Figure:
     """One axis for each term, since their units may differ by orders of magnitude."""
     series = result.series
+    looks = {method: _SERIES[method] | {"alpha": 1 if method == result.method else 0.5} for method in series}
     names = [folded(name, 24, 4) for name in term_names(result)]
     row = 0.34 + max(0.17 * len(series), 0.14 * most_lines(names))
     figure = new_figure(0.65 + row * len(names))
@@ -78,13 +80,16 @@ def _forest(result: FitFindings | TargetFindings) -> Figure:
         values = np.array([table.iloc[j][["estimate", "conf_low", "conf_high"]] for table in series.values()])
         left, right = _span(values, write.std_error)
         for y, (label, (estimate, low, high)) in enumerate(zip(series, values, strict=True)):
-            look, ends = _SERIES[label], np.clip([low, high], left, right)
-            axes.plot(ends, [y, y], color=look["color"], linewidth=1.5, solid_capstyle="butt")
+            look, ends, leads = looks[label], np.clip([low, high], left, right), y == 0
+            line = {"color": look["color"], "alpha": look["alpha"]}
+            axes.plot(ends, [y, y], linewidth=2.2 if leads else 1.1, solid_capstyle="butt", **line)
             for end, drawn, arrow in zip((low, high), ends, "<>", strict=True):
                 if np.isinf(end):
-                    axes.plot([drawn], [y], color=look["color"], marker=arrow, markersize=5)
-            axes.plot([estimate], [y], linestyle="", markersize=4.5, label=label, **look)
-            beside(axes, y, f"{write(estimate)} {write.interval(low, high)}")
+                    axes.plot([drawn], [y], marker=arrow, markersize=5, **line)
+            axes.plot(
+                [estimate], [y], linestyle="", markersize=6 if leads else 4, label=capital(label), **look
+            )
+            beside(axes, y, f"{write(estimate)} {write.interval(low, high)}", color=INK if leads else GREY)
         low, high = left, right
         # Zero joins the axis unless it is so far off that the intervals would shrink to dots.
         if max(low, -high) < 1.5 * (high - low):
@@ -92,8 +97,11 @@ def _forest(result: FitFindings | TargetFindings) -> Figure:
             low, high = min(low, 0), max(high, 0)
         axes.set_xlim(low - 0.04 * (high - low), high + 0.04 * (high - low))
         axes.xaxis.set(major_locator=MaxNLocator(5, steps=[1, 2, 5, 10]), major_formatter=Ticks())
-    panels[-1].set_xlabel(f"Coefficient and {percent(result.level)} interval, each term on its own axis")
-    legend(figure, [Line2D([], [], markersize=4.5, label=label, **_SERIES[label]) for label in series])
+    others = ";\nthe paler ones are for comparison" * (len(series) > 1)
+    panels[-1].set_xlabel(
+        f"Coefficient and {percent(result.level)} {result.method} interval, each term on its own axis{others}"
+    )
+    legend(figure, [Line2D([], [], markersize=4.5, label=capital(one), **looks[one]) for one in series])
     return figure
 
 
@@ -104,19 +112,16 @@ def _span(values: Array, std_error: float) -> tuple[float, float]:
     return finite.min() - room * np.isneginf(values).any(), finite.max() + room * np.isposinf(values).any()
 
 
-def _roc(curves: pd.DataFrame, areas: pd.DataFrame, level: float) -> Figure:
+def _roc(curves: pd.DataFrame, areas: pd.DataFrame, result: FitFindings | TargetFindings) -> Figure:
     figure = new_figure(5.0)
     figure.set_figwidth(5.2)
     axes = figure.subplots()
     axes.plot([0, 1], [0, 1], color=GREY, linewidth=0.7, linestyle=(0, (3, 2)))
-    for name, label, colour, dashes in (
-        ("target", "Target only", INK, ":"),
-        ("combined", "Combined", BLUE, "-"),
-    ):
-        if name in areas.index:
-            curve, (area, _, low, high, _) = curves[curves["fit"] == name], areas.loc[name].to_numpy()
-            label += f": AUC {area:.3f} ({percent(level)} interval {low:.3f} to {high:.3f})"
-            axes.plot(1 - curve["specificity"], curve["sensitivity"], dashes, color=colour, label=label)
+    for name, label in fit_names(result).items():
+        curve, (area, _, low, high, _) = curves[curves["fit"] == name], areas.loc[name].to_numpy()
+        label += f": AUC {area:.3f} ({percent(result.level)} interval {low:.3f} to {high:.3f})"
+        dashes, colour = (":", INK) if name == "target" else ("-", BLUE)
+        axes.plot(1 - curve["specificity"], curve["sensitivity"], dashes, color=colour, label=label)
     axes.set(xlim=(-0.01, 1), ylim=(0, 1.01), aspect="equal", xlabel="1 - specificity", ylabel="Sensitivity")
     axes.legend(loc="lower right")
     return figure

@@ -3,21 +3,29 @@
 import base64
 import io
 import warnings
+from collections.abc import Callable
 from dataclasses import asdict
-from functools import cache
+from functools import cache, partial
+from typing import TYPE_CHECKING
 
 import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from fedstan.display import content
 from fedstan.display.content import Grid, Section
-from fedstan.display.findings import Findings, FitFindings, Pooling
+from fedstan.display.findings import Findings, FitFindings, Pooling, ScanFindings
 from fedstan.display.formatting import amount, percent, plain
-from fedstan.display.methods import REFERENCE, methods_paragraph
+from fedstan.display.methods import REFERENCE, methods_paragraph, scan_methods
+from fedstan.display.naming import PARTIAL
 from fedstan.display.narrative import headline, in_brief
 from fedstan.display.privacy import what_left
+from fedstan.display.scan_content import scan_page
+from fedstan.display.sites import about, causes, summaries
 from fedstan.runtime.files import PathLike, check_writable, write_text
 from fedstan.version import VERSION
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _TERMS_ACROSS = 5
 
@@ -33,13 +41,16 @@ def _templates() -> Environment:
     )
 
 
-def as_html(result: Findings) -> str:
-    return _templates().get_template("notebook.html").render(page=content.page(result))
+def as_html(result: Findings | ScanFindings) -> str:
+    shown = scan_page(result) if isinstance(result, ScanFindings) else content.page(result)
+    return _templates().get_template("notebook.html").render(page=shown)
 
 
 def write_report(fit: FitFindings, path: PathLike) -> None:
+    from fedstan.display.plots import plot
+
     check_writable(path)
-    shown = content.page(fit)
+    shown = content.page(fit, full=True)
     kinds = ["forest", "quadratic"]
     kinds += ["sites"] * bool(fit.record.replies) + ["trace"] * (fit.record.draws is not None)
     kinds += ["heterogeneity"] * (fit.pooling is not None)
@@ -52,14 +63,16 @@ def write_report(fit: FitFindings, path: PathLike) -> None:
             brief=in_brief(fit),
             privacy=what_left(fit),
             level=percent(fit.level),
-            images={kind: _image(fit, kind) for kind in kinds},
+            method=fit.method,
+            characteristics=None,
+            images={kind: _image(partial(plot, fit, kind, None)) for kind in kinds},
             sensitivity=_sensitivity(fit),
             spread=fit.pooling and _spread(fit, fit.pooling),
             leave_one_out=_leave_one_out(fit),
             rows=_rows(fit),
             diagnostics=_diagnostics(fit),
             settings=_settings(fit),
-            versions=_versions(fit),
+            versions=[*_versions(fit), ("Broadcast id", fit.broadcast.id)],
             methods=methods_paragraph(fit),
             reference=REFERENCE,
             doubtful=content.DOUBTFUL_FIT,
@@ -68,16 +81,37 @@ def write_report(fit: FitFindings, path: PathLike) -> None:
     write_text(path, document)
 
 
-def _image(fit: FitFindings, kind: str) -> str:
+def write_scan_report(scan: ScanFindings, path: PathLike) -> None:
+    from fedstan.display.scan_plot import against_tau, can_draw
+
+    check_writable(path)
+    shown = scan_page(scan, full=True)
+    document = (
+        _templates()
+        .get_template("scan.html")
+        .render(
+            page=shown,
+            headline=shown.title,
+            image=can_draw(scan) and _image(partial(against_tau, scan)),
+            # Each model has its own site-specific terms, which the table marks.
+            settings=[(name, value) for name, value in _settings(scan.first) if name != "site_specific"],
+            versions=_versions(scan.first),
+            methods=scan_methods(scan),
+            reference=REFERENCE,
+        )
+    )
+    write_text(path, document)
+
+
+def _image(draw: Callable[[], "Figure"]) -> str:
     """The plot as SVG in a data address, where nothing in it can run or touch the page."""
     from fedstan.display.figures import styled
-    from fedstan.display.plots import plot
 
     buffer = io.BytesIO()
     with styled({"svg.fonttype": "none"}), warnings.catch_warnings():
         # The browser draws the letters with its own fonts, so a gap in matplotlib's does not show.
         warnings.filterwarnings("ignore", r"Glyph \d+ .*missing from", UserWarning)
-        plot(fit, kind, None).savefig(buffer, format="svg", dpi=150, metadata={"Date": None})
+        draw().savefig(buffer, format="svg", dpi=150, metadata={"Date": None})
     return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 
@@ -91,23 +125,27 @@ def _spread(fit: FitFindings, pooling: Pooling) -> Section:
             names, writers, pooling.heterogeneity.to_numpy(), strict=True
         )
     ]
-    intervals = [content.interval_cells(pooling.under(factor), writers) for factor in factors]
-    priors = Grid(
-        ["Term", *(f"{factor * pooling.prior_scale:g}" for factor in factors)],
-        list(map(list, zip(names, *intervals, strict=True))),
-        [(f"{percent(fit.level)} partial pooling interval if prior_scale is", len(factors))],
-    )
     parts: list[str | Grid | list[str]] = [
-        "The standard deviation (SD) of each coefficient between sites, also in target-only standard errors (SE).",
+        "The standard deviation (SD) of each coefficient between sites, as partial pooling estimates it, also in "
+        "target-only standard errors (SE).",
         Grid(["Term", "SD between sites", "95% interval", "In target SE"], spreads),
-        "Few sites say little of that spread, so the prior matters. Here its scale is halved and doubled.",
-        priors,
     ]
+    if fit.method == PARTIAL:
+        intervals = [content.interval_cells(pooling.under(factor), writers) for factor in factors]
+        priors = Grid(
+            ["Term", *(f"{factor * pooling.prior_scale:g}" for factor in factors)],
+            list(map(list, zip(names, *intervals, strict=True))),
+            [(f"{percent(fit.level)} partial pooling interval if the prior's scale is", len(factors))],
+        )
+        parts += [
+            "Few sites say little of that spread, so the prior matters. Here its scale is halved and doubled.",
+            priors,
+        ]
     return Section("How much the sites differ", parts)
 
 
 def _sensitivity(fit: FitFindings) -> Section:
-    if not (fit.sites["status"] == "borrowed").any():
+    if not fit.borrows:
         return Section("Sensitivity", ["No source was borrowed from, so none can bias the estimate."])
     rows, writers, bounds = [[name] for name in content.term_names(fit)], content.precisions(fit), (0.5, 1, 2)
     for bound in bounds:
@@ -121,7 +159,7 @@ def _sensitivity(fit: FitFindings) -> Section:
     note = (
         "Each interval allows every borrowed site's coefficients to differ from the target's by up to the "
         "stated number of target-only standard errors (SE). The tipping point is the number at which the "
-        "interval first holds zero; it is 0 when the Wald interval already does."
+        f"interval first holds zero; it is 0 when the {fit.estimator} interval already does."
     )
     return Section("Sensitivity", [note, Grid(header, rows, groups)])
 
@@ -142,7 +180,10 @@ def _leave_one_out(fit: FitFindings) -> Section:
     across = -(-len(names) // -(-len(names) // _TERMS_ACROSS))  # tables of about equal width
     runs = [slice(start, start + across) for start in range(0, len(names), across)]
     grids = [Grid(["Without", *names[run]], [[site, *row[run]] for site, row in rows]) for run in runs]
-    note = "Estimates, with standard errors, when one source is left out and the rest are weighted afresh."
+    note = (
+        f"The {fit.estimator} estimates, with standard errors, when one source is left out and the rest are "
+        "weighted afresh."
+    )
     if (fit.sites["status"] == "excluded").any():
         role = (
             "show how much sites differ"
@@ -155,16 +196,18 @@ def _leave_one_out(fit: FitFindings) -> Section:
 
 def _rows(fit: FitFindings) -> Section:
     table = []
-    for site, summary in content.summaries(fit):
+    for site, summary in summaries(fit):
         if summary is None:
             table.append([site, "-", "-", "-", "declined"])
             continue
         rows = summary.rows
-        counts = [f"{count:,}" for count in (rows.read, rows.used, rows.read - rows.used)]
-        causes = "; ".join(f"{plain(cause)}: {count:,}" for cause, count in rows.dropped.items() if count)
-        table.append([site, *counts, causes])
-    note = "A row that lacks two columns counts under both, so the counts by column can exceed the total."
-    header = ["Site", "Read", "Used", "Dropped", "Dropped, by column"]
+        counts = [f"{about([summary])}{count:,}" for count in (rows.read, rows.used, rows.read - rows.used)]
+        table.append([site, *counts, causes(summary)])
+    note = (
+        "A row that lacks two columns counts under both, and a site withholds a reason that few people share, so "
+        "the reasons need not add up to the total."
+    )
+    header = ["Site", "Read", "Used", "Dropped", "Dropped, by reason"]
     return Section("Rows used and dropped", [Grid(header, table, prose=1), note])
 
 
@@ -180,8 +223,9 @@ def _diagnostics(fit: FitFindings) -> Grid:
     return Grid(["Term", "R-hat", "Effective sample size", "Monte Carlo error", "As a share of the SE"], rows)
 
 
-def _settings(fit: FitFindings) -> list[tuple[str, str]]:
+def _settings(fit: Findings) -> list[tuple[str, str]]:
     record, broadcast = fit.record, fit.broadcast
+    assert record is not None
     chosen = {
         "sampler": broadcast.sampling.sampler,
         "seed": broadcast.sampling.seed,
@@ -191,8 +235,8 @@ def _settings(fit: FitFindings) -> list[tuple[str, str]]:
         **asdict(broadcast.settings),
         "penalty_level": record.penalty_level,
     }
-    chosen["prior_scale"] = record.prior_scale
-    if record.borrow not in ("adaptive", "partial"):
+    chosen["prior_scale"] = record.prior_scale if record.borrow == "partial" else "not used"
+    if record.borrow != "adaptive":
         chosen |= {"penalty": "not used", "penalty_level": "not used"}
 
     def written(value: object) -> str:
@@ -203,8 +247,9 @@ def _settings(fit: FitFindings) -> list[tuple[str, str]]:
     return [(name, plain(written(value))) for name, value in chosen.items()]
 
 
-def _versions(fit: FitFindings) -> list[tuple[str, str]]:
+def _versions(fit: Findings) -> list[tuple[str, str]]:
     record, broadcast = fit.record, fit.broadcast
+    assert record is not None
     cmdstan = f", CmdStan {broadcast.sampling.cmdstan}" if broadcast.sampling.cmdstan else ""
     by_version: dict[str, list[str]] = {}
     for reply in record.replies:
@@ -214,4 +259,4 @@ def _versions(fit: FitFindings) -> list[tuple[str, str]]:
         where = "every source" if len(by_version) == 1 else "; ".join(sites)
         facts.append(("Sources", f"fedstan {version}, at {where}"))
     facts += [("Combination", f"fedstan {record.software}"), ("This report", f"fedstan {VERSION}")]
-    return [(name, plain(value)) for name, value in [*facts, ("Broadcast id", broadcast.id)]]
+    return [(name, plain(value)) for name, value in facts]

@@ -1,6 +1,6 @@
 """Coefficients against tau."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -11,31 +11,40 @@ from matplotlib.figure import Figure
 
 from fedstan.common.validation import names
 from fedstan.display.figures import folded, new_figure, save, styled
-from fedstan.display.findings import Findings
-from fedstan.display.formatting import percent, plain
+from fedstan.display.findings import Borrowed, ScanFindings
+from fedstan.display.formatting import capital, percent, plain
+from fedstan.display.naming import TARGET_ONLY
 from fedstan.display.palette import BLUE, GREY, INK
 from fedstan.errors import FedstanError
 from fedstan.formulas import outcome_of
+from fedstan.notice import Notice
 from fedstan.runtime.files import PathLike
-from fedstan.tables.columns import listing
 
 MOST_PANELS = 60
-Tables = tuple[Findings, pd.DataFrame]  # the target's findings, and the combined summary
-Curve = dict[float, Tables]
+Curve = dict[float, Borrowed]
+
+
+def can_draw(scan: ScanFindings) -> bool:
+    """Whether the whole scan makes one plot."""
+    curves, repeats = _curves(scan)
+    return not repeats and 0 < sum(len(curve[min(curve)].table) for curve in curves.values()) <= MOST_PANELS
 
 
 def against_tau(
-    fits: Mapping[str, Tables],
-    path: PathLike | None,
-    outcomes: Any,
-    terms: Any,
-    level: float,
-    interval: str,
+    scan: ScanFindings, path: PathLike | None = None, outcomes: Any = None, terms: Any = None
 ) -> Figure:
-    curves = _curves(fits)
+    curves, repeats = _curves(scan)
+    if repeats:
+        raise FedstanError(
+            f"{repeats[0]!r} repeats another model's formula and tau. Scan them separately to plot."
+        )
+    if not curves:
+        raise FedstanError(
+            "The plot needs a quantile model that was fitted at two taus or more. Scan a grid."
+        )
     wanted = _chosen("outcomes", outcomes, [outcome_of(formula) for formula in curves])
     curves = {formula: curve for formula, curve in curves.items() if outcome_of(formula) in wanted}
-    panels = [(formula, term) for formula, curve in curves.items() for term in curve[min(curve)][1].index]
+    panels = [(formula, term) for formula, curve in curves.items() for term in curve[min(curve)].table.index]
     wanted = _chosen("terms", terms, [term for _, term in panels])
     panels = [(formula, term) for formula, term in panels if term in wanted]
     if len(panels) > MOST_PANELS:
@@ -44,8 +53,8 @@ def against_tau(
         )
     tables = {
         formula: (
-            pd.concat({tau: fit[0].table for tau, fit in sorted(curve.items())}),
-            pd.concat({tau: fit[1] for tau, fit in sorted(curve.items())}),
+            pd.concat({tau: fit.alone for tau, fit in sorted(curve.items())}),
+            pd.concat({tau: fit.table for tau, fit in sorted(curve.items())}),
         )
         for formula, curve in curves.items()
     }
@@ -57,41 +66,36 @@ def against_tau(
         for position, (formula, term) in enumerate(panels, start=1):
             axes = figure.add_subplot(rows, columns, position)
             own, combined = (pd.DataFrame(table.xs(term, level="term")) for table in tables[formula])
-            _band(axes, own, "Target only", GREY, linestyle="--")
-            _band(axes, combined, f"Combined, {interval.replace('wald', 'Wald')}", BLUE, marker="o")
+            _band(axes, combined, capital(scan.method), BLUE, marker="o", zorder=3)
+            if scan.method != TARGET_ONLY:
+                _band(axes, own, capital(TARGET_ONLY), GREY, linestyle="--")
             axes.set_ylim(axes.get_ylim())  # so that a distant zero does not stretch the panel
             axes.axhline(0, color=INK, linewidth=0.6)
-            title = f"{outcome_of(formula) if by_outcome else formula}: {term}"
-            axes.set(title=folded(plain(title), 90 // columns, 2), xlabel="tau")
+            fit = next(iter(curves[formula].values()))
+            outcome = fit.wording.column(fit.broadcast.coding.outcome)
+            title = f"{outcome if by_outcome else fit.wording.formula or formula}: {fit.label(term)}"
+            axes.set(title=folded(plain(title), 90 // columns, 3), xlabel="tau")
         figure.legend(
             *figure.axes[0].get_legend_handles_labels(),
             loc="outside lower center",
             ncols=2,
-            title=f"Estimates with pointwise {percent(level)} intervals",
+            title=f"Estimates with pointwise {percent(scan.first.level)} intervals",
         )
     if path is not None:
         save(figure, path)
     return figure
 
 
-def _curves(fits: Mapping[str, Tables]) -> dict[str, Curve]:
-    """The quantile fits by formula and tau, for the formulas that have several taus."""
+def _curves(scan: ScanFindings) -> tuple[dict[str, Curve], list[str]]:
+    """The quantile fits by formula and tau, for the formulas that have several taus; and the models that repeat one."""
     curves: dict[str, Curve] = {}
-    for name, fit in fits.items():
-        tau = getattr(fit[0].broadcast.model, "tau", None)
-        if (
-            tau is not None
-            and curves.setdefault(fit[0].broadcast.coding.formula, {}).setdefault(tau, fit) is not fit
-        ):
-            raise FedstanError(
-                f"{name!r} repeats another model's formula and tau. Scan them separately to plot."
+    repeats = []
+    for name, fit in scan.models.items():
+        if isinstance(fit, Borrowed) and (tau := getattr(fit.broadcast.model, "tau", None)) is not None:
+            repeats += [name] * (
+                curves.setdefault(fit.broadcast.coding.formula, {}).setdefault(tau, fit) is not fit
             )
-    curves = {formula: curve for formula, curve in curves.items() if len(curve) > 1}
-    if not curves:
-        raise FedstanError(
-            "The plot needs a quantile model that was fitted at two taus or more. Scan a grid."
-        )
-    return curves
+    return {formula: curve for formula, curve in curves.items() if len(curve) > 1}, repeats
 
 
 def _chosen(option: str, given: object, present: list[str]) -> Collection[str]:
@@ -99,7 +103,13 @@ def _chosen(option: str, given: object, present: list[str]) -> Collection[str]:
     for name in chosen:
         if name not in present:
             raise FedstanError(
-                f"{option} names {name!r}, which has no curve. Choose from {listing(dict.fromkeys(present), 12)}."
+                Notice(
+                    "{option} names {name:term}, which has no curve. Choose from {present:term}{more}.",
+                    option=option,
+                    name=name,
+                    present=(distinct := list(dict.fromkeys(present)))[:12],
+                    more=f" and {len(distinct) - 12} more" * (len(distinct) > 12),
+                )
             )
     return chosen or present
 

@@ -11,11 +11,12 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator, NullLocator, PercentFormatter
 from scipy.special import chdtri, ndtri
 
-from fedstan.display.content import DOUBTFUL_FIT, degrees_of_freedom, summaries, term_names
+from fedstan.display.content import DOUBTFUL_FIT, degrees_of_freedom, term_names
 from fedstan.display.figures import Ticks, beside, folded, legend, most_lines, new_figure
 from fedstan.display.findings import FitFindings
 from fedstan.display.formatting import counted, percent, share
 from fedstan.display.palette import BLUE, GREEN, INK, PALE, VERMILION
+from fedstan.display.sites import rows_used, summaries
 
 _STATUS: dict[str, dict[str, Any]] = {
     "target": {"color": INK, "marker": "s"},
@@ -55,7 +56,9 @@ def dissimilarities(fit: FitFindings) -> Figure:
     weights = [1 - sites["weight"].sum(), *sites["weight"]]
     bars = right.barh(range(len(weights)), weights, 0.55, color=[INK] + [BLUE] * len(sites))
     right.bar_label(bars, [share(weight) for weight in weights], padding=3, size=8)
-    right.set(xlim=(min(0, 1.3 * min(weights)), 1.3 * max(weights)), xlabel="Share of the estimate")
+    right.set(
+        xlim=(min(0, 1.3 * min(weights)), 1.3 * max(weights)), xlabel=f"Share of the {fit.estimator} estimate"
+    )
     right.xaxis.set(major_locator=MaxNLocator(4, steps=[1, 2, 5, 10]), major_formatter=PercentFormatter(1, 0))
     reference = f"Lower {percent(fit.level)} of chi-squared on {counted(freedom, 'degree')} of freedom"
     legend(figure, [*_status_keys(sites["status"]), Patch(color=PALE, label=reference)])
@@ -70,7 +73,7 @@ def quadratic_fits(fit: FitFindings) -> Figure:
             _within(axes, y, "declined")
             continue
         axes.plot([summary.explained], [y], linestyle="", clip_on=False, label=status, **_STATUS[status])
-        notes = [f"{summary.explained:.4f}", counted(summary.rows.used, "row")]
+        notes = [f"{summary.explained:.4f}", rows_used(summary)]
         notes += ["no minimum"] * (not summary.quadratic().convex) + ["repaired"] * summary.repaired
         beside(axes, y, ", ".join(notes))
     axes.set(xlim=(0, 1), xlabel="Share of variation explained (stretched near 1)")
@@ -111,24 +114,21 @@ def own_estimates(fit: FitFindings) -> Figure:
         # A tiny source's interval must not squeeze the others into dots.
         reach = np.minimum(arms, max(2 * np.nanmedian(arms), arms[0]))
         low, high = np.nanmin(centres - reach), np.nanmax(centres + reach)
-        if fit.pooling is not None:
-            band = fit.pooling.table.loc[term, ["conf_low", "conf_high"]].clip(
-                low - (high - low), high + (high - low)
-            )
-            axes.axvspan(*band, color=GREEN, alpha=0.18, linewidth=0)
+        band = fit.table.loc[term, ["conf_low", "conf_high"]].clip(low - (high - low), high + (high - low))
+        axes.axvspan(*band, color=GREEN, alpha=0.18, linewidth=0)
         axes.set(xlim=(low - 0.03 * (high - low), high + 0.03 * (high - low)), title=folded(name, 28, 2))
         axes.xaxis.set(major_locator=MaxNLocator(3, steps=[1, 2, 5, 10]), major_formatter=Ticks())
     for axes in panels[len(terms) :]:
         axes.set_visible(False)
     keys = [
         Line2D([], [], label=label, **_STATUS[status])
-        for label, status in (("Target alone", "target"), ("Source alone", "borrowed"))
+        for label, status in (("Target only", "target"), ("Source alone", "borrowed"))
     ]
     legend(
         figure,
         [
             *keys,
-            Patch(color=GREEN, alpha=0.18, label=f"Target, partial pooling; {percent(fit.level)} intervals"),
+            Patch(color=GREEN, alpha=0.18, label=f"Result: {fit.method}; {percent(fit.level)} intervals"),
         ],
     )
     return figure

@@ -30,7 +30,10 @@ PARTLY_POOLED = "partly pooled"
 
 # A fit's file holds these, so they name no option. A doubt follows the names of one site, or of several.
 Doubt = tuple[str, str]
-_TOO_NARROW = "The sites differ by more than chance, so the Wald interval is too narrow. Report partial pooling instead."
+_TOO_NARROW = (
+    "The sites differ by more than chance, so the Wald interval is too narrow. "
+    "Report partial pooling instead."
+)
 _BIASED = "from the target, so the estimate is probably biased. Use partial pooling, or site-specific terms."
 _REPEATED = "answered from the same rows, which were counted once. Remove one."
 _NO_MINIMUM = (

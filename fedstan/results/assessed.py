@@ -5,11 +5,12 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from fedstan.common.arrays import Array
+from fedstan.display.labels import Labels
 from fedstan.errors import FedstanError
 from fedstan.exchange import chart_of
 from fedstan.models.model import Model
 from fedstan.results import performance
-from fedstan.results.estimate import Estimate, findings
+from fedstan.results.estimate import Estimate, by_interval, findings, with_labels
 from fedstan.runtime.files import PathLike
 from fedstan.tables.table import Data
 
@@ -67,6 +68,8 @@ class Assessed(Estimate):
         *,
         level: float = 0.95,
         data: Data | None = None,
+        interval: str | None = None,
+        labels: Labels = None,
     ) -> "Figure":
         """Draw the fit as a matplotlib figure.
 
@@ -82,6 +85,10 @@ class Assessed(Estimate):
             Of the intervals, and of the chi-squared reference.
         data
             For an ROC curve: new rows, whose outcome has two values.
+        interval
+            The result to lead with, as in `Fit.summary`. By default, the fit's own.
+        labels
+            Readable names, by column or by term. By default, the variable labels of the target's file.
 
         Examples
         --------
@@ -89,7 +96,8 @@ class Assessed(Estimate):
         """
         from fedstan.display.plots import plot
 
-        return plot(findings(self, level), kind, path, roc_of(self, kind, data, level))
+        shown = with_labels(findings(self, level, interval=interval), labels)
+        return plot(shown, kind, path, roc_of(by_interval(self, interval), kind, data, level))
 
 
 def roc_of(

@@ -1,6 +1,7 @@
 """What every result can do: summarise, predict, transform."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -10,12 +11,15 @@ from scipy.special import ndtri
 
 from fedstan.common.arrays import Array
 from fedstan.display.findings import Findings, Wording
+from fedstan.display.labels import Labels, labelled, names_in, warn_of_unused
+from fedstan.display.naming import WALD
 from fedstan.display.text import as_text
 from fedstan.errors import FedstanError
 from fedstan.exchange import Broadcast, Summary, chart_of
 from fedstan.formulas import code_predictors
 from fedstan.inference.combination import joint_freedom
 from fedstan.inference.limits import limit_p_value
+from fedstan.notice import Notice
 from fedstan.results.hypotheses import Hypothesis, contrasts, independent_rows, wald_test
 from fedstan.results.open_ends import Escape, opened
 from fedstan.results.tables import student, wald_table
@@ -36,6 +40,15 @@ class Estimate:
 
     def __init__(self, broadcast: Broadcast, z: Array, covariance: Array) -> None:
         self._broadcast, self._z, self._covariance = broadcast, z, covariance
+
+    @property
+    def _method(self) -> str:
+        """The name of the method behind this result's own intervals."""
+        return WALD
+
+    def _named(self, table: pd.DataFrame) -> pd.DataFrame:
+        """The columns carry the method's name, which shows wherever the table is printed."""
+        return table.rename_axis(columns=self._method)
 
     @cached_property
     def _terms(self) -> pd.Index:
@@ -113,9 +126,9 @@ class Estimate:
         return pd.DataFrame(root @ root.T, index=self._terms, columns=self._terms)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """Each term's `estimate`, `std_error`, Wald interval (`conf_low`, `conf_high`) and `p_value`.
+        """Each term's `estimate`, `std_error`, interval (`conf_low`, `conf_high`) and `p_value`.
 
-        An end that the data do not bound is infinite.
+        The method's name is `columns.name`. An end that the data do not bound is infinite.
 
         Examples
         --------
@@ -126,7 +139,7 @@ class Estimate:
         table = self._table(values, root, self._terms, level)
         if self._broadcast.limits:
             table = self._unbent(table, level)
-        return opened(table, np.asarray, self._escapes, level)
+        return self._named(opened(table, np.asarray, self._escapes, level))
 
     def _unbent(self, table: pd.DataFrame, level: float) -> pd.DataFrame:
         """Where a coefficient is barely bounded, the reported scale may bend within an interval's width."""
@@ -147,7 +160,7 @@ class Estimate:
     def predict(self, data: Data, *, level: float | None = None) -> pd.Series | pd.DataFrame:
         """The fitted quantile or score of each row; NaN where a predictor is missing.
 
-        With a `level`, a table like `summary` that holds the Wald interval of each fitted value.
+        With a `level`, a table like `summary` that holds the fit's own kind of interval for each fitted value.
 
         Examples
         --------
@@ -160,7 +173,7 @@ class Estimate:
         if level is None:
             return pd.Series(x @ values + coded.offset, index=pd.Index(coded.index), name="prediction")
         table = self._table(x @ values + coded.offset, x @ root, pd.Index(coded.index), level)
-        return opened(table, lambda point: x @ point + coded.offset, self._escapes, level)
+        return self._named(opened(table, lambda point: x @ point + coded.offset, self._escapes, level))
 
     def transform(self, function: Callable[[pd.Series], Any], *, level: float = 0.95) -> pd.DataFrame:
         """Delta-method inference for a function of `params` that returns a number, a sequence or a mapping.
@@ -179,8 +192,13 @@ class Estimate:
                 return pd.Series(result if labelled else np.ravel(result), dtype=float)
             except Exception as error:
                 raise FedstanError(
-                    f"The function raised {type(error).__name__}: {error}. It gets a Series indexed by "
-                    f"{', '.join(self._terms)} and must return numbers."
+                    Notice(
+                        "The function raised {kind}: {error}. It gets a Series indexed by {terms:term} and must "
+                        "return numbers.",
+                        kind=type(error).__name__,
+                        error=str(error),
+                        terms=list(self._terms),
+                    )
                 ) from error
 
         def evaluate(point: Array) -> pd.Series:
@@ -205,10 +223,10 @@ class Estimate:
                     return np.full(len(centre), np.nan)  # undefined out there, so neither end is known
                 raise
 
-        return opened(table, far_out, self._escapes, level)
+        return self._named(opened(table, far_out, self._escapes, level))
 
     def test(self, hypothesis: Hypothesis) -> pd.DataFrame:
-        """Wald's test that several coefficients, or combinations of them, are all zero.
+        """The chi-squared test that several coefficients, or combinations of them, are all zero.
 
         Parameters
         ----------
@@ -218,7 +236,8 @@ class Estimate:
 
         Returns
         -------
-        One row: the chi-squared `statistic`, its `df` and its `p_value`, which allows for few clusters.
+        One row: the chi-squared `statistic`, its `df` and its `p_value`, which allows for few clusters. With one
+        degree of freedom the p-value is that of the fit's own interval.
 
         Examples
         --------
@@ -236,10 +255,25 @@ class Estimate:
             p_value = self.transform(lambda params: matrix @ params)["p_value"].item()
             if np.count_nonzero(matrix) == 1:
                 p_value = self.summary()["p_value"].iloc[int(np.flatnonzero(matrix)[0])]
-        return pd.DataFrame({"statistic": [statistic], "df": count, "p_value": p_value})
+        return self._named(pd.DataFrame({"statistic": [statistic], "df": count, "p_value": p_value}))
 
-    def _findings(self, level: float, wording: Wording) -> Findings:
+    def _by(self, interval: str | None) -> "Estimate":
+        """The result whose estimate goes with an interval."""
+        if interval not in (None, "wald"):
+            raise FedstanError(
+                Notice(
+                    "{interval:name} is {given:value}. The target's own fit has only the 'wald' interval.",
+                    given=interval,
+                )
+            )
+        return self
+
+    def _brief(self, level: float, wording: Wording, interval: str | None) -> Findings:
+        """The findings that cost little, for a scan of many."""
         return Findings(broadcast=self._broadcast, level=level, wording=wording, table=self.summary(level))
+
+    def _findings(self, level: float, wording: Wording, interval: str | None) -> Findings:
+        return self._brief(level, wording, interval)
 
     def __repr__(self) -> str:
         return as_text(findings(self))
@@ -250,9 +284,32 @@ class Estimate:
         return as_html(findings(self))
 
 
-def findings(result: Estimate, level: float = 0.95, wording: Wording | None = None) -> Any:
+def findings(
+    result: Estimate, level: float = 0.95, wording: Wording | None = None, interval: str | None = None
+) -> Any:
     """What any result hands over to be shown."""
-    return result._findings(level, wording or Wording())
+    return result._by(interval)._findings(level, wording or Wording(), interval)
+
+
+def brief_findings(result: Estimate, level: float, wording: Wording, interval: str | None) -> Findings:
+    return result._by(interval)._brief(level, wording, interval)
+
+
+def with_labels(found: Any, labels: Labels) -> Any:
+    """The findings for a reader: with the labels given, and those that the target's file had."""
+    warn_of_unused(labels, names_in([found]))
+    changes: dict[str, Any] = {"wording": labelled(found.wording, found.broadcast, labels)}
+    if hasattr(found, "target"):
+        changes["target"] = replace(found.target, **changes)
+    return replace(found, **changes)
+
+
+def by_interval(result: Any, interval: str | None) -> Any:
+    return result._by(interval)
+
+
+def method_of(result: Estimate) -> str:
+    return result._method
 
 
 def broadcast_of(result: Estimate) -> Broadcast:

@@ -11,7 +11,9 @@ from scipy.special import ndtri
 from fedstan.common.arrays import Array
 from fedstan.common.pickling import ByName
 from fedstan.common.validation import at_least_zero, choice
-from fedstan.display.findings import FitFindings, Pooling, Wording
+from fedstan.display.findings import Borrowed, FitFindings, Pooling, Wording
+from fedstan.display.labels import Labels
+from fedstan.display.naming import INTERVALS, PARTIAL, ROBUST, TARGET_ONLY, WALD
 from fedstan.errors import FedstanError
 from fedstan.exchange import FitRecord, Summary
 from fedstan.inference.carrying import identified
@@ -19,9 +21,10 @@ from fedstan.inference.combination import Evidence
 from fedstan.inference.intervals import biased_quantile, robust_interval, tipping_bias
 from fedstan.inference.partial import PRIOR_SCALE, Pooled
 from fedstan.models.model import unknown_term
-from fedstan.results.assembly import pooled, reassemble
+from fedstan.notice import Notice
+from fedstan.results.assembly import pooled, reason_of, reassemble
 from fedstan.results.assessed import Assessed
-from fedstan.results.estimate import Share, escapes_of, findings, shares_of
+from fedstan.results.estimate import Share, escapes_of, findings, shares_of, with_labels
 from fedstan.results.mixture import Mixture
 from fedstan.results.open_ends import opened
 from fedstan.results.performance import at_sources
@@ -61,7 +64,7 @@ class Fit(Assessed):
                     np.nan if verdict.p_value is None else verdict.p_value,
                     np.trace(weights[-q:]) / q + 0.0,
                     verdict.status,
-                    verdict.reason,
+                    reason_of(self._record, reply, verdict),
                 )
             )
         kinds = {
@@ -90,6 +93,24 @@ class Fit(Assessed):
     @cached_property
     def _partial(self) -> "Fit":
         return self if self._record.borrow == "partial" else self._as("partial")
+
+    @cached_property
+    def _wald(self) -> "Fit":
+        return self._as("adaptive") if self._record.borrow == "partial" else self
+
+    def _by(self, interval: str | None) -> "Fit":
+        if interval is None or choice("interval", interval, INTERVALS) == "robust":
+            return self
+        return self._partial if interval == "partial" else self._wald
+
+    @property
+    def _method(self) -> str:
+        if all(reply.summary is None for reply in self._record.replies):
+            return TARGET_ONLY
+        return PARTIAL if self._record.borrow == "partial" else WALD
+
+    def _name(self, interval: str | None) -> str:
+        return ROBUST if interval == "robust" and self._method != TARGET_ONLY else self._by(interval)._method
 
     @property
     def heterogeneity(self) -> pd.DataFrame:
@@ -158,21 +179,32 @@ class Fit(Assessed):
         shares = zip(self._record.replies, self.sites["weight"], strict=True)
         return [(reply.summary, share) for reply, share in shares if reply.summary is not None and share > 0]
 
-    def summary(self, level: float = 0.95, interval: str = "wald") -> pd.DataFrame:
+    def summary(self, level: float = 0.95, interval: str | None = None) -> pd.DataFrame:
         """Each term's `estimate`, `std_error`, interval (`conf_low`, `conf_high`) and `p_value`.
 
-        The ``"wald"`` interval assumes that the borrowed sites share the target's coefficients. The ``"robust"``
-        one keeps its level whatever they hold, and gains little width; it changes the interval and the p-value,
-        not the estimate or its standard error. After ``borrow="partial"``, the first is the posterior interval.
+        The method's name is `columns.name`, so it shows when the table is printed.
+
+        Parameters
+        ----------
+        level
+            Of the intervals.
+        interval
+            By default the fit's own: partial pooling after ``borrow="partial"``, and otherwise Wald. Any fit gives
+            any of three. ``"partial"`` allows for differences between sites. ``"wald"`` takes the borrowed sites to
+            share the target's coefficients; of a partial fit, it is what ``borrow="adaptive"`` gives. ``"robust"``
+            keeps its level whatever the sources hold, and leaves the fit's estimate and standard error as they are.
 
         Examples
         --------
         >>> fit.summary(interval="robust").columns.tolist()
         ['estimate', 'std_error', 'conf_low', 'conf_high', 'p_value']
         """
-        table = super().summary(level)
-        if choice("interval", interval, ("wald", "robust")) == "wald":
+        table = Assessed.summary(self._by(interval), level)
+        if interval != "robust":
             return table
+        return self._robust(table, level).rename_axis(columns=self._name(interval))
+
+    def _robust(self, table: pd.DataFrame, level: float) -> pd.DataFrame:
         own, freedom = self.target.summary(level), self._shares[0].freedom
         estimates, errors = (part.to_numpy() for part in self._source_estimates())
         results = table[["conf_low", "conf_high", "p_value"]].to_numpy(copy=True)
@@ -230,8 +262,8 @@ class Fit(Assessed):
         Returns
         -------
         By term: `estimate`, the worst `bias`, `conf_low`, `conf_high`, and the `tipping_point`: the bound at which
-        the interval first holds zero (for bounds by term, the multiple of them). It is 0 if the Wald interval
-        already does, and infinite if no bound can make it.
+        the interval first holds zero (for bounds by term, the multiple of them). It is 0 if the fit's own
+        interval already does, and infinite if no bound can make it.
 
         Examples
         --------
@@ -246,7 +278,9 @@ class Fit(Assessed):
             for term, value in bound.items():
                 if term not in self._terms:
                     raise unknown_term("bound", str(term), tuple(self._terms))
-                pattern[self._terms.get_loc(term)] = at_least_zero(f"The bound on {term}", value)
+                pattern[self._terms.get_loc(term)] = at_least_zero(
+                    Notice("The bound on {term:term}", term=term), value
+                )
         else:
             amount, pattern = at_least_zero("bound", bound), np.ones(len(table))
         if choice("units", units, ("std_error", "coefficient")) == "std_error":
@@ -275,12 +309,11 @@ class Fit(Assessed):
         )
         # The summary's arms may be unequal or open. The allowance for bias is added to each.
         added = found["conf_high"] - found["estimate"] - ndtri((1 + level) / 2) * table["std_error"]
-        return found.assign(
-            conf_low=table["conf_low"] - added,
-            conf_high=table["conf_high"] + added,
+        return self._named(
+            found.assign(conf_low=table["conf_low"] - added, conf_high=table["conf_high"] + added)
         )
 
-    def leave_one_out(self, *, level: float = 0.95, interval: str = "wald") -> pd.DataFrame:
+    def leave_one_out(self, *, level: float = 0.95, interval: str | None = None) -> pd.DataFrame:
         """The summary with each source left out in turn and the rest weighted afresh, by `site` and `term`.
 
         Leaving out a source that has no weight can still move the estimate a little. Such a source helped to set the
@@ -299,7 +332,7 @@ class Fit(Assessed):
             tables[reply.site] = Fit(reassemble(record, others)).summary(level, interval)
         if not tables:
             raise FedstanError("This fit has no sources to leave out. Combine it with at least one reply.")
-        return pd.concat(tables, names=["site"])
+        return pd.concat(tables, names=["site"]).rename_axis(columns=self._name(interval))
 
     def save(self, path: PathLike) -> None:
         """Write the fit as JSON, with its broadcast, replies and draws, for `fedstan.load`.
@@ -310,38 +343,61 @@ class Fit(Assessed):
         """
         self._record.save(path)
 
-    def report(self, path: PathLike, *, level: float = 0.95) -> None:
+    def report(
+        self, path: PathLike, *, level: float = 0.95, interval: str | None = None, labels: Labels = None
+    ) -> None:
         """Write one self-contained HTML file: every table and plot, the warnings, and a methods paragraph.
+
+        Parameters
+        ----------
+        path, level
+            The file, and the level of its intervals.
+        interval
+            The result to lead with, as in `summary`. By default, the fit's own.
+        labels
+            Readable names, by column or by term. By default, the variable labels of the target's file.
 
         Examples
         --------
-        >>> fit.report("report.html")
+        >>> fit.report("report.html", labels={"bmi": "Body mass index (kg/m2)"})
         """
         from fedstan.display.report import write_report
 
-        write_report(findings(self, level), path)
+        write_report(with_labels(findings(self, level, interval=interval), labels), path)
 
-    def _findings(self, level: float, wording: Wording) -> FitFindings:
-        paper = self._as("adaptive") if self._record.borrow == "partial" else self
+    def _brief(self, level: float, wording: Wording, interval: str | None) -> Borrowed:
+        return Borrowed(
+            broadcast=self._broadcast,
+            level=level,
+            wording=wording,
+            table=self.summary(level, interval),
+            record=self._record,
+            estimator=self._method,
+            sites=self.sites,
+            alone=self.target.summary(level),
+        )
+
+    def _findings(self, level: float, wording: Wording, interval: str | None) -> FitFindings:
+        brief, others = self._brief(level, wording, interval), {}
+        if brief.method != TARGET_ONLY:
+            others = {
+                name: self.summary(level, key) for key, name in INTERVALS.items() if name != brief.method
+            }
+            others[TARGET_ONLY] = brief.alone
         pooling = None
         if self._partial._pooled is not None:
             scale = self._partial._record.prior_scale or PRIOR_SCALE
             pooling = Pooling(
                 table=self._partial.summary(level),
                 heterogeneity=self.heterogeneity,
-                performance=self._partial._from_files(level),
                 prior_scale=scale,
                 under=lambda times: self._as("partial", prior_scale=times * scale).summary(level),
             )
         return FitFindings(
-            **vars(super()._findings(level, wording)),
-            record=self._record,
+            **vars(brief),
+            others=others,
             target=findings(self.target, level, wording),
-            wald=paper.summary(level),
-            robust=paper.summary(level, "robust"),
-            borrows=bool(paper._lenders()),
             pooling=pooling,
-            sites=self.sites,
             performance=self._from_files(level),
             validation=self.validation(level),
             own_estimates=self._source_estimates(),

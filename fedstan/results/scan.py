@@ -1,6 +1,7 @@
 """The results of a scan: one fit for each model, and a table across them."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from difflib import get_close_matches
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
@@ -9,16 +10,20 @@ import pandas as pd
 
 from fedstan.common.arrays import Array
 from fedstan.common.pickling import ByName
-from fedstan.display.formatting import counted
-from fedstan.display.text import as_scan_text
+from fedstan.display.findings import ScanFindings, Wording
+from fedstan.display.labels import Labels, labelled, names_in, warn_of_unused
+from fedstan.display.naming import TARGET_ONLY
+from fedstan.display.text import as_text
 from fedstan.errors import FedstanError
-from fedstan.exchange.scan_messages import Failure, ScanBroadcast, ScanFitRecord
+from fedstan.exchange import sealed
+from fedstan.exchange.scan_messages import Answered, Failure, Fitted, ScanBroadcast, ScanFitRecord, ScanReply
 from fedstan.formulas import outcome_of
 from fedstan.formulas.preload import preload
+from fedstan.notice import Notice
 from fedstan.results.across_taus import tests_across_taus
 from fedstan.results.assessed import Assessed
-from fedstan.results.estimate import broadcast_of, findings
-from fedstan.results.fit import Fit
+from fedstan.results.estimate import brief_findings, broadcast_of, by_interval, method_of
+from fedstan.results.fit import Fit, record_of
 from fedstan.results.hypotheses import Hypothesis
 from fedstan.results.target_fit import TargetFit
 from fedstan.runtime.files import PathLike
@@ -50,7 +55,12 @@ class _Scan(Generic[Result]):
         return iter(self._fits)
 
     def __repr__(self) -> str:
-        return scan_text(self, scan_title(self), self._table())
+        return as_text(scan_findings(self))
+
+    def _repr_html_(self) -> str:
+        from fedstan.display.report import as_html
+
+        return as_html(scan_findings(self))
 
     def __len__(self) -> int:
         return len(self._fits)
@@ -60,9 +70,17 @@ class _Scan(Generic[Result]):
             return self._fits[name]
         for failure in self._failures:
             if failure.model == name:
-                raise FedstanError(f"The model {name!r} failed. {failure.reason}")
+                raise FedstanError(
+                    Notice("The model {name!r} failed. {reason}", name=name, reason=failure.reason)
+                )
         near = get_close_matches(str(name), self._fits, n=1, cutoff=0)[0]
-        raise FedstanError(f"No model is named {name!r}. Did you mean {near!r}? list(...) gives the names.")
+        raise FedstanError(
+            Notice(
+                "No model is named {name!r}. Did you mean {near!r}? {list(...):call} gives the names.",
+                name=name,
+                near=near,
+            )
+        )
 
     @property
     def failures(self) -> pd.DataFrame:
@@ -86,7 +104,8 @@ class _Scan(Generic[Result]):
         >>> scan.test("bmi")[["hypothesis", "df"]].values.tolist()
         [['zero', 3], ['constant', 2]]
         """
-        return tests_across_taus(self._fits, message_of(self).links, hypothesis)
+        table = tests_across_taus(self._fits, message_of(self).links, hypothesis)
+        return table.rename_axis(columns=_shared_method(map(method_of, self._fits.values())))
 
     def performance(self, data: Data | None = None, *, level: float = 0.95) -> pd.DataFrame:
         """Each `model`'s rows of `Fit.performance`, in one table."""
@@ -95,40 +114,89 @@ class _Scan(Generic[Result]):
         tables = {name: fit.performance(data, level=level) for name, fit in self._fits.items()}
         return pd.concat(tables, names=["model"]).reset_index()
 
-    def _table(self, *options: object) -> pd.DataFrame:
-        tables = {name: fit.summary(*options) for name, fit in self._fits.items()}  # type: ignore[arg-type]
+    def _table(self, tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
         table = pd.concat(tables, names=["model"]).reset_index()
         broadcasts = [broadcast_of(self._fits[name]) for name in table["model"]]
         table.insert(1, "outcome", [outcome_of(broadcast.coding.formula) for broadcast in broadcasts])
         table.insert(2, "tau", [getattr(broadcast.model, "tau", np.nan) for broadcast in broadcasts])
         adjusted = table.groupby("term")["p_value"].transform(lambda p: q_values(p.to_numpy()))
-        return table.assign(q_value=adjusted)
+        method = _shared_method(str(one.columns.name) for one in tables.values())
+        return table.assign(q_value=adjusted).rename_axis(columns=method)
+
+
+def _shared_method(methods: Iterable[str]) -> str:
+    """A scan borrows in one way, though a model that no source answered has nothing to borrow."""
+    return next((method for method in methods if method != TARGET_ONLY), TARGET_ONLY)
 
 
 def failures_of(scan: _Scan) -> tuple[Failure, ...]:
     return scan._failures
 
 
-def scan_text(scan: _Scan, title: str, table: pd.DataFrame) -> str:
-    sites = [failure.site == scan._site for failure in scan._failures]
-    heading = f"Scan of {counted(len(scan), 'model')} for {scan._site}: {title}"
-    return as_scan_text(heading, table, sites.count(True), sites.count(False))
+def scan_findings(
+    scan: _Scan,
+    level: float = 0.95,
+    wording: Callable[[Any], Wording] = lambda _: Wording(),
+    interval: str | None = None,
+) -> ScanFindings:
+    models = {name: brief_findings(fit, level, wording(fit), interval) for name, fit in scan._fits.items()}
+    table = scan._table({name: one.table for name, one in models.items()})
+    return ScanFindings(models=models, table=table, failures=scan._failures)
 
 
-def scan_title(scan: _Scan) -> str:
-    return (
-        f"combined, 95% {interval_name(scan, 'wald')} intervals"
-        if isinstance(scan, ScanFit)
-        else "target only, 95% intervals"
+def scan_by(scan: "ScanFit", interval: str | None) -> "ScanFit":
+    """The scan whose estimates go with an interval."""
+    models = tuple(
+        entry.model_copy(update={"fit": record_of(by_interval(scan[entry.name], interval))})
+        for entry in scan._record.models
+    )
+    return ScanFit(scan._record.model_copy(update={"models": models}), scan._failures)
+
+
+def scan_with_labels(scan: ScanFindings, labels: Labels) -> ScanFindings:
+    """The findings for a reader: with the labels given, and those that the target's file had."""
+    warn_of_unused(labels, names_in(scan.models.values()))
+    models = {
+        name: replace(one, wording=labelled(one.wording, one.broadcast, labels))
+        for name, one in scan.models.items()
+    }
+    return replace(scan, models=models)
+
+
+def report_of(scan: "ScanFit", found: ScanFindings, path: PathLike, labels: Labels) -> None:
+    """A report is passed on, and a failure's reason in full may quote the data. So it gets the file's wording."""
+    from fedstan.display.report import write_scan_report
+
+    write_scan_report(
+        scan_with_labels(replace(found, failures=ScanFit(scan._record)._failures), labels), path
     )
 
 
-def interval_name(scan: "ScanFit", interval: str) -> str:
-    return (
-        "partial pooling"
-        if interval == "wald" and scan._record.models[0].fit.borrow == "partial"
-        else interval
+def messages_in(record: ScanFitRecord) -> tuple[ScanBroadcast, list[ScanReply]]:
+    """The broadcast and the replies that a saved scan was combined from."""
+    first = record.models[0].fit
+
+    def links(site: str) -> tuple[Any, ...]:
+        return tuple(link for link in record.links if link.site == site)
+
+    broadcast = sealed(
+        ScanBroadcast,
+        software=first.broadcast.software,
+        site=record.site,
+        models=tuple(Fitted(name=entry.name, broadcast=entry.fit.broadcast) for entry in record.models),
+        failures=record.failures,
+        links=links(record.site),
     )
+    return broadcast, [
+        ScanReply(
+            broadcast=broadcast.id,
+            software=reply.software,
+            site=reply.site,
+            models=tuple(Answered(name=entry.name, reply=entry.fit.replies[at]) for entry in record.models),
+            links=links(reply.site),
+        )
+        for at, reply in enumerate(first.replies)
+    ]
 
 
 def message_of(scan: Any) -> Any:
@@ -159,7 +227,7 @@ class ScanTarget(_Scan[TargetFit]):
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """The table of `ScanFit.summary`, from the target's rows alone."""
-        return self._table(level)
+        return self._table({name: fit.summary(level) for name, fit in self._fits.items()})
 
 
 class ScanFit(_Scan[Fit]):
@@ -181,12 +249,12 @@ class ScanFit(_Scan[Fit]):
     def __reduce__(self) -> tuple[Any, ...]:
         return ByName("fedstan.scan:ScanFit"), (self._record, list(map(dict, self._failures)))
 
-    def summary(self, level: float = 0.95, interval: str = "wald") -> pd.DataFrame:
+    def summary(self, level: float = 0.95, interval: str | None = None) -> pd.DataFrame:
         """A row for each `model` and `term`, with its `outcome`, `tau` and the columns of `Fit.summary`.
 
         `q_value` is Benjamini and Hochberg's adjustment of `p_value` across the fitted models, within each term.
         """
-        return self._table(level, interval)
+        return self._table({name: fit.summary(level, interval) for name, fit in self._fits.items()})
 
     def plot(
         self,
@@ -195,20 +263,27 @@ class ScanFit(_Scan[Fit]):
         outcomes: Sequence[str] | None = None,
         terms: Sequence[str] | None = None,
         level: float = 0.95,
-        interval: str = "wald",
+        interval: str | None = None,
+        labels: Labels = None,
     ) -> "Figure":
-        """Coefficients against tau, with pointwise target-only and combined bands.
+        """Coefficients against tau, with pointwise bands: the result's, and the target's own for comparison.
 
         There is a panel for each formula and term; `outcomes` and `terms` choose among them. With a `path`, the
-        figure is also saved, in the format that the path's ending names.
+        figure is also saved, in the format that the path's ending names. `interval` and `labels` are as in `Fit.plot`.
         """
         from fedstan.display.scan_plot import against_tau
 
-        tables = {
-            name: (findings(fit.target, level), fit.summary(level, interval))
-            for name, fit in self._fits.items()
-        }
-        return against_tau(tables, path, outcomes, terms, level, interval_name(self, interval))
+        shown = scan_with_labels(scan_findings(self, level, interval=interval), labels)
+        return against_tau(shown, path, outcomes, terms)
+
+    def report(
+        self, path: PathLike, *, level: float = 0.95, interval: str | None = None, labels: Labels = None
+    ) -> None:
+        """Write one self-contained HTML file: the warnings, the table, the plot, each site's rows, and the methods.
+
+        The arguments are those of `Fit.report`.
+        """
+        report_of(self, scan_findings(self, level, interval=interval), path, labels)
 
     def save(self, path: PathLike) -> None:
         """Write every fit as one JSON file, for `fedstan.load`. Failures keep only their shareable wording."""

@@ -8,6 +8,7 @@ import pandas as pd
 from fedstan.common.arrays import Array
 from fedstan.common.pickling import ByName
 from fedstan.display.findings import TargetFindings, Wording
+from fedstan.display.naming import TARGET_ONLY
 from fedstan.errors import FedstanError
 from fedstan.exchange import Broadcast
 from fedstan.notice import Notice
@@ -21,6 +22,10 @@ class TargetFit(Assessed):
         own = broadcast.summary.quadratic()
         super().__init__(broadcast, np.zeros(len(own.score)), own.covariance)
         self._draws = draws
+
+    @property
+    def _method(self) -> str:
+        return TARGET_ONLY
 
     @property
     def broadcast(self) -> Broadcast:
@@ -53,8 +58,8 @@ class TargetFit(Assessed):
         )
         return pd.DataFrame(self._draws.reshape(-1, terms), index=index, columns=self._terms, copy=True)
 
-    def _findings(self, level: float, wording: Wording) -> TargetFindings:
-        common = vars(super()._findings(level, wording))
+    def _findings(self, level: float, wording: Wording, interval: str | None) -> TargetFindings:
+        common = vars(self._brief(level, wording, interval))
         return TargetFindings(
             **common,
             diagnostics=self.diagnostics,
