@@ -9,17 +9,22 @@
 #' @return A ggplot.
 #' @examplesIf fedstan:::python_ready() && requireNamespace("ggplot2", quietly = TRUE)
 #' groups <- split(fed_nhanes(), ~group)
-#' fit <- federate(fed_quantile(sbp ~ age + sex), groups[[1]], groups[2:3], seed = 1, sampler = "metropolis")
+#' model <- fed_quantile(sbp ~ age + sex)
+#' fit <- federate(model, groups[[1]], groups[2:3], borrow = "partial", seed = 1, sampler = "metropolis")
 #' ggplot2::autoplot(fit) + ggplot2::theme_minimal()
 #' @name fedstan_autoplot
 #' @exportS3Method ggplot2::autoplot
-autoplot.fedstan_estimate <- function(object, kind = "forest", level = 0.95, newdata = NULL, ...) { # nolint
+autoplot.fedstan_estimate <- function(object, kind = "forest", level = 0.95, newdata = NULL, # nolint
+                                      interval = NULL, labels = NULL, ...) {
   check_dots(...)
   data <- if (!is.null(newdata)) data_request(newdata, "newdata")
-  table <- in_order(call_python("plot_table", x = object, kind = kind, level = level, data = data))
+  found <- call_python("plot_table",
+    x = object, kind = kind, level = level, data = data, interval = interval, labels = labels_request(labels)
+  )
+  table <- in_order(found$table)
   intervals <- paste0("Estimate and ", 100 * level, "% interval")
   switch(kind,
-    forest = interval_plot(table, "method", "method", intervals),
+    forest = interval_plot(table, "method", "method", paste0(intervals, ". The result is ", found$interval)),
     heterogeneity = interval_plot(table, "site", "role", paste(intervals, "from each site's own rows")),
     trace = ggplot2::ggplot(table, mapped(x = "draw", y = "value", colour = "chain")) +
       ggplot2::geom_line(alpha = 0.7) +
@@ -34,9 +39,13 @@ autoplot.fedstan_estimate <- function(object, kind = "forest", level = 0.95, new
 
 #' @rdname fedstan_autoplot
 #' @exportS3Method ggplot2::autoplot
-autoplot.fedstan_scan <- function(object, terms = NULL, level = 0.95, ...) { # nolint
+autoplot.fedstan_scan <- function(object, terms = NULL, level = 0.95, interval = NULL, # nolint
+                                  labels = NULL, ...) {
   check_dots(...)
-  table <- summary(object, level = level)
+  found <- call_python("scan_plot_table",
+    x = object, level = level, interval = interval, labels = labels_request(labels)
+  )
+  table <- found$table
   if (length(unique(table$tau)) < 2 || !all(terms %in% table$term)) {
     abort("This plot needs several taus, and terms among ", toString(unique(table$term)), ".")
   }
@@ -44,8 +53,8 @@ autoplot.fedstan_scan <- function(object, terms = NULL, level = 0.95, ...) { # n
   ggplot2::ggplot(table, mapped(x = "tau", y = "estimate", ymin = "conf_low", ymax = "conf_high")) +
     ggplot2::geom_ribbon(alpha = 0.2) +
     ggplot2::geom_line() +
-    ggplot2::facet_wrap(c("outcome", "term"), scales = "free_y") +
-    ggplot2::labs(y = paste0("Estimate and pointwise ", 100 * level, "% interval"))
+    ggplot2::facet_wrap(c("outcome_label", "term_label"), scales = "free_y") +
+    ggplot2::labs(y = paste0("Estimate and pointwise ", 100 * level, "% ", found$interval, " interval"))
 }
 
 mapped <- function(...) {
@@ -53,7 +62,8 @@ mapped <- function(...) {
 }
 
 in_order <- function(table) {
-  for (name in intersect(c("term", "method", "site", "chain", "outcome", "fit"), names(table))) {
+  ordered <- c("term", "method", "site", "chain", "outcome", "fit", "outcome_label", "term_label")
+  for (name in intersect(ordered, names(table))) {
     table[[name]] <- factor(table[[name]], unique(table[[name]]))
   }
   table
@@ -74,7 +84,7 @@ interval_plot <- function(table, row, colour, title) {
 }
 
 roc_plot <- function(table) {
-  levels(table$fit) <- sprintf("%s, AUC %.3f", levels(table$fit), table$auc[!duplicated(table$fit)])
+  levels(table$fit) <- sprintf("%s, AUC %.3f", levels(table$method), table$auc[!duplicated(table$fit)])
   ggplot2::ggplot(table, mapped(x = "specificity", y = "sensitivity", colour = "fit")) +
     ggplot2::geom_path() +
     ggplot2::scale_x_reverse() +

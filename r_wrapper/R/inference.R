@@ -22,7 +22,7 @@ check_result <- function(fit) {
 #' @examplesIf fedstan:::python_ready()
 #' groups <- split(fed_nhanes(), ~group)
 #' model <- fed_rank(diabetes ~ age + waist)
-#' fit <- federate(model, groups[[1]], groups[2:3], seed = 1, sampler = "metropolis")
+#' fit <- federate(model, groups[[1]], groups[2:3], borrow = "partial", seed = 1, sampler = "metropolis")
 #' performance(fit)
 #' performance(fit, groups[[4]])
 #' validation(fit)
@@ -43,7 +43,7 @@ validation <- function(fit, level = 0.95) {
 
 #' Joint tests
 #'
-#' `joint_test()` is Wald's test that several coefficients, or combinations of them, are all zero. For a list
+#' `joint_test()` is the chi-squared test that several coefficients, or combinations of them, are all zero. For a list
 #' of models over several taus it gives two: that they are zero at every tau, and that they are the same at
 #' every tau. `anova()` tests each term of one fit given all the others, or with two fits, the terms that only
 #' the larger has.
@@ -53,7 +53,8 @@ validation <- function(fit, level = 0.95) {
 #'   coefficient, or a matrix with a row for each.
 #' @param ... For `anova()`, a second fit.
 #' @return A data frame of the chi-squared `statistic`, its `df`, and its `p_value`, which allows for few
-#'   clusters. `anova()` gives them as an anova table.
+#'   clusters. With one degree of freedom it is the p-value of the fit's own interval. `anova()` gives
+#'   them as an anova table.
 #' @examplesIf fedstan:::python_ready()
 #' model <- fed_quantile(sbp ~ poly(age, 2) + sex)
 #' target <- fit_target(model, head(fed_nhanes(), 500), seed = 1, sampler = "metropolis")
@@ -64,12 +65,12 @@ joint_test <- function(fit, hypothesis) {
   if (length(hypothesis) == 0 || !(is.character(hypothesis) || is.numeric(hypothesis))) {
     abort("hypothesis must be the names of terms, or a vector or matrix of contrasts.")
   }
-  rows <- if (is.numeric(hypothesis)) {
-    apply(rbind(hypothesis), 1, as.list, simplify = FALSE)
-  } else {
-    as.list(hypothesis)
-  }
-  call_python("test", x = check_result(fit), hypotheses = list(unname(rows)))
+  rows <- if (is.numeric(hypothesis)) contrast_rows(hypothesis) else unname(as.list(hypothesis))
+  named_table(call_python("test", x = check_result(fit), hypotheses = list(rows)))
+}
+
+contrast_rows <- function(contrasts) {
+  unname(apply(rbind(contrasts), 1, as.list, simplify = FALSE))
 }
 
 #' @rdname joint_test
@@ -95,10 +96,11 @@ anova.fedstan_estimate <- function(object, ...) {
     abort("The fit has no term to test.")
   }
   found <- call_python("test", x = object, hypotheses = unname(lapply(tested, as.list)))
-  table <- data.frame(found$df, found$statistic, found$p_value, row.names = names(tested))
+  table <- data.frame(found$table[c("df", "statistic", "p_value")], row.names = names(tested))
   structure(
     stats::setNames(table, c("Df", "Chisq", "Pr(>Chisq)")),
-    heading = "Wald tests, each given all the other terms\n", class = c("anova", "data.frame")
+    heading = paste0("Method: ", found$interval, ". Each test is given all the other terms\n"),
+    class = c("anova", "data.frame")
   )
 }
 
@@ -112,25 +114,25 @@ anova.fedstan_estimate <- function(object, ...) {
 #' @param units `"std_error"` counts the bound in each term's target-only standard errors, and
 #'   `"coefficient"` in its own units.
 #' @param level The confidence level.
-#' @param interval `"wald"` or `"robust"`.
+#' @param interval `"partial"`, `"wald"` or `"robust"`. By default, the fit's own.
 #' @return Data frames. `sensitivity()` gives each `term`, its `estimate`, the worst `bias`, `conf_low`,
 #'   `conf_high`, and the `tipping_point`: the bound at which the interval first holds zero.
 #'   `leave_one_out()` gives the summary's columns for each `site` left out and each `term`.
 #' @examplesIf fedstan:::python_ready()
 #' groups <- split(fed_nhanes(), ~group)
 #' model <- fed_quantile(sbp ~ age + sex, site_specific = "(Intercept)")
-#' fit <- federate(model, groups[[1]], groups[5:6], seed = 1, sampler = "metropolis")
+#' fit <- federate(model, groups[[1]], groups[5:6], borrow = "partial", seed = 1, sampler = "metropolis")
 #' sensitivity(fit, bound = c(sexMale = 2), units = "coefficient")
 #' leave_one_out(fit)
 #' @export
 sensitivity <- function(fit, bound = 1, units = "std_error", level = 0.95) {
-  call_python("sensitivity", x = check_fit(fit), bound = bound, units = units, level = level)
+  named_table(call_python("sensitivity", x = check_fit(fit), bound = bound, units = units, level = level))
 }
 
 #' @rdname sensitivity
 #' @export
-leave_one_out <- function(fit, level = 0.95, interval = "wald") {
-  call_python("leave_one_out", x = check_fit(fit), level = level, interval = interval)
+leave_one_out <- function(fit, level = 0.95, interval = NULL) {
+  named_table(call_python("leave_one_out", x = check_fit(fit), level = level, interval = interval))
 }
 
 #' Inference for a function of the coefficients
@@ -138,7 +140,7 @@ leave_one_out <- function(fit, level = 0.95, interval = "wald") {
 #' @param fit From [fit_target()], [combine_sites()] or [federate()].
 #' @param f A smooth function that takes the named vector of coefficients and returns numbers.
 #' @param level The confidence level.
-#' @return A data frame with a row for each number: `term`, `estimate`, `std_error`, the Wald interval
+#' @return A data frame with a row for each number: `term`, `estimate`, `std_error`, the fit's own kind of interval
 #'   (`conf_low`, `conf_high`) and `p_value`.
 #' @examplesIf fedstan:::python_ready()
 #' target <- fit_target(fed_quantile(sbp ~ age), head(fed_nhanes(), 500), seed = 1, sampler = "metropolis")
@@ -165,7 +167,7 @@ delta_method <- function(fit, f, level = 0.95) {
     })
   }
   withCallingHandlers(
-    call_python("transform", x = fit, level = level, .function = guarded),
+    named_table(call_python("transform", x = fit, level = level, .function = guarded)),
     fedstan_error = function(error) {
       if (!is.null(failure)) {
         abort("f failed: ", failure, ". It gets a vector named ", toString(names(fit$coefficients)), ".")

@@ -5,36 +5,42 @@
 #'
 #' @param object,x From [fit_target()], [combine_sites()] or [federate()].
 #' @param level,conf.level The confidence level.
-#' @param interval The `"wald"` interval assumes that the borrowed sites share the target's coefficients. The
-#'   `"robust"` one, for combined fits, keeps its level whatever they hold; it changes the interval and the
-#'   p-value, not the estimate or its standard error. After `borrow = "partial"`,
-#'   the first is the posterior interval.
+#' @param interval By default the fit's own: partial pooling after `borrow = "partial"`, and otherwise Wald. A
+#'   combined fit gives any of three. `"partial"` allows for differences between sites. `"wald"` takes the
+#'   borrowed sites to share the target's coefficients; of a partial fit, it is what `borrow = "adaptive"`
+#'   gives. `"robust"` keeps its level whatever the sources hold, and leaves the fit's estimate and standard
+#'   error as they are.
 #' @param parm Terms, by name or position. By default, all.
 #' @param complete Ignored, since no coefficient is ever aliased.
 #' @param conf.int Whether to include the interval.
+#' @param exponentiate Whether to exponentiate the estimate and the interval, as for a logged outcome.
+#' @param effects,parametric For packages such as mice, which pass them. Every term is fixed and parametric.
 #' @param ... Must be empty.
 #' @return `summary()` gives a list whose `coefficients` is a data frame by term of `estimate`, `std_error`,
 #'   `conf_low`, `conf_high` and `p_value`; `as.data.frame()` and `knitr::kable()` take that table. `tidy()`
-#'   gives it under broom's names, and `glance()` one row of counts.
+#'   gives it under broom's names, and `glance()` one row of counts. Each names its method: a table when it is
+#'   printed and in its attribute `interval`, `glance()` in a column, and `confint()` in a message.
 #'   `nobs()` counts the rows used at the target and at the sources borrowed from.
 #' @seealso [performance()], [joint_test()], [predict.fedstan_estimate()], [plot.fedstan_estimate()],
 #'   [sensitivity()], [fedstan_with_others]
 #' @examplesIf fedstan:::python_ready()
 #' groups <- split(fed_nhanes(), ~group)
-#' fit <- federate(fed_quantile(sbp ~ age + sex), groups[[1]], groups[2:3], seed = 1, sampler = "metropolis")
+#' model <- fed_quantile(sbp ~ age + sex)
+#' fit <- federate(model, groups[[1]], groups[2:3], borrow = "partial", seed = 1, sampler = "metropolis")
 #' summary(fit, interval = "robust")
 #' confint(fit, "sexMale", level = 0.9)
 #' tidy(fit)
 #' glance(fit)
 #' @export
-summary.fedstan_estimate <- function(object, level = 0.95, interval = "wald", ...) {
+summary.fedstan_estimate <- function(object, level = 0.95, interval = NULL, ...) {
   check_dots(...)
-  table <- call_python("summary", x = object, level = level, interval = interval)
-  printed <- call_python("printed", x = object, level = level)
+  found <- call_python("summary", x = object, level = level, interval = interval)
+  printed <- call_python("printed", x = object, level = level, interval = interval)
+  found$table <- by_term(found$table)
   structure(
     list(
-      coefficients = by_term(table), partial = if (!is_partial(object)) by_term(printed$partial),
-      level = level, interval = if (is_partial(object) && interval == "wald") "partial pooling" else interval,
+      coefficients = named_table(found), partial = if (!is_partial(object)) by_term(printed$partial),
+      level = level, interval = if (found$interval %in% c("Wald", "target only")) "wald" else found$interval,
       title = object$title, site = object$site, nobs = stats::nobs(own_fit(object)),
       sites = object[["sites"]], warnings = object$warnings, printed = printed$text
     ),
@@ -44,6 +50,25 @@ summary.fedstan_estimate <- function(object, level = 0.95, interval = "wald", ..
 
 is_partial <- function(x) {
   identical(x[["borrow"]], "partial")
+}
+
+# A table that says, when it is printed, which method gave it.
+named_table <- function(found) {
+  structure(found$table, interval = found$interval, rows = nrow(found$table), class = c("fedstan_table", "data.frame"))
+}
+
+#' @export
+print.fedstan_table <- function(x, ...) {
+  # rbind() keeps the first table's attributes, and the other rows may be another method's.
+  if (identical(attr(x, "rows"), nrow(x))) {
+    cat("Method: ", attr(x, "interval"), "\n", sep = "")
+  }
+  NextMethod()
+}
+
+# An object that an earlier version saved has no `interval`.
+method_name <- function(x) {
+  if (is.null(x[["interval"]])) call_python("refreshed", x = x)$interval else x$interval
 }
 
 by_term <- function(table) {
@@ -73,7 +98,8 @@ print.fedstan_summary <- function(x, ...) {
 
 #' @export
 print.fedstan_estimate <- function(x, ...) {
-  writeLines(if (is.null(x$printed)) call_python("printed", x = x, level = 0.95)$text else x$printed)
+  lines <- x$printed
+  writeLines(if (is.null(lines)) call_python("printed", x = x, level = 0.95, interval = NULL)$text else lines)
   invisible(x)
 }
 
@@ -114,10 +140,14 @@ nobs.fedstan_estimate <- function(object, ...) {
 #' @rdname summary.fedstan_estimate
 #' @importFrom stats confint
 #' @export
-confint.fedstan_estimate <- function(object, parm, level = 0.95, interval = "wald", ...) {
+confint.fedstan_estimate <- function(object, parm, level = 0.95, interval = NULL, ...) {
   check_dots(...)
-  table <- by_term(call_python("summary", x = object, level = level, interval = interval))
-  limits <- as.matrix(table[c("conf_low", "conf_high")])
+  found <- call_python("summary", x = object, level = level, interval = interval)
+  # The matrix must stay as other packages expect it, so the name goes beside it.
+  if (is.null(interval) && inherits(object, "fedstan_fit")) {
+    note("Method: ", found$interval)
+  }
+  limits <- as.matrix(by_term(found$table)[c("conf_low", "conf_high")])
   colnames(limits) <- paste(format(50 * c(1 - level, 1 + level), trim = TRUE, digits = 3), "%")
   if (missing(parm)) {
     return(limits)
@@ -140,14 +170,24 @@ generics::glance
 
 #' @rdname summary.fedstan_estimate
 #' @export
-tidy.fedstan_estimate <- function(x, conf.int = TRUE, conf.level = 0.95, interval = "wald", ...) {
+tidy.fedstan_estimate <- function(x, conf.int = TRUE, conf.level = 0.95, interval = NULL, ...,
+                                  exponentiate = FALSE, effects = "fixed", parametric = TRUE) {
   check_dots(...)
-  if (!isTRUE(conf.int) && !isFALSE(conf.int)) {
-    abort("conf.int must be TRUE or FALSE.")
+  flags <- list(conf.int = conf.int, exponentiate = exponentiate)
+  for (name in names(Filter(function(flag) !isTRUE(flag) && !isFALSE(flag), flags))) {
+    abort(name, " must be TRUE or FALSE.")
   }
-  table <- call_python("summary", x = x, level = conf.level, interval = interval)
-  names(table) <- chartr("_", ".", names(table))
-  table[c("term", "estimate", "std.error", "p.value", if (conf.int) c("conf.low", "conf.high"))]
+  if (!"fixed" %in% effects || isFALSE(parametric)) {
+    abort("A fit has only fixed, parametric terms. For the spread between sites, see its $heterogeneity.")
+  }
+  found <- call_python("summary", x = x, level = conf.level, interval = interval)
+  table <- stats::setNames(found$table, chartr("_", ".", names(found$table)))
+  if (exponentiate) {
+    scaled <- c("estimate", "conf.low", "conf.high")
+    table[scaled] <- exp(table[scaled])
+  }
+  found$table <- table[c("term", "estimate", "std.error", "p.value", if (conf.int) c("conf.low", "conf.high"))]
+  named_table(found)
 }
 
 #' @rdname summary.fedstan_estimate
@@ -159,7 +199,7 @@ glance.fedstan_estimate <- function(x, ...) {
   data.frame(
     nobs = x$nobs, nobs.target = own$nobs, n.sources = NROW(sites),
     n.borrowed = sum(sites$status == "borrowed"), target.weight = 1 - sum(sites$weight),
-    max.r.hat = max(own$diagnostics$r_hat), min.ess = min(own$diagnostics$ess)
+    max.r.hat = max(own$diagnostics$r_hat), min.ess = min(own$diagnostics$ess), interval = method_name(x)
   )
 }
 
@@ -168,7 +208,7 @@ glance.fedstan_estimate <- function(x, ...) {
 #' @param object,x From [fit_target()], [combine_sites()] or [federate()].
 #' @param data For `augment()`, another name for `newdata`.
 #' @param newdata A data frame, a path or [site_data()]. It is required, since a fit keeps no rows.
-#' @param interval `"none"`, or `"confidence"` for the Wald interval of each fitted value.
+#' @param interval `"none"`, or `"confidence"` for the fit's own kind of interval at each fitted value.
 #' @param level,conf.level The confidence level.
 #' @param ... Must be empty.
 #' @return One value for each row, `NA` where a predictor is missing. With an interval, a matrix with the

@@ -1,8 +1,9 @@
 #' Fits in other packages
 #'
-#' `car::linearHypothesis()`, `car::Anova()`, `emmeans::emmeans()` and `multcomp::glht()` take a fit. They use
-#' its `coef()` and `vcov()`, and with weights or few clusters, the fewest degrees of freedom of any term.
-#' Their intervals are symmetric, so they differ a little from partial pooling's, and cannot have an open end.
+#' `car::linearHypothesis()`, `car::Anova()`, `emmeans::emmeans()` and `multcomp::glht()` take a fit. car's
+#' p-values are the fit's own, as in [joint_test()], unless you choose another test or covariance. emmeans and
+#' multcomp use only `coef()` and `vcov()`, and with weights or few clusters, the fewest degrees of freedom of
+#' any term. So they give a normal approximation to partial pooling, whose tails are heavier, and no open end.
 #'
 #' A fit keeps no rows. `emmeans()` looks for the target's data under the name that the fit's call gave them,
 #' or takes them as `data`. For a rank model it gives means of the score.
@@ -62,10 +63,58 @@ warn_of_open_ends <- function(object) {
   }
 }
 
+# For a package that knows only coef() and vcov().
+note_approximation <- function(object) {
+  if (is_partial(object)) {
+    note(
+      "These are normal approximations to partial pooling, whose tails are heavier, so small p-values come out ",
+      "too small. For the fit's own, use joint_test(), predict() or delta_method()."
+    )
+  }
+}
+
 # car's own default is the chi-squared test, which would ignore few clusters.
 chosen_test <- function(model) {
-  warn_of_open_ends(model)
   if (is.null(model$df.residual)) "Chisq" else "F"
+}
+
+# Put the fit's own p-values in car's table, unless the caller chose another test or covariance.
+with_own_p_values <- function(table, model, test, options, p_values) {
+  asked <- pmatch(setdiff(options, ""), c("vcov.", "coef.", "error.df"), duplicates.ok = TRUE)
+  if (is.na(pmatch(test[1], chosen_test(model))) || !all(is.na(asked))) {
+    warn_of_open_ends(model)
+    note_approximation(model)
+    return(table)
+  }
+  if (any(table$Df > 1 & !is.na(table[[ncol(table)]]), na.rm = TRUE)) {
+    warn_of_open_ends(model)
+  }
+  table[[ncol(table)]][!is.na(table[[ncol(table)]])] <- p_values()
+  attr(table, "heading") <- c(attr(table, "heading"), paste0("Method: ", method_name(model)))
+  table
+}
+
+own_p_values <- function(model, contrasts) {
+  call_python("test", x = model, hypotheses = lapply(unname(contrasts), contrast_rows))$table$p_value
+}
+
+# What car tests for a term. Type II ignores the interactions that contain it, by regressing them out.
+term_contrast <- function(label, model, type) {
+  factors <- attr(terms(model), "factors") > 0
+  assign <- refreshed(model)$design$assign
+  unit <- diag(length(assign))
+  at <- match(label, colnames(factors), nomatch = 0)
+  own <- assign == at
+  if (at == 0 || as.character(type[1]) %in% c("3", "III")) {
+    return(unit[own, , drop = FALSE])
+  }
+  containing <- assign %in% setdiff(which(colSums(factors[, at] & !factors) == 0), at)
+  if (!any(containing)) {
+    return(unit[own, , drop = FALSE])
+  }
+  v <- unname(vcov(model))
+  slopes <- t(solve(v[containing, containing, drop = FALSE], v[containing, own, drop = FALSE]))
+  unit[own, , drop = FALSE] - slopes %*% unit[containing, , drop = FALSE]
 }
 
 # nolint start: object_name_linter, object_length_linter. The generics are those of suggested packages.
@@ -73,7 +122,22 @@ chosen_test <- function(model) {
 #' @exportS3Method car::linearHypothesis
 linearHypothesis.fedstan_estimate <- function(model, hypothesis.matrix, rhs = NULL, test = chosen_test(model),
                                               ...) {
-  NextMethod(test = test)
+  table <- NextMethod(test = test)
+  with_own_p_values(table, model, test, ...names(), function() {
+    contrasts <- rbind(hypothesis.matrix)
+    if (is.character(hypothesis.matrix)) {
+      parsed <- rbind(car::makeHypothesis(names(coef(model)), hypothesis.matrix, rhs))
+      rhs <- parsed[, ncol(parsed)]
+      contrasts <- parsed[, -ncol(parsed), drop = FALSE]
+    }
+    if (all(rhs == 0)) {
+      own_p_values(model, list(unname(contrasts)))
+    } else if (nrow(contrasts) == 1) {
+      delta_method(model, function(b) sum(contrasts * b) - rhs)$p_value
+    } else {
+      table[[ncol(table)]][2]
+    }
+  })
 }
 
 #' @exportS3Method car::Anova
@@ -81,15 +145,16 @@ Anova.fedstan_estimate <- function(mod, type = "II", test.statistic = chosen_tes
   if (any(diag(vcov(mod)) == 0)) {
     abort("The term that fixes the scale cannot be tested. Use anova(fit), which leaves it out.")
   }
-  force(test.statistic)
-  withCallingHandlers(
-    NextMethod(test.statistic = test.statistic),
-    fedstan_warning = function(repeated) invokeRestart("muffleWarning")
-  )
+  table <- NextMethod(test.statistic = test.statistic)
+  with_own_p_values(table, mod, test.statistic, ...names(), function() {
+    labels <- rownames(table)[!is.na(table[[ncol(table)]])]
+    own_p_values(mod, lapply(labels, term_contrast, mod, type))
+  })
 }
 
 #' @exportS3Method multcomp::modelparm
 modelparm.fedstan_estimate <- function(model, coef., vcov., df = NULL, ...) {
   warn_of_open_ends(model)
+  note_approximation(model)
   NextMethod(df = if (is.null(df)) floor(c(model$df.residual, 0)[1]) else df)
 }

@@ -18,6 +18,16 @@ draw_figure <- function(.name, path, ...) {
   invisible()
 }
 
+labels_request <- function(labels) {
+  if (length(labels) == 0) {
+    return(NULL)
+  }
+  if (!has_own_names(labels) || !all(vapply(labels, is_string, TRUE))) {
+    abort("labels must give text for each name, as in labels = c(bmi = \"Body mass index\").")
+  }
+  lapply(as.list(labels), as.vector)
+}
+
 draw_mark <- function(mark, zoom) {
   if (!is.null(mark$text)) {
     size <- zoom * mark$size / (graphics::par("ps") * graphics::par("cex"))
@@ -41,7 +51,7 @@ draw_mark <- function(mark, zoom) {
 #' paragraph.
 #'
 #' @param x From [fit_target()], [combine_sites()] or [federate()].
-#' @param fit From [combine_sites()] or [federate()].
+#' @param fit From [combine_sites()] or [federate()], for one model or a list of them.
 #' @param kind `"forest"` for the estimates, `"trace"` for the target's chains, or `"roc"` for a score's ROC
 #'   curve on `newdata`. For a combined fit, also
 #'   `"sites"` for each source's dissimilarity and weight, `"heterogeneity"` for every site's own estimate, or
@@ -49,23 +59,33 @@ draw_mark <- function(mark, zoom) {
 #' @param path The file to write. A plot takes its format from the extension: `.png`, `.pdf` or `.svg`.
 #' @param level The confidence level.
 #' @param newdata For an ROC curve: new rows, whose outcome has two values.
+#' @param interval The result to lead with: `"partial"`, `"wald"` or `"robust"`. By default, the fit's own.
+#' @param labels Readable names, by column or by term, such as `c(bmi = "Body mass index")`. By default, the
+#'   variable labels of the target's data.
 #' @param ... Must be empty.
 #' @return The path, or `NULL` without one, invisibly.
 #' @examplesIf fedstan:::python_ready()
 #' groups <- split(fed_nhanes(), ~group)
-#' fit <- federate(fed_quantile(sbp ~ age + sex), groups[[1]], groups[2:3], seed = 1, sampler = "metropolis")
+#' model <- fed_quantile(sbp ~ age + sex)
+#' fit <- federate(model, groups[[1]], groups[2:3], borrow = "partial", seed = 1, sampler = "metropolis")
 #' plot(fit)
-#' write_report(fit, tempfile(fileext = ".html"))
+#' write_report(fit, tempfile(fileext = ".html"), labels = c(age = "Age (years)"))
 #' @export
-plot.fedstan_estimate <- function(x, kind = "forest", path = NULL, level = 0.95, newdata = NULL, ...) {
+plot.fedstan_estimate <- function(x, kind = "forest", path = NULL, level = 0.95, newdata = NULL,
+                                  interval = NULL, labels = NULL, ...) {
   check_dots(...)
   data <- if (!is.null(newdata)) data_request(newdata, "newdata")
-  draw_figure("plot", path, x = x, kind = kind, level = level, data = data)
+  draw_figure("plot", path,
+    x = x, kind = kind, level = level, data = data, interval = interval, labels = labels_request(labels)
+  )
 }
 
 #' @rdname plot.fedstan_estimate
 #' @export
-write_report <- function(fit, path, level = 0.95) {
-  call_python("report", x = check_fit(fit), path = check_path(path), level = level)
+write_report <- function(fit, path, level = 0.95, interval = NULL, labels = NULL) {
+  check_class(fit, c("fedstan_fit", "fedstan_scan_fit"), "fit", "the result of combine_sites() or federate()")
+  call_python("report",
+    x = fit, path = check_path(path), level = level, interval = interval, labels = labels_request(labels)
+  )
   invisible(path)
 }

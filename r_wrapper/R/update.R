@@ -60,6 +60,10 @@ update.fedstan_estimate <- function(object, formula., ..., evaluate = TRUE) { # 
     abort("Name each change, as in update(fit, borrow = \"partial\").")
   }
   of_step <- names(changes) %in% names(formals(eval(call[[1]])))
+  # The fit has settled its way of borrowing, and any warning about that has been given.
+  if (is.null(call[["borrow"]]) && !is.null(object[["borrow"]])) {
+    call$borrow <- object$borrow
+  }
   call[names(changes)[of_step]] <- changes[of_step]
   if (!missing(formula.) || !all(of_step)) {
     if (is.null(call$model)) {

@@ -8,7 +8,8 @@
 #' @param model From [fed_quantile()], [fed_rank()] or [fed_custom()], or a list of them: see [fedstan_scan].
 #'   A source gives it only for a custom objective.
 #' @param data,target A data frame, the path of a file, a design from `survey::svydesign()`, or [site_data()].
-#' @param weights,subset As in [stats::lm()]: sampling weights, and the rows to use.
+#' @param weights,subset As in [stats::lm()]: sampling weights, and the rows to use. `federate()` finds
+#'   them in each site's data.
 #' @param sources A named list of the sources' data, such as [split()] gives.
 #' @param site The name of the site that holds `data` or `target`.
 #' @param seed The same seed gives the same numbers, in R and in Python. By default one is drawn from R's
@@ -19,10 +20,11 @@
 #' @param disclosure From [fed_disclosure()].
 #' @param broadcast From [read_fedstan()], or the result of `fit_target()`. With the latter, the combined fit
 #'   keeps the draws.
-#' @param replies A list of replies, one from each source.
-#' @param borrow `"partial"` pools the sites partly, allowing for differences between them, and is the one to
-#'   report for real sites. `"adaptive"`, the paper's way, lets a lasso choose those that seem the same as the
-#'   target. `"all"`, or the names of sites, borrows without a penalty.
+#' @param replies A list of replies, one from each source, such as a fit's `$replies`.
+#' @param borrow `"partial"` gives partial pooling, which allows for differences between sites and is the one
+#'   to report for real sites. `"adaptive"` lets a lasso choose the sites that seem the same as the target, and
+#'   gives Wald intervals. `"all"`, or the names of sites, borrows without a penalty. Left unsaid, it is
+#'   `"adaptive"`, with a warning.
 #' @param prior_scale For `borrow = "partial"`: how much the sites are expected to differ, 0.07 by default.
 #' @param penalty `"group"`, the default, takes a site in or out whole. `"lasso"` penalises each weight, and
 #'   is the default under [paper_settings()].
@@ -35,7 +37,8 @@
 #'     and Monte Carlo error) and `$draws`.
 #'   * `respond()`: a reply, for [write_fedstan()].
 #'   * `check_data()`: every problem that a source's data have with a broadcast, by `severity` and `column`.
-#'   * `combine_sites()` and `federate()`: the combined fit, with `$target` (the target's own fit) and
+#'   * `combine_sites()` and `federate()`: the combined fit, with `$interval` (its method's name),
+#'     `$target` (the target's own fit), `$replies` and
 #'     `$sites` (each source's `n`, dissimilarity `statistic`, `p_value`, `weight`, `status` and `reason`).
 #'     With sources it also has `$partial` (the table under partial pooling) and `$heterogeneity` (each
 #'     term's standard deviation between sites).
@@ -46,9 +49,9 @@
 #'
 #' target <- fit_target(model, groups[["Mexican American"]], seed = 1, sampler = "metropolis")
 #' reply <- respond(target$broadcast, groups[["Other Hispanic"]], site = "Other Hispanic")
-#' combine_sites(target, list(reply))
+#' combine_sites(target, list(reply), borrow = "partial")
 #'
-#' federate(model, groups[[1]], groups[-1], site = names(groups)[1], seed = 1, sampler = "metropolis")
+#' federate(model, groups[[1]], groups[-1], borrow = "partial", seed = 1, sampler = "metropolis")
 #' @export
 fit_target <- function(model, data, site = "target", seed = NULL, sampler = "stan", settings = NULL,
                        disclosure = NULL, workers = NULL, cluster = NULL, weights = NULL, subset = NULL) {
@@ -90,10 +93,16 @@ check_data <- function(broadcast, data, disclosure = NULL, weights = NULL, subse
 
 #' @rdname fit_target
 #' @export
-combine_sites <- function(broadcast, replies, borrow = "adaptive", penalty = NULL, penalty_level = NULL,
+combine_sites <- function(broadcast, replies, borrow = NULL, penalty = NULL, penalty_level = NULL,
                           workers = NULL, cluster = NULL, prior_scale = NULL) {
   mend <- "read_fedstan(\"broadcast.json\"), the result of fit_target(), or a fit's $target"
   check_class(broadcast, c("fedstan_broadcast", "fedstan_target", "fedstan_scan_target"), "broadcast", mend)
+  if (is.null(replies)) {
+    abort(
+      "replies is NULL. Give a list of what respond() returns or read_fedstan() reads, or list() for the ",
+      "target's own result."
+    )
+  }
   if (inherits(replies, "fedstan_reply")) {
     replies <- list(replies)
   }
@@ -111,16 +120,38 @@ combine_sites <- function(broadcast, replies, borrow = "adaptive", penalty = NUL
 #' @rdname fit_target
 #' @export
 federate <- function(model, target, sources, site = "target", seed = NULL, sampler = "stan", settings = NULL,
-                     disclosure = NULL, borrow = "adaptive", penalty = NULL, workers = NULL, cluster = NULL,
-                     penalty_level = NULL, prior_scale = NULL) {
+                     disclosure = NULL, borrow = NULL, penalty = NULL, workers = NULL, cluster = NULL,
+                     penalty_level = NULL, prior_scale = NULL, weights = NULL, subset = NULL) {
+  rows <- rows_at_sites(substitute(weights), substitute(subset), parent.frame())
   result <- call_python("federate",
-    model = model_request(model), target = data_request(target, "target", model),
-    sources = sources_request(sources), site = unname(site), seed = chosen_seed(seed), sampler = sampler,
+    model = model_request(model), target = data_request(rows(target, "target"), "target", model),
+    sources = sources_request(sources, rows), site = unname(site), seed = chosen_seed(seed), sampler = sampler,
     settings = settings, disclosure = disclosure, borrow = borrow_request(borrow), penalty = penalty,
     workers = workers_for(model, workers, cluster), cluster = cluster, penalty_level = unname(penalty_level),
     prior_scale = prior_scale, .function = objective_caller(model)
   )
   with_origin(result, match.call(), "federate", model)
+}
+
+# Applies `weights` and `subset` to one site's data.
+rows_at_sites <- function(weights, subset, environment) {
+  force(environment)
+  function(data, name) {
+    data <- as_site_data(data, name)
+    tryCatch(
+      {
+        # Positions or a vector from the session would mean other people at each site.
+        for (expression in Filter(is.language, list(weights, subset))) {
+          named <- is.name(expression) && is_string(get0(as.character(expression), environment))
+          if (is.data.frame(data$data) && !named && !any(all.vars(expression) %in% names(data$data))) {
+            abort(deparse1(expression), " uses no column of the data. Write it in terms of columns.")
+          }
+        }
+        with_rows(data, weights, subset, environment)
+      },
+      fedstan_error = function(error) abort(sub("^target", "The target", name), ": ", conditionMessage(error))
+    )
+  }
 }
 
 chosen_seed <- function(seed) {
@@ -129,7 +160,7 @@ chosen_seed <- function(seed) {
 
 borrow_request <- function(borrow) {
   rules <- c("adaptive", "all", "partial")
-  if (is_string(borrow) && borrow %in% rules) unname(borrow) else as.list(unname(borrow))
+  if (is.null(borrow) || is_string(borrow) && borrow %in% rules) unname(borrow) else as.list(unname(borrow))
 }
 
 has_own_names <- function(x) {
@@ -137,11 +168,12 @@ has_own_names <- function(x) {
   length(given) == length(x) && !anyNA(given) && all(nzchar(given)) && !anyDuplicated(given)
 }
 
-sources_request <- function(sources) {
+sources_request <- function(sources, rows) {
   if (inherits(sources, c("data.frame", "fedstan_data")) || is_survey(sources) || !has_own_names(sources)) {
     abort("sources must be a list with a different name for each site, such as list(Leeds = data).")
   }
-  each(Map(data_request, as.list(sources), sprintf("The source %s", names(sources))))
+  request <- function(data, name) data_request(rows(data, name), name)
+  each(Map(request, as.list(sources), sprintf("The source %s", names(sources))))
 }
 
 #' Files that travel between sites
