@@ -18,6 +18,7 @@ from fedstan.bridge import frames, models, objects, plot_tables, wire
 from fedstan.bridge.names import Names, in_r_words
 from fedstan.bridge.wire import Vector, plain
 from fedstan.common.validation import choice, number
+from fedstan.display.characteristics import table_one
 from fedstan.display.content import fit_names
 from fedstan.display.report import write_report
 from fedstan.display.text import as_text
@@ -25,7 +26,7 @@ from fedstan.errors import FedstanError, FedstanWarning, UnsuitableDataError
 from fedstan.formulas import code_predictors
 from fedstan.formulas.preload import preload
 from fedstan.results.assessed import roc_of
-from fedstan.results.estimate import broadcast_of, by_interval, findings, with_labels
+from fedstan.results.estimate import brief_findings, broadcast_of, by_interval, findings, with_labels
 from fedstan.results.scan import report_of, scan_with_labels
 from fedstan.version import VERSION
 
@@ -95,7 +96,7 @@ class Request:
         return plain(value)
 
     def worded(self, message: str) -> str:
-        return in_r_words(message if self.known is None else self.known.in_text(message))
+        return in_r_words(message, self.known)
 
     @property
     def names(self) -> Names:
@@ -268,6 +269,10 @@ class Request:
 
     def do_performance(self, x: Any, data: fs.Table | None, level: float, model: Any) -> pd.DataFrame:
         return x.performance(data, level=level, **({} if model is None else {"model": self.own_copy(model)}))
+
+    def do_describe_sites(self, x: Any, labels: Any) -> pd.DataFrame:
+        found = with_labels(brief_findings(x, 0.95, objects.names_wording(self.names), None), labels)
+        return table_one(found.broadcast, found.replies, found.wording.column)
 
     def do_validation(self, x: fs.Fit, level: float) -> pd.DataFrame:
         return x.validation(level)

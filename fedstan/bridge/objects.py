@@ -32,7 +32,7 @@ def names_of(result: Broadcast | TargetFit | Fit, spellings: dict[str, str] | No
 
 def names_wording(names: Names) -> Wording:
     def reword(text: str) -> str:
-        return in_r_words(names.in_text(text))
+        return names.in_text(in_r_words(text, names))
 
     return Wording(labels=names.terms, reword=reword, formula=names.formula)
 
@@ -54,7 +54,7 @@ def to_r(result: Any, spellings: dict[str, str] | None = None, *, brief: bool = 
             ["fedstan_reply", "fedstan_message"],
             site=result.site,
             nobs=0 if result.summary is None else result.summary.rows.used,
-            warnings=strings(map(in_r_words, result.warnings)),
+            warnings=strings(result.warnings),
             state={"json": saved_text(result)},
         )
     names = names_of(result, spellings)
@@ -69,7 +69,7 @@ def to_r(result: Any, spellings: dict[str, str] | None = None, *, brief: bool = 
             **common,
             nobs=own_rows,
             term_names=strings(names.terms.values()),
-            warnings=strings(in_r_words(names.in_text(line)) for line in broadcast.warnings),
+            warnings=strings(map(names.in_text, broadcast.warnings)),
             state=state,
         )
     terms, shown = names.terms, None if brief else findings(result, wording=names_wording(names))
@@ -90,7 +90,7 @@ def to_r(result: Any, spellings: dict[str, str] | None = None, *, brief: bool = 
         "table": result.summary().rename(terms),
         "interval": method_of(result),
         "warnings": strings(
-            in_r_words(names.in_text(line))
+            names.in_text(line)
             for line in warning_lines(broadcast, record_of(result) if isinstance(result, Fit) else None)
         ),
     }
@@ -147,7 +147,9 @@ def _scan(result: Any, spellings: dict[str, str] | None) -> Vector:
         table=scan_table(result, shown.table, spellings),
         interval=shown.method,
         printed=strings(as_text(shown).splitlines()),
-        failures=result.failures,
+        failures=result.failures.assign(
+            reason=pd.Series([in_r_words(one.reason) for one in shown.failures], dtype=str)
+        ),
         **({"broadcast": _scan(result.broadcast, spellings)} if own else {}),
         state=state,
     )

@@ -10,7 +10,17 @@ from typing import Annotated, Any
 from typer import Option
 
 import fedstan as fs
-from fedstan.cli.options import Diagnostics, Level, TableOptions, Texts, numbers, option, pair, put
+from fedstan.cli.options import (
+    Diagnostics,
+    Level,
+    TableOptions,
+    Texts,
+    _dictionary,
+    numbers,
+    option,
+    pair,
+    put,
+)
 from fedstan.cli.transform import arithmetic
 from fedstan.cli.wording import for_shell
 from fedstan.cli.writing import check_outputs, write_table
@@ -23,20 +33,20 @@ from fedstan.runtime.progress import announce
 PLOTS = ("forest", "sites", "trace", "quadratic", "heterogeneity", "roc")
 TABLES = (
     "summary", "target", "sites", "cov", "diagnostics", "draws", "heterogeneity",
-    "leave-one-out", "sensitivity", "transform", "predict", "performance", "validation", "test",
+    "leave-one-out", "sensitivity", "transform", "predict", "performance", "validation", "test", "characteristics",
 )  # fmt: skip
 WITH_INTERVALS = ("summary", "target", "leave-one-out", "sensitivity", "transform", "predict", "test")
 Interval = Annotated[
     str | None, option("partial|wald|robust", "The result to give. By default, the fit's own.")
 ]
 Labels = Annotated[
-    Texts, option("NAME=TEXT", "A column's or a term's name in the report and the plots. Repeatable.")
+    Texts,
+    option("NAME=TEXT", "A column's or a term's name in the report, the plots and Table 1. Repeatable."),
 ]
 Tests = Annotated[
     Texts, option("TERM[+TERM]", "Test a factor, a spline or several terms jointly. Repeatable.")
 ]
 _PLUS = re.compile(r"\+(?![^(\[]*[)\]])")
-_OUTSIDE_BRACKETS = re.compile(r"((?:[^=()\[\]]|\[[^\]]*\]|\((?:[^()]|\([^()]*\))*\))+)=(.*)", re.DOTALL)
 _PICTURES = (".png", ".svg", ".pdf")
 
 
@@ -51,13 +61,13 @@ def paths_by_kind(flag: str, texts: Texts, kinds: Collection[str]) -> list[tuple
 
 
 def labels_in(texts: Texts) -> dict[str, str]:
-    """A name ends at the first = outside its brackets, as in `C(stage, ref=2)=Stage`."""
+    from fedstan.display.labels import checked
+
+    if (written := _dictionary("--labels", texts)) is not None:
+        return checked(written)
     labels: dict[str, str] = {}
     for text in texts or ():
-        parts = pair("--label", text, "'bmi=Body mass index'")
-        if found := _OUTSIDE_BRACKETS.fullmatch(text):
-            parts = found[1].strip(), found[2].strip()
-        put("--label", labels, *parts)
+        put("--labels", labels, *pair("--labels", text, "'bmi=Body mass index'"))
     return labels
 
 
@@ -92,14 +102,14 @@ class OutputOptions(Options):
     predict: Annotated[Path | None, option("DATA", "Give the fitted value of each row of a table.")] = None
     performance: Annotated[Path | None, option("DATA", "Measure the AUC or the loss on new rows.")] = None
     test: Tests = None
-    label: Labels = None
+    labels: Labels = None
 
     def check(self, inputs: Iterable[Path | None]) -> None:
         """Find every mistake that needs no fit, before the fit is paid for."""
         number("--level", self.level, above=0, below=1)
         if self.interval is not None:
             choice("--interval", self.interval, INTERVALS)
-        labels_in(self.label)
+        labels_in(self.labels)
         choice("--units", self.units, ("std_error", "coefficient"))
         self._bound()
         arithmetic(self.transform or ())
@@ -158,6 +168,7 @@ class OutputOptions(Options):
             "performance": lambda: fit.performance(
                 self.performance and reading.read(self.performance), level=self.level
             ),
+            "characteristics": lambda: fit.describe_sites(labels_in(self.labels)),
             "validation": lambda: fit.validation(self.level),
             "test": lambda: tested(fit, self.test).droplevel(1),
         }
@@ -204,7 +215,7 @@ class OutputOptions(Options):
         for kind, path in tables:
             write_table(path, with_interval(table(kind)) if kind in WITH_INTERVALS else table(kind))
             announce(f"Wrote {path}" + (f", with {intervals(kind)}" if kind in WITH_INTERVALS else ""))
-        found = with_labels(found, labels_in(self.label))
+        found = with_labels(found, labels_in(self.labels))
         for kind, path in plots:
             from fedstan.display.plots import plot
             from fedstan.results.assessed import roc_of

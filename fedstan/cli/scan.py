@@ -81,7 +81,7 @@ class ScanOutputs(Options):
     level: Level = 0.95
     interval: Interval = None
     report: Annotated[Path | None, option("FILE", "Write the report, one HTML file.")] = None
-    label: Labels = None
+    labels: Labels = None
 
     def check(self, inputs: Iterable[Path | None]) -> None:
         from fedstan.display.figures import file_format
@@ -89,7 +89,7 @@ class ScanOutputs(Options):
         number("--level", self.level, above=0, below=1)
         if self.interval is not None:
             choice("--interval", self.interval, INTERVALS)
-        labels_in(self.label)
+        labels_in(self.labels)
         if self.plot is not None:
             file_format(self.plot)
         elif self.plot_outcome or self.plot_term:
@@ -107,7 +107,7 @@ class ScanOutputs(Options):
             fit.save(self.out)
             announce(f"Wrote {self.out}")
         fit = scan_by(fit, self.interval)
-        found, labels = scan_shown(fit, self.level, self.interval), labels_in(self.label)
+        found, labels = scan_shown(fit, self.level, self.interval), labels_in(self.labels)
         print(as_text(found))
         tables = {"summary": with_interval(found.table), "failures": fit.failures}
         if self.test:

@@ -117,7 +117,7 @@ def combine(
     Examples:
       fedstan combine broadcast.json leeds.json oslo.json --borrow partial --out fit.json --table table.csv
       fedstan combine boston-fit.json leeds.json oslo.json --borrow partial --plot trace=trace.png
-      fedstan combine fit.json --interval partial --report report.html --label "bmi=Body mass index"
+      fedstan combine fit.json --interval partial --report report.html --labels "bmi=Body mass index"
       fedstan combine fit.json --interval robust --leave-one-out --sensitivity 1
       fedstan combine fit.json --predict new.csv --table predict=fitted.csv
       fedstan combine fit.json --test stage --performance new.csv --plot roc=roc.png

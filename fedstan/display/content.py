@@ -21,10 +21,10 @@ from fedstan.display.formatting import (
 )
 from fedstan.display.naming import TARGET_ONLY
 from fedstan.display.sites import about, answered, causes, how_drawn, lenders, rows_of, summaries, target_name
-from fedstan.exchange import Summary
 
 DOUBTFUL_FIT = 0.95  # of the variation explained
 SAMPLERS = {"stan": "Stan's No-U-Turn sampler", "metropolis": "adaptive Metropolis"}
+_SITES_HEADER = ["Site", "Rows", "Dissimilarity", "p", "Weight", "Status", "Reason"]
 _MOST_COMPARED, _MOST_SOURCES = 6, 6  # terms and sites in the tables of a print, so that it fits a screen
 
 
@@ -250,9 +250,7 @@ def _site_rows(fit: FitFindings) -> list[list[str]]:
 
 
 def _sites(fit: FitFindings) -> Section:
-    grid = Grid(
-        ["Site", "Rows", "Dissimilarity", "p", "Weight", "Status", "Reason"], _site_rows(fit), prose=2
-    )
+    grid = Grid(_SITES_HEADER, _site_rows(fit), prose=2)
     note = (
         "If a source shares the target's coefficients, its dissimilarity is chi-squared on "
         f"{counted(degrees_of_freedom(fit), 'degree')} of freedom. Weight is a site's share of the "
@@ -262,15 +260,15 @@ def _sites(fit: FitFindings) -> Section:
 
 
 def _chief_sites(fit: FitFindings) -> Section:
-    """Without the reasons. Of many sources, those with the most weight."""
-    (own, *rows), weights = (row[:-1] for row in _site_rows(fit)), fit.sites["weight"].to_numpy()
+    """Of many sources, those with the most weight."""
+    (own, *rows), weights = _site_rows(fit), fit.sites["weight"].to_numpy()
     if len(rows) > _MOST_SOURCES:
         chief, rest = np.split(np.argsort(-weights, kind="stable"), [_MOST_SOURCES - 1])
-        others: list[Summary] = [one for at in rest if (one := fit.replies[at].summary)]
+        others = [one for at in rest if (one := fit.replies[at].summary)]
         used = f"{about(others)}{sum(one.rows.used for one in others):,}"
-        last = [f"{len(rest)} others", used, "-", "-", share(weights[rest].sum()), ""]
+        last = [f"{len(rest)} others", used, "-", "-", share(weights[rest].sum()), "", ""]
         rows = [*(rows[at] for at in chief), last]
-    grid = Grid(["Site", "Rows", "Dissimilarity", "p", "Weight", "Status"], [own, *rows], prose=1)
+    grid = Grid(_SITES_HEADER, [own, *rows], prose=2)
     blind = [
         f"{site} could not inform {listed(list(map(fit.label, one.uninformed)))}."
         for site, one in answered(fit)

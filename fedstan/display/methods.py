@@ -8,7 +8,7 @@ from fedstan.display.findings import Borrowed, Findings, FitFindings, ScanFindin
 from fedstan.display.formatting import counted, listed, percent, plain, some
 from fedstan.display.naming import PARTIAL, ROBUST, TARGET_ONLY
 from fedstan.display.scan_content import rows_by_model, span
-from fedstan.display.sites import answered, how_drawn, lenders, rows_of, rows_used
+from fedstan.display.sites import answered, how_drawn, lenders, rounded, rows_of, rows_used
 from fedstan.formulas.coding import layout
 from fedstan.models.rank.model import RankFamily
 
@@ -97,7 +97,7 @@ def _estimand(fit: Findings) -> list[str]:
     """All that decides what the coefficients mean."""
     model, formula, sentences = fit.broadcast.model, layout(fit.broadcast.coding).formula, []
     if any(one.rows.used < one.rows.read for _, one in answered(fit)):
-        sentences.append("Each site used only its complete, eligible rows, and nothing was imputed.")
+        sentences.append("Each site used only its complete, eligible rows.")
     if isinstance(model, RankFamily) and formula.outcome.op == "Surv":
         sentences.append(
             "Censored times were compared by Harrell's pairs, with no horizon."
@@ -153,7 +153,19 @@ def _sources(fit: Findings) -> list[str]:
 
 
 def _disclosure(fit: Findings) -> list[str]:
-    return []
+    sites = answered(fit)
+
+    def who(chosen: list[str]) -> str:
+        return "each site" if len(chosen) == len(sites) else listed(chosen)
+
+    sentences = []
+    if noisy := [site for site, one in sites if one.rules and one.rules.min_cell > 1]:
+        sentences.append(
+            f"To protect individuals, a little noise was added to the summary sent by {who(noisy)}."
+        )
+    if coarse := [site for site, one in sites if rounded(one)]:
+        sentences.append(f"Counts of rows were rounded by {who(coarse)}, under export rules.")
+    return sentences
 
 
 def _borrowing(fit: Findings) -> list[str]:

@@ -70,9 +70,9 @@ def estimand_notes(result: Findings) -> list[str]:
 def ties(result: Findings) -> list[str]:
     sites = answered(result)
     spread = [site for site, summary in sites if summary.ties_spread]
-    # Older files say only that spreading was allowed.
+    # Older files, which record no rules either, say only that spreading was allowed.
     allowed = getattr(result.broadcast.model, "spread_ties", False)
-    unknown = [site for site, summary in sites if allowed and not summary.ties_spread]
+    unknown = [site for site, one in sites if allowed and not one.ties_spread and one.rules is None]
 
     def where(names: list[str]) -> str:
         return (
@@ -81,12 +81,8 @@ def ties(result: Findings) -> list[str]:
 
     clauses = [f"were spread{where(spread)}"] * bool(spread)
     clauses += [f"may have been spread{where(unknown)}"] * bool(unknown)
-    if not clauses:
-        return []
-    return [
-        f"Tied outcomes {', and '.join(clauses)}, evenly over their rounding intervals, so the quantile is that "
-        "of the outcome before rounding."
-    ]
+    said = f"Tied outcomes {', and '.join(clauses)}, to estimate the quantile of the outcome before rounding."
+    return [said] * bool(clauses)
 
 
 def own_terms(result: Findings) -> str:

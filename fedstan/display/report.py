@@ -12,6 +12,7 @@ import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from fedstan.display import content
+from fedstan.display.characteristics import table_one_section
 from fedstan.display.content import Grid, Section
 from fedstan.display.findings import Findings, FitFindings, Pooling, ScanFindings
 from fedstan.display.formatting import amount, percent, plain
@@ -64,7 +65,7 @@ def write_report(fit: FitFindings, path: PathLike) -> None:
             privacy=what_left(fit),
             level=percent(fit.level),
             method=fit.method,
-            characteristics=None,
+            characteristics=table_one_section(fit.broadcast, fit.replies, fit.wording.column),
             images={kind: _image(partial(plot, fit, kind, None)) for kind in kinds},
             sensitivity=_sensitivity(fit),
             spread=fit.pooling and _spread(fit, fit.pooling),

@@ -104,7 +104,7 @@ def _chosen(option: str, given: object, present: list[str]) -> Collection[str]:
         if name not in present:
             raise FedstanError(
                 Notice(
-                    "{option} names {name:term}, which has no curve. Choose from {present:term}{more}.",
+                    "{option:named} names {name:term}, which has no curve. Choose from {present:term}{more}.",
                     option=option,
                     name=name,
                     present=(distinct := list(dict.fromkeys(present)))[:12],

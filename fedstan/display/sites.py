@@ -33,7 +33,7 @@ def target_name(broadcast: Broadcast) -> str:
 
 def rounded(summary: Summary) -> bool:
     """Whether the site's disclosure rules rounded its counts of rows."""
-    return False
+    return summary.rules is not None and summary.rules.step > 1
 
 
 def about(sites: Iterable[Summary]) -> str:

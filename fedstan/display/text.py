@@ -46,6 +46,9 @@ def _table(grid: Grid) -> list[str]:
     words = len(grid.header) - grid.prose
     widths = {j: max(cell_len(row[j]) for row in rows) for j in range(1, len(grid.header))}
     taken = sum(width + len(_GAP) for width in widths.values())
+    if grid.prose > 1 and taken + max(cell_len(row[0]) for row in rows) > WIDTH:
+        # Sentences squeezed into a narrow column are hard to read. The report and the result's own table have them.
+        return _table(Grid(grid.header[:-1], [row[:-1] for row in grid.rows], prose=grid.prose - 1))
     room = min(_NAME_WIDTH, WIDTH - taken)
     first = max(len(grid.header[0]), *(cell_len(row[0]) * (cell_len(row[0]) <= room) for row in rows))
 

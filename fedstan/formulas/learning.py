@@ -48,8 +48,7 @@ def learn(
         least = least * _most_visits(extract, rows) if least > 1 else 1
         for name, column in columns.items():
             if column.kind == "number":
-                summary = summarised(column, rows.number(name), least, noise)
-                columns[name] = summary.model_copy(update={"label": column.label})
+                columns[name] = summarised(column, rows.number(name), least, noise)
         terms = tuple(design_products(parsed, columns, intercept))
         constants: dict[str, Constant] = {}
         evaluator = Evaluator(rows, columns, constants)

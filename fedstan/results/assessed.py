@@ -1,16 +1,18 @@
-"""What the target's own fit and the combined one share: their performance, and their plots."""
+"""What the target's own fit and the combined one share: their performance, their sites' people, and their plots."""
 
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from fedstan.common.arrays import Array
+from fedstan.display.characteristics import table_one
+from fedstan.display.findings import Wording
 from fedstan.display.labels import Labels
 from fedstan.errors import FedstanError
 from fedstan.exchange import chart_of
 from fedstan.models.model import Model
 from fedstan.results import performance
-from fedstan.results.estimate import Estimate, by_interval, findings, with_labels
+from fedstan.results.estimate import Estimate, brief_findings, by_interval, findings, with_labels
 from fedstan.runtime.files import PathLike
 from fedstan.tables.table import Data
 
@@ -60,6 +62,24 @@ class Assessed(Estimate):
 
     def _from_files(self, level: float) -> pd.DataFrame | None:
         return None if self._broadcast.summary.performance is None else self.performance(level=level)
+
+    def describe_sites(self, labels: Labels = None) -> pd.DataFrame:
+        """Table 1: the people at each site, with a column for each, by `characteristic` and `statistic`.
+
+        NaN is a figure that a site withheld, or that does not apply.
+
+        Parameters
+        ----------
+        labels
+            Readable names, by column. By default, the variable labels of the target's file.
+
+        Examples
+        --------
+        >>> fit.describe_sites({"age": "Age (years)"}).loc["Age (years)"].index.tolist()
+        ['mean', 'sd', 'standardised difference']
+        """
+        found = with_labels(brief_findings(self, 0.95, Wording(), None), labels)
+        return table_one(self._broadcast, found.replies, found.wording.column)
 
     def plot(
         self,

@@ -74,13 +74,7 @@ class _Scan(Generic[Result]):
                     Notice("The model {name!r} failed. {reason}", name=name, reason=failure.reason)
                 )
         near = get_close_matches(str(name), self._fits, n=1, cutoff=0)[0]
-        raise FedstanError(
-            Notice(
-                "No model is named {name!r}. Did you mean {near!r}? {list(...):call} gives the names.",
-                name=name,
-                near=near,
-            )
-        )
+        raise FedstanError(f"No model is named {name!r}. Did you mean {near!r}? list(...) gives the names.")
 
     @property
     def failures(self) -> pd.DataFrame:

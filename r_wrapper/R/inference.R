@@ -41,6 +41,27 @@ validation <- function(fit, level = 0.95) {
   call_python("validation", x = check_fit(fit), level = level)
 }
 
+#' Table 1: the people at each site
+#'
+#' Each site describes the rows that the model used, without weights, unless its disclosure rules withhold
+#' that. Counts are rounded and carry a little noise.
+#'
+#' @param fit From [fit_target()], [combine_sites()] or [federate()].
+#' @param labels Readable names, by column, such as `c(bmi = "Body mass index")`. By default, the variable
+#'   labels of the target's data.
+#' @return A data frame of each `characteristic` and `statistic`, and a column for each site. `NA` is a figure
+#'   that was withheld, or that does not apply.
+#' @examplesIf fedstan:::python_ready()
+#' groups <- split(fed_nhanes(), ~group)
+#' model <- fed_quantile(sbp ~ age + sex)
+#' fit <- federate(model, groups[[1]], groups[2:3], borrow = "partial", seed = 1, sampler = "metropolis")
+#' describe_sites(fit, labels = c(age = "Age (years)"))
+#' @export
+describe_sites <- function(fit, labels = NULL) {
+  check_class(fit, "fedstan_estimate", "fit", "one model's fit, such as scan$fits[[1]] of a list of models")
+  call_python("describe_sites", x = fit, labels = labels_request(labels))
+}
+
 #' Joint tests
 #'
 #' `joint_test()` is the chi-squared test that several coefficients, or combinations of them, are all zero. For a list

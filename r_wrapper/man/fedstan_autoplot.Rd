@@ -11,10 +11,19 @@ autoplot.fedstan_estimate(
   kind = "forest",
   level = 0.95,
   newdata = NULL,
+  interval = NULL,
+  labels = NULL,
   ...
 )
 
-autoplot.fedstan_scan(object, terms = NULL, level = 0.95, ...)
+autoplot.fedstan_scan(
+  object,
+  terms = NULL,
+  level = 0.95,
+  interval = NULL,
+  labels = NULL,
+  ...
+)
 }
 \arguments{
 \item{object}{From \code{\link[=fit_target]{fit_target()}}, \code{\link[=combine_sites]{combine_sites()}} or \code{\link[=federate]{federate()}}.}
@@ -27,6 +36,11 @@ curve on \code{newdata}. For a combined fit, also
 \item{level}{The confidence level.}
 
 \item{newdata}{For an ROC curve: new rows, whose outcome has two values.}
+
+\item{interval}{The result to lead with: \code{"partial"}, \code{"wald"} or \code{"robust"}. By default, the fit's own.}
+
+\item{labels}{Readable names, by column or by term, such as \code{c(bmi = "Body mass index")}. By default, the
+variable labels of the target's data.}
 
 \item{...}{Must be empty.}
 
@@ -42,7 +56,8 @@ to restyle or add to. Each one's \verb{$data} is the table that it draws.
 \examples{
 \dontshow{if (fedstan:::python_ready() && requireNamespace("ggplot2", quietly = TRUE)) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}
 groups <- split(fed_nhanes(), ~group)
-fit <- federate(fed_quantile(sbp ~ age + sex), groups[[1]], groups[2:3], seed = 1, sampler = "metropolis")
+model <- fed_quantile(sbp ~ age + sex)
+fit <- federate(model, groups[[1]], groups[2:3], borrow = "partial", seed = 1, sampler = "metropolis")
 ggplot2::autoplot(fit) + ggplot2::theme_minimal()
 \dontshow{\}) # examplesIf}
 }

@@ -7,17 +7,18 @@
 \alias{plot.fedstan_scan}
 \title{Many models at once}
 \usage{
-\method{summary}{fedstan_scan}(object, level = 0.95, interval = "wald", ...)
+\method{summary}{fedstan_scan}(object, level = 0.95, interval = NULL, ...)
 
-\method{tidy}{fedstan_scan}(x, conf.level = 0.95, interval = "wald", ...)
+\method{tidy}{fedstan_scan}(x, conf.level = 0.95, interval = NULL, ...)
 
 \method{plot}{fedstan_scan}(
   x,
   outcomes = NULL,
   terms = NULL,
   level = 0.95,
-  interval = "wald",
+  interval = NULL,
   path = NULL,
+  labels = NULL,
   ...
 )
 }
@@ -26,13 +27,15 @@
 
 \item{level, conf.level}{The confidence level.}
 
-\item{interval}{\code{"wald"}, or \code{"robust"} after combining.}
+\item{interval}{After combining: \code{"partial"}, \code{"wald"} or \code{"robust"}. By default, the scan's own.}
 
 \item{...}{Must be empty.}
 
 \item{outcomes, terms}{Those to draw. By default, all.}
 
 \item{path}{A file to draw in, instead of the current device.}
+
+\item{labels}{Readable names, by column or by term. By default, the variable labels of the target's data.}
 }
 \value{
 \code{summary()} gives a data frame with a row for each \code{model} and \code{term}. Its \code{q_value} is Benjamini
@@ -45,13 +48,14 @@ others. The list's names, if it has any, name the models.
 }
 \details{
 The result has \verb{$fits}, each model's own fit by name, and \verb{$failures}. That of \code{fit_target()} also has the
-\verb{$broadcast} for \code{\link[=respond]{respond()}} and \code{\link[=combine_sites]{combine_sites()}}.
+\verb{$broadcast} for \code{\link[=respond]{respond()}} and \code{\link[=combine_sites]{combine_sites()}}. \code{\link[=write_report]{write_report()}} takes a combined one.
 }
 \examples{
 \dontshow{if (fedstan:::python_ready()) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}
 groups <- split(fed_nhanes(), ~group)
 models <- fed_quantile(sbp ~ age + sex, tau = c(0.25, 0.5, 0.75))
-scan <- federate(models, groups[[1]], groups[5], seed = 1, sampler = "metropolis", workers = 1)
+scan <- federate(models, groups[[1]], groups[5], borrow = "partial", seed = 1, sampler = "metropolis",
+                 workers = 1)
 subset(summary(scan), term == "age")
 plot(scan, terms = "sexMale")
 

@@ -18,9 +18,10 @@
 \code{model.matrix()} gives the columns that the coefficients multiply.
 }
 \description{
-\code{car::linearHypothesis()}, \code{car::Anova()}, \code{emmeans::emmeans()} and \code{multcomp::glht()} take a fit. They use
-its \code{coef()} and \code{vcov()}, and with weights or few clusters, the fewest degrees of freedom of any term.
-Their intervals are symmetric, so they differ a little from partial pooling's, and cannot have an open end.
+\code{car::linearHypothesis()}, \code{car::Anova()}, \code{emmeans::emmeans()} and \code{multcomp::glht()} take a fit. car's
+p-values are the fit's own, as in \code{\link[=joint_test]{joint_test()}}, unless you choose another test or covariance. emmeans and
+multcomp use only \code{coef()} and \code{vcov()}, and with weights or few clusters, the fewest degrees of freedom of
+any term. So they give a normal approximation to partial pooling, whose tails are heavier, and no open end.
 }
 \details{
 A fit keeps no rows. \code{emmeans()} looks for the target's data under the name that the fit's call gave them,

@@ -40,7 +40,7 @@ check_data(broadcast, data, disclosure = NULL, weights = NULL, subset = NULL)
 combine_sites(
   broadcast,
   replies,
-  borrow = "adaptive",
+  borrow = NULL,
   penalty = NULL,
   penalty_level = NULL,
   workers = NULL,
@@ -57,12 +57,14 @@ federate(
   sampler = "stan",
   settings = NULL,
   disclosure = NULL,
-  borrow = "adaptive",
+  borrow = NULL,
   penalty = NULL,
   workers = NULL,
   cluster = NULL,
   penalty_level = NULL,
-  prior_scale = NULL
+  prior_scale = NULL,
+  weights = NULL,
+  subset = NULL
 )
 }
 \arguments{
@@ -85,18 +87,20 @@ generator, so \code{\link[=set.seed]{set.seed()}} governs it.}
 \item{workers, cluster}{For a list of models: the number of local processes, by default one for each core
 once the work proves long; or the address of a Dask scheduler, whose machines receive the rows.}
 
-\item{weights, subset}{As in \code{\link[stats:lm]{stats::lm()}}: sampling weights, and the rows to use.}
+\item{weights, subset}{As in \code{\link[stats:lm]{stats::lm()}}: sampling weights, and the rows to use. \code{federate()} finds
+them in each site's data.}
 
 \item{broadcast}{From \code{\link[=read_fedstan]{read_fedstan()}}, or the result of \code{fit_target()}. With the latter, the combined fit
 keeps the draws.}
 
 \item{decline}{If the data cannot support the model, return a reply that says so instead of an error.}
 
-\item{replies}{A list of replies, one from each source.}
+\item{replies}{A list of replies, one from each source, such as a fit's \verb{$replies}.}
 
-\item{borrow}{\code{"partial"} pools the sites partly, allowing for differences between them, and is the one to
-report for real sites. \code{"adaptive"}, the paper's way, lets a lasso choose those that seem the same as the
-target. \code{"all"}, or the names of sites, borrows without a penalty.}
+\item{borrow}{\code{"partial"} gives partial pooling, which allows for differences between sites and is the one
+to report for real sites. \code{"adaptive"} lets a lasso choose the sites that seem the same as the target, and
+gives Wald intervals. \code{"all"}, or the names of sites, borrows without a penalty. Left unsaid, it is
+\code{"adaptive"}, with a warning.}
 
 \item{penalty}{\code{"group"}, the default, takes a site in or out whole. \code{"lasso"} penalises each weight, and
 is the default under \code{\link[=paper_settings]{paper_settings()}}.}
@@ -114,7 +118,8 @@ Lists of plain R data, which survive \code{\link[=saveRDS]{saveRDS()}}. See \cod
 and Monte Carlo error) and \verb{$draws}.
 \item \code{respond()}: a reply, for \code{\link[=write_fedstan]{write_fedstan()}}.
 \item \code{check_data()}: every problem that a source's data have with a broadcast, by \code{severity} and \code{column}.
-\item \code{combine_sites()} and \code{federate()}: the combined fit, with \verb{$target} (the target's own fit) and
+\item \code{combine_sites()} and \code{federate()}: the combined fit, with \verb{$interval} (its method's name),
+\verb{$target} (the target's own fit), \verb{$replies} and
 \verb{$sites} (each source's \code{n}, dissimilarity \code{statistic}, \code{p_value}, \code{weight}, \code{status} and \code{reason}).
 With sources it also has \verb{$partial} (the table under partial pooling) and \verb{$heterogeneity} (each
 term's standard deviation between sites).
@@ -134,8 +139,8 @@ model <- fed_quantile(sbp ~ age + bmi + sex, site_specific = "(Intercept)")
 
 target <- fit_target(model, groups[["Mexican American"]], seed = 1, sampler = "metropolis")
 reply <- respond(target$broadcast, groups[["Other Hispanic"]], site = "Other Hispanic")
-combine_sites(target, list(reply))
+combine_sites(target, list(reply), borrow = "partial")
 
-federate(model, groups[[1]], groups[-1], site = names(groups)[1], seed = 1, sampler = "metropolis")
+federate(model, groups[[1]], groups[-1], borrow = "partial", seed = 1, sampler = "metropolis")
 \dontshow{\}) # examplesIf}
 }

@@ -19,10 +19,11 @@ coefficient, or a matrix with a row for each.}
 }
 \value{
 A data frame of the chi-squared \code{statistic}, its \code{df}, and its \code{p_value}, which allows for few
-clusters. \code{anova()} gives them as an anova table.
+clusters. With one degree of freedom it is the p-value of the fit's own interval. \code{anova()} gives
+them as an anova table.
 }
 \description{
-\code{joint_test()} is Wald's test that several coefficients, or combinations of them, are all zero. For a list
+\code{joint_test()} is the chi-squared test that several coefficients, or combinations of them, are all zero. For a list
 of models over several taus it gives two: that they are zero at every tau, and that they are the same at
 every tau. \code{anova()} tests each term of one fit given all the others, or with two fits, the terms that only
 the larger has.

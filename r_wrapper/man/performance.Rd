@@ -31,7 +31,7 @@ among people like the target's. \code{validation()} gives the same for the targe
 \dontshow{if (fedstan:::python_ready()) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}
 groups <- split(fed_nhanes(), ~group)
 model <- fed_rank(diabetes ~ age + waist)
-fit <- federate(model, groups[[1]], groups[2:3], seed = 1, sampler = "metropolis")
+fit <- federate(model, groups[[1]], groups[2:3], borrow = "partial", seed = 1, sampler = "metropolis")
 performance(fit)
 performance(fit, groups[[4]])
 validation(fit)

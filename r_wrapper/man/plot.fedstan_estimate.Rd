@@ -5,9 +5,18 @@
 \alias{write_report}
 \title{Plots and the report}
 \usage{
-\method{plot}{fedstan_estimate}(x, kind = "forest", path = NULL, level = 0.95, newdata = NULL, ...)
+\method{plot}{fedstan_estimate}(
+  x,
+  kind = "forest",
+  path = NULL,
+  level = 0.95,
+  newdata = NULL,
+  interval = NULL,
+  labels = NULL,
+  ...
+)
 
-write_report(fit, path, level = 0.95)
+write_report(fit, path, level = 0.95, interval = NULL, labels = NULL)
 }
 \arguments{
 \item{x}{From \code{\link[=fit_target]{fit_target()}}, \code{\link[=combine_sites]{combine_sites()}} or \code{\link[=federate]{federate()}}.}
@@ -23,9 +32,14 @@ curve on \code{newdata}. For a combined fit, also
 
 \item{newdata}{For an ROC curve: new rows, whose outcome has two values.}
 
+\item{interval}{The result to lead with: \code{"partial"}, \code{"wald"} or \code{"robust"}. By default, the fit's own.}
+
+\item{labels}{Readable names, by column or by term, such as \code{c(bmi = "Body mass index")}. By default, the
+variable labels of the target's data.}
+
 \item{...}{Must be empty.}
 
-\item{fit}{From \code{\link[=combine_sites]{combine_sites()}} or \code{\link[=federate]{federate()}}.}
+\item{fit}{From \code{\link[=combine_sites]{combine_sites()}} or \code{\link[=federate]{federate()}}, for one model or a list of them.}
 }
 \value{
 The path, or \code{NULL} without one, invisibly.
@@ -38,8 +52,9 @@ paragraph.
 \examples{
 \dontshow{if (fedstan:::python_ready()) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}
 groups <- split(fed_nhanes(), ~group)
-fit <- federate(fed_quantile(sbp ~ age + sex), groups[[1]], groups[2:3], seed = 1, sampler = "metropolis")
+model <- fed_quantile(sbp ~ age + sex)
+fit <- federate(model, groups[[1]], groups[2:3], borrow = "partial", seed = 1, sampler = "metropolis")
 plot(fit)
-write_report(fit, tempfile(fileext = ".html"))
+write_report(fit, tempfile(fileext = ".html"), labels = c(age = "Age (years)"))
 \dontshow{\}) # examplesIf}
 }

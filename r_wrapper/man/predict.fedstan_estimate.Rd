@@ -14,7 +14,7 @@
 
 \item{newdata}{A data frame, a path or \code{\link[=site_data]{site_data()}}. It is required, since a fit keeps no rows.}
 
-\item{interval}{\code{"none"}, or \code{"confidence"} for the Wald interval of each fitted value.}
+\item{interval}{\code{"none"}, or \code{"confidence"} for the fit's own kind of interval at each fitted value.}
 
 \item{level, conf.level}{The confidence level.}
 

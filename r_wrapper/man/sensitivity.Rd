@@ -7,7 +7,7 @@
 \usage{
 sensitivity(fit, bound = 1, units = "std_error", level = 0.95)
 
-leave_one_out(fit, level = 0.95, interval = "wald")
+leave_one_out(fit, level = 0.95, interval = NULL)
 }
 \arguments{
 \item{fit}{From \code{\link[=combine_sites]{combine_sites()}} or \code{\link[=federate]{federate()}}.}
@@ -19,7 +19,7 @@ leave_one_out(fit, level = 0.95, interval = "wald")
 
 \item{level}{The confidence level.}
 
-\item{interval}{\code{"wald"} or \code{"robust"}.}
+\item{interval}{\code{"partial"}, \code{"wald"} or \code{"robust"}. By default, the fit's own.}
 }
 \value{
 Data frames. \code{sensitivity()} gives each \code{term}, its \code{estimate}, the worst \code{bias}, \code{conf_low},
@@ -34,7 +34,7 @@ target's. \code{leave_one_out()} leaves out each source in turn and weights the 
 \dontshow{if (fedstan:::python_ready()) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}
 groups <- split(fed_nhanes(), ~group)
 model <- fed_quantile(sbp ~ age + sex, site_specific = "(Intercept)")
-fit <- federate(model, groups[[1]], groups[5:6], seed = 1, sampler = "metropolis")
+fit <- federate(model, groups[[1]], groups[5:6], borrow = "partial", seed = 1, sampler = "metropolis")
 sensitivity(fit, bound = c(sexMale = 2), units = "coefficient")
 leave_one_out(fit)
 \dontshow{\}) # examplesIf}

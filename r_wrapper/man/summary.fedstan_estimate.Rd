@@ -10,7 +10,7 @@
 \alias{glance.fedstan_estimate}
 \title{Methods for fits}
 \usage{
-\method{summary}{fedstan_estimate}(object, level = 0.95, interval = "wald", ...)
+\method{summary}{fedstan_estimate}(object, level = 0.95, interval = NULL, ...)
 
 \method{coef}{fedstan_estimate}(object, complete = TRUE, ...)
 
@@ -18,9 +18,18 @@
 
 \method{nobs}{fedstan_estimate}(object, ...)
 
-\method{confint}{fedstan_estimate}(object, parm, level = 0.95, interval = "wald", ...)
+\method{confint}{fedstan_estimate}(object, parm, level = 0.95, interval = NULL, ...)
 
-\method{tidy}{fedstan_estimate}(x, conf.int = TRUE, conf.level = 0.95, interval = "wald", ...)
+\method{tidy}{fedstan_estimate}(
+  x,
+  conf.int = TRUE,
+  conf.level = 0.95,
+  interval = NULL,
+  ...,
+  exponentiate = FALSE,
+  effects = "fixed",
+  parametric = TRUE
+)
 
 \method{glance}{fedstan_estimate}(x, ...)
 }
@@ -29,10 +38,11 @@
 
 \item{level, conf.level}{The confidence level.}
 
-\item{interval}{The \code{"wald"} interval assumes that the borrowed sites share the target's coefficients. The
-\code{"robust"} one, for combined fits, keeps its level whatever they hold; it changes the interval and the
-p-value, not the estimate or its standard error. After \code{borrow = "partial"},
-the first is the posterior interval.}
+\item{interval}{By default the fit's own: partial pooling after \code{borrow = "partial"}, and otherwise Wald. A
+combined fit gives any of three. \code{"partial"} allows for differences between sites. \code{"wald"} takes the
+borrowed sites to share the target's coefficients; of a partial fit, it is what \code{borrow = "adaptive"}
+gives. \code{"robust"} keeps its level whatever the sources hold, and leaves the fit's estimate and standard
+error as they are.}
 
 \item{...}{Must be empty.}
 
@@ -41,11 +51,16 @@ the first is the posterior interval.}
 \item{parm}{Terms, by name or position. By default, all.}
 
 \item{conf.int}{Whether to include the interval.}
+
+\item{exponentiate}{Whether to exponentiate the estimate and the interval, as for a logged outcome.}
+
+\item{effects, parametric}{For packages such as mice, which pass them. Every term is fixed and parametric.}
 }
 \value{
 \code{summary()} gives a list whose \code{coefficients} is a data frame by term of \code{estimate}, \code{std_error},
 \code{conf_low}, \code{conf_high} and \code{p_value}; \code{as.data.frame()} and \code{knitr::kable()} take that table. \code{tidy()}
-gives it under broom's names, and \code{glance()} one row of counts.
+gives it under broom's names, and \code{glance()} one row of counts. Each names its method: a table when it is
+printed and in its attribute \code{interval}, \code{glance()} in a column, and \code{confint()} in a message.
 \code{nobs()} counts the rows used at the target and at the sources borrowed from.
 }
 \description{
@@ -55,7 +70,8 @@ These answer for the target's own fit and for a combined one. \code{print()}, \c
 \examples{
 \dontshow{if (fedstan:::python_ready()) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}
 groups <- split(fed_nhanes(), ~group)
-fit <- federate(fed_quantile(sbp ~ age + sex), groups[[1]], groups[2:3], seed = 1, sampler = "metropolis")
+model <- fed_quantile(sbp ~ age + sex)
+fit <- federate(model, groups[[1]], groups[2:3], borrow = "partial", seed = 1, sampler = "metropolis")
 summary(fit, interval = "robust")
 confint(fit, "sexMale", level = 0.9)
 tidy(fit)

@@ -31,7 +31,10 @@ def fedstan(line, status=0):
 
 
 def read(path, keys=1):
-    return pd.read_csv(path, index_col=list(range(keys)))
+    table = pd.read_csv(path, index_col=list(range(keys)))
+    if table.columns[-1] == "interval":
+        (table.columns.name,) = set(table["interval"])
+    return table.drop(columns="interval", errors="ignore")
 
 
 @pytest.fixture(autouse=True)

@@ -41,13 +41,29 @@ def test_three_commands_one_command_and_python_agree(tmp_path):
     )
     expected = fs.scan.federate(models, "a.csv", {"B": "b.csv"}, seed=1, sampler="metropolis", workers=1)
     for name in ("steps", "saved", "run"):
-        assert_frame_equal(pd.read_csv(f"{name}.csv"), expected.summary(), rtol=1e-9)
+        table = expected.summary().assign(interval="Wald").rename_axis(columns=None)
+        assert_frame_equal(pd.read_csv(f"{name}.csv"), table, rtol=1e-9)
     assert (tmp_path / "none.csv").read_text() == "model,site,reason\n"
     assert "<svg" in (tmp_path / "p.svg").read_text()
     assert "scan reply" in fedstan("inspect b.json")
     assert "is a scan broadcast, not a broadcast" in fedstan(
         "respond broadcast.json b.csv --site B --out x", 2
     )
+
+
+def test_the_targets_own_scan_is_saved_and_stands_for_its_broadcast(tmp_path):
+    fedstan(f"scan target a.csv {MODEL} {GRID} --outcome absent --site A --out broadcast.json --fit own.json")
+    assert "Result: target only" in fedstan("scan combine own.json --report own.html")
+    assert "Failures" in (tmp_path / "own.html").read_text()
+    fedstan("scan respond broadcast.json b.csv --site B --out b.json")
+    fedstan("scan combine own.json b.json --borrow all --out all.json")
+    printed = fedstan(
+        "scan combine all.json --borrow partial --out again.json --report r.html --labels age=Years"
+    )
+    assert "--interval robust" in " ".join(printed.split())
+    expected = fs.scan.combine(fs.load("broadcast.json"), [fs.load("b.json")], borrow="partial", workers=1)
+    assert fs.load("again.json")._record == expected._record
+    assert "Years" in (tmp_path / "r.html").read_text()
 
 
 @pytest.mark.parametrize(

@@ -26,15 +26,10 @@ def points(axes):
 
 def test_forest_draws_the_four_summaries_each_term_on_its_own_scale():
     fit = awkward()
-    tables = [
-        fit.target.summary(0.9),
-        fit.summary(0.9),
-        fit.summary(0.9, "robust"),
-        fit._partial.summary(0.9),
-    ]
+    tables = [*(fit.summary(0.9, one) for one in ("wald", "partial", "robust")), fit.target.summary(0.9)]
     figure = fit.plot(level=0.9)
     labels = [text.get_text() for text in figure.legends[0].get_texts()]
-    assert labels == ["Target only", "Combined, Wald", "Combined, robust", "Partial pooling"]
+    assert labels == ["Wald", "Partial pooling", "Robust", "Target only"]
     for term, axes in zip(fit.params.index, figure.axes, strict=True):
         left, right = axes.get_xlim()
         for label, table, bar, dot in zip(labels, tables, axes.lines[::2], axes.lines[1::2], strict=False):

@@ -1,7 +1,5 @@
 import base64
 import re
-from collections import defaultdict
-from html.parser import HTMLParser
 from xml.etree import ElementTree
 
 import numpy as np
@@ -10,6 +8,7 @@ from display.displayed import (
     LONG_SITE,
     MARKUP_SITE,
     MARKUP_TERM,
+    Document,
     alone,
     altered,
     anchored,
@@ -23,43 +22,6 @@ from fedstan.display.findings import Wording
 from fedstan.display.methods import methods_paragraph
 from fedstan.display.report import write_report
 from fedstan.results.estimate import findings
-
-
-class Document(HTMLParser):
-    """The tags, the text, and the rows of the tables under each heading."""
-
-    def __init__(self, html):
-        super().__init__()
-        self.html, self.tags, self.text, self.rows = html, [], "", defaultdict(list)
-        self.heading, self.mark = "", 0
-        self.feed(html)
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.append((tag, dict(attributes)))
-        self.text += " "
-        self.mark = len(self.text)
-        if tag == "tr":
-            self.rows[self.heading].append([])
-
-    def handle_data(self, data):
-        self.text += data
-
-    def handle_endtag(self, tag):
-        if tag in ("h2", "h4"):
-            self.heading = self.text[self.mark :]
-        elif tag in ("td", "th"):
-            self.rows[self.heading][-1].append(self.text[self.mark :])
-
-    def row(self, heading, name):
-        (found,) = [row[1:] for row in self.rows[heading] if row[0] == name]
-        return found
-
-    def numbers(self, heading, name):
-        return [float(value) for value in re.findall(r"-?\d[\d.e+-]*", " ".join(self.row(heading, name)))]
-
-    @property
-    def images(self):
-        return {tag["id"]: tag["src"] for name, tag in self.tags if name == "img"}
 
 
 def report_of(fit, folder, **options):
@@ -80,12 +42,13 @@ def test_tables_hold_the_fits_numbers(report):
     refits = fit.leave_one_out()
     for j, term in enumerate(wald.index):
         close = {"abs": 0.05 * wald.at[term, "std_error"]}
-        shown = report.numbers("Combined intervals", term)
+        own = report.numbers("Result: Wald, with 90% intervals", term)[2:4]
+        beside = report.numbers("For comparison: other 90% intervals", term)[2:4]
         ends = [
             table.at[term, end] for table in (wald, robust, *bounded) for end in ("conf_low", "conf_high")
         ]
         *sensitive, tipping = report.numbers("Sensitivity", term)
-        assert [*shown[:2], *shown[3:5], *sensitive] == pytest.approx(ends, **close)
+        assert [*own, *beside, *sensitive] == pytest.approx(ends, **close)
         assert tipping == pytest.approx(bounded[0].at[term, "tipping_point"], abs=0.005)
         for site in (LONG_SITE, MARKUP_SITE, "Far"):
             without = report.numbers("Leaving out one source", site)[2 * j : 2 * j + 2]
@@ -97,6 +60,11 @@ def test_dropped_rows_are_not_counted_twice(report):
     assert counts == ["300", "290", "10"]
     assert set(causes.split("; ")) == {"y: 6", "dose: 7"}
     assert report.row("Rows used and dropped", "Tiny")[-1] == "declined"
+
+
+def test_every_source_has_its_reason(report):
+    for site, reason in awkward().sites["reason"].items():
+        assert report.row("Sites", site)[-1] == reason
 
 
 def test_warnings_settings_and_versions(report):
@@ -118,7 +86,8 @@ def test_names_stay_text_in_the_report_and_the_notebook(report):
     for document in (report, notebook):
         assert not {"script", "b", "i", "a", "link", "iframe"} & {tag for tag, _ in document.tags}
         assert document.row("Sites", MARKUP_SITE)[0] == "590"
-        assert len(document.row("Estimates", MARKUP_TERM)) == 5
+        (result,) = (heading for heading in document.rows if heading.startswith("Result"))
+        assert len(document.row(result, MARKUP_TERM)) == 4
     assert "mathjax_ignore" in notebook.tags[0][1]["class"]
 
 
@@ -135,7 +104,7 @@ def test_the_report_is_self_contained(report):
 def test_the_heading_is_plain_and_the_model_follows_it(tmp_path):
     data = fs.datasets.nhanes()
     target = fs.fit_target(fs.Quantile("sbp ~ age", tau=0.9), data, sampler="metropolis", seed=1)
-    html = report_of(fs.combine(target, []), tmp_path).html
+    html = report_of(fs.combine(target, [], borrow="all"), tmp_path).html
     assert (
         "<h1>What goes with the 90th percentile of sbp</h1>\n<p>Quantile regression at tau = 0.9</p>" in html
     )
@@ -166,7 +135,7 @@ def test_the_methods_follow_the_options():
     def methods(replies=replies, **options):
         return methods_paragraph(findings(quietly(fs.combine, fit.target, replies, **options)))
 
-    default = methods()
+    default = methods(borrow="adaptive")
     for expected in (
         "group lasso",
         "adaptive Metropolis",
@@ -181,8 +150,14 @@ def test_the_methods_follow_the_options():
     assert "sources that we named" in named
     assert "borrows from 1 source (290 rows)" in named
     assert "lasso" not in named + methods(borrow="all")
-    assert "No source was borrowed from" in methods([replies[2]])
-    assert "robust" not in methods([replies[2]])
+    assert "No source was borrowed from" in methods([replies[2]], borrow="adaptive")
+    assert "robust" not in methods([replies[2]], borrow="adaptive")
+
+    pooled = methods(borrow="partial", prior_scale=0.2)
+    assert "prior scale 0.2" in pooled
+    assert "We report 95% partial pooling intervals" in pooled
+    assert not re.search("Wald|lasso|robust", pooled)
+    assert "partial pooling" not in default
 
     sampling = altered(fit._broadcast.sampling, sampler="stan", cmdstan="2.37.0")
     by_stan = fs.Fit(altered(fit._record, broadcast=altered(fit._broadcast, sampling=sampling)))

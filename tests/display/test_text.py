@@ -1,6 +1,7 @@
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 from display.displayed import LONG_SITE, LONG_TERM, MARKUP_SITE, alone, altered, anchored, awkward, quietly
 from hypothesis import given, settings
@@ -18,7 +19,7 @@ NUMBER = r"(?<!\S)[(<]?(-?\d[\d.]*(?:e[-+]\d+)?)[,)%]?(?!\S)"
 
 
 def section(text, title):
-    return text.split(f"\n{title}\n{'=' * len(title)}\n")[1]
+    return re.split(f"\n{title}.*\n=+\n", text)[1]
 
 
 def numbers(text, title, name):
@@ -35,17 +36,43 @@ def flowing(text):
 def test_printed_numbers_are_the_summaries_in_any_units(level):
     fit = awkward()
     text = as_text(findings(fit, level))
-    own, wald, robust = fit.target.summary(level), fit.summary(level), fit.summary(level, "robust")
-    for term in wald.index:
-        close = {"abs": 0.05 * wald.at[term, "std_error"]}
-        expected = [*own.loc[term].iloc[:4], *wald.loc[term].iloc[:2]]
-        assert numbers(text, "Estimates", term) == pytest.approx(expected, **close)
-        printed = numbers(text, "Combined intervals", term)
-        for shown, table in ((printed[:3], wald), (printed[3:], robust)):
-            assert shown[:2] == pytest.approx(list(table.loc[term].iloc[2:4]), **close)
-            assert shown[2] == pytest.approx(max(table.at[term, "p_value"], 0.001), abs=5e-4)
-    assert f"{level:.0%} interval" in text
-    assert "that is what the robust interval is for" in flowing(text)
+    result, others = fit.summary(level), [fit.summary(level, "partial"), fit.summary(level, "robust")]
+    for term in result.index:
+        close = {"abs": 0.05 * result.at[term, "std_error"]}
+        *shown, p = numbers(text, "Result", term)
+        assert shown == pytest.approx(list(result.loc[term].iloc[:4]), **close)
+        assert p == pytest.approx(max(result.at[term, "p_value"], 0.001), abs=5e-4)
+        ends = [end for table in (*others, fit.target.summary(level)) for end in table.loc[term].iloc[2:4]]
+        assert numbers(text, "For comparison", term) == pytest.approx(ends, **close)
+    assert f"Result: Wald, with {level:.0%} intervals" in text
+    assert re.search("Partial pooling +Robust +Target only", text)
+
+
+@pytest.mark.parametrize("borrow", ["adaptive", "partial"])
+def test_many_terms_and_sites_fit_a_screen_with_the_warnings_first(borrow):
+    rng = np.random.default_rng(0)
+
+    def rows():
+        frame = pd.DataFrame(rng.normal(size=(200, 9)), columns=list("abcdefghy"))
+        return frame.assign(y=frame.sum(axis=1))
+
+    sources = {f"site {at}": rows() for at in range(12)} | {"Tiny": rows()[:5]}
+    fit = quietly(
+        fs.federate, fs.Quantile("y ~ ."), rows(), sources, borrow=borrow, seed=1, sampler="metropolis"
+    )
+    text = str(fit)
+    assert len(text.splitlines()) <= 44
+    assert re.findall(r"\n(\w+).*\n=+\n", text) == ["Warnings", "Result", "For", "Sites"]
+    rest = fit.sites.sort_values("weight", ascending=False, kind="stable")[5:]
+    assert re.search(rf"\n8 others +{rest['n'].sum():,} +- +- +{rest['weight'].sum():.1%}", text)
+    widths = [one.eval("conf_high - conf_low") for one in (fit.target.summary(), fit.summary())]
+    assert f"target only {(widths[0] / widths[1]).median():.2f}" in flowing(text)
+
+
+def test_an_ordinary_print_fits_forty_lines_and_has_one_name_for_each_method():
+    text = str(quietly(fs.combine, anchored().target, anchored()._record.replies, borrow="partial"))
+    assert len(text.splitlines()) <= 42
+    assert not re.search("(?i)adaptive|combined|paper|chance of being", text)
 
 
 @pytest.mark.parametrize("make", [awkward, anchored, alone])
@@ -58,12 +85,10 @@ def test_text_is_ascii_within_100_columns(make):
         assert not re.search(r"\b(nan|inf|None)\b(?!\.)", text)
 
 
-def test_every_site_has_its_status_reason_and_warnings():
+def test_every_site_has_its_status_and_warnings():
     fit = awkward()
     text = str(fit)
     assert set(fit.sites["status"]) == {"borrowed", "excluded", "declined"}
-    for site, reason in fit.sites["reason"].items():
-        assert f"{site}: {reason}" in flowing(text)
     far = fit.sites.loc["Far"]
     assert numbers(text, "Sites", "Far") == pytest.approx([290, far["statistic"], 0.001, 0], abs=0.005)
     assert re.search(r"\nFlat +290 +infinite +<0.001 +0 +excluded", text)
@@ -78,16 +103,16 @@ def test_every_site_has_its_status_reason_and_warnings():
 def test_fixed_and_site_specific_terms_are_marked():
     fit = anchored()
     text = str(fit)
-    assert re.search(r"\nage \(fixed\) +1 +- +- +1 +-\n", text)
+    assert re.search(r"\nage \(fixed\) +1 +- +- +-\n", text)
     assert "sex[T.Male] (site-specific)" in text
-    assert "chi-squared on 2 degrees of freedom" in flowing(text)
-    assert f"R-hat is {fit.target.diagnostics['r_hat'].iloc[1:].max():.3f}" in flowing(text)
+    assert f"R-hat is {fit.target.diagnostics['r_hat'].iloc[1:].max():.3f}" in flowing(str(fit.target))
 
 
 def test_without_sources_nothing_is_said_to_be_borrowed():
     text = str(alone())
     assert "Sources: none" in text
-    assert "No source was borrowed from" in text
+    assert "Result: target only" in text
+    assert "For comparison" not in text
     assert "Dissimilarity" not in text
 
 
@@ -95,7 +120,7 @@ def test_any_estimate_prints_its_own_numbers():
     fit = awkward()
     other = Estimate(fit._broadcast, fit._z + 1, fit._covariance)
     row = other.summary().loc["Intercept"]
-    assert numbers(str(other), "Estimates", "Intercept")[:4] == pytest.approx(list(row.iloc[:4]), abs=0.005)
+    assert numbers(str(other), "Result", "Intercept")[:4] == pytest.approx(list(row.iloc[:4]), abs=0.005)
 
 
 def test_relabelling_changes_the_display_of_a_copy_only():
@@ -105,7 +130,7 @@ def test_relabelling_changes_the_display_of_a_copy_only():
         assert "sexMale" in shown
         assert "sex[T.Male]" not in shown
     assert "sexMale" not in str(fit) + str(fit.target)
-    assert twin.robust.equals(fit.summary(interval="robust"))
+    assert twin.others["robust"].equals(fit.summary(interval="robust"))
 
 
 @pytest.mark.parametrize("level", [95, 0, "high"])

@@ -144,15 +144,15 @@ def test_version_1_replies_are_pooled(name):
 
 
 @pytest.mark.parametrize("borrow", ["adaptive", "partial"])
-def test_any_fit_shows_both_results_and_says_which_to_report(borrow, tmp_path):
+def test_any_fit_leads_with_its_own_result_and_shows_the_other(borrow, tmp_path):
     target, replies = exchanged(RANK)
     fit, partial, paper = (fs.combine(target, replies, borrow=way) for way in (borrow, "partial", "adaptive"))
     fit.report(tmp_path / "report.html")
     report = (tmp_path / "report.html").read_text()
     for text in " ".join(str(fit).split()), report:
-        assert "Report this result unless" in text
+        assert f"Result: {fit.summary().columns.name}" in text
         for one in partial, paper:
             assert "({conf_low:.3f}, {conf_high:.3f})".format(**one.summary().loc["b"]) in text
-    assert "halved and doubled" in report
+    assert ("halved and doubled" in report) == (borrow == "partial")
     labels = [label.get_text() for label in fit.plot("heterogeneity").axes[0].get_yticklabels()]
     assert sorted(labels) == ["large", "like", "target", "unlike"]

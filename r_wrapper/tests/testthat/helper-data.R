@@ -27,7 +27,7 @@ oslo <- simulated(600, 3, shift = 40)
 model <- fed_quantile(sbp ~ age + bmi + sex)
 target <- fit_target(model, boston, site = "Boston", seed = 1)
 replies <- list(respond(target$broadcast, leeds, "Leeds"), respond(target$broadcast, oslo, "Oslo"))
-fit <- combine_sites(target, replies)
+fit <- combine_sites(target, replies, borrow = "adaptive")
 
 expect_refusal <- function(object, text) {
   error <- testthat::expect_error(object, class = "fedstan_error")

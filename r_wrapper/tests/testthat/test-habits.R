@@ -87,7 +87,7 @@ test_that("the printed summary is whole, and in R's words", {
   gaps <- transform(boston, bmi = replace(bmi, 1:7, NA), age = replace(age, 8:12, 999))
   score <- suppressWarnings(quick(fed_rank(ill ~ age + bmi + sex), gaps))
   said <- paste(capture.output(print(combine_sites(score, list()))), collapse = " ")
-  wanted <- c("ill ~ age + bmi + sex", "Target only", "bmi: 7", "standard deviation", "AUC", "sexFemale")
+  wanted <- c("ill ~ age + bmi + sex", "target only", "bmi: 7", "standard deviation", "AUC", "sexFemale")
   for (text in wanted) {
     expect_match(said, text, fixed = TRUE)
   }
@@ -98,7 +98,7 @@ test_that("the printed summary is whole, and in R's words", {
 
 test_that("autoplot gives ggplots of the fit's numbers", {
   forest <- ggplot2::autoplot(fit) + ggplot2::theme_bw()
-  expect_equal(subset(forest$data, method == "Combined, Wald")$conf_low, unname(confint(fit)[, 1]))
+  expect_equal(subset(forest$data, method == "Wald")$conf_low, unname(confint(fit)[, 1]))
   score <- quick(fed_rank(ill ~ age + bmi), boston)
   taus <- quick(fed_quantile(sbp ~ age, tau = c(0.3, 0.7)), boston, workers = 1)
   plots <- c(
