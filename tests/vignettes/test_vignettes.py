@@ -31,14 +31,14 @@ def signs(table):
     return (np.sign(table["estimate"]) * ~holds(table, 0)).tolist()
 
 
-def by_the_paper(fit):
+def by_the_lasso(fit):
     with warnings.catch_warnings(action="ignore", category=fs.FedstanWarning):
-        return fs.combine(fit.target, fit._record.replies)
+        return fs.combine(fit.target, fit._record.replies, borrow="adaptive")
 
 
 def intervals(fit):
     """Target-only, partial, Wald and robust."""
-    return fit.target.summary(), fit.summary(), by_the_paper(fit).summary(), fit.summary(interval="robust")
+    return fit.target.summary(), fit.summary(), fit.summary(interval="wald"), fit.summary(interval="robust")
 
 
 def test_every_vignette_is_tested_and_indexed_and_its_links_lead_somewhere():
@@ -68,7 +68,7 @@ def test_getting_started(tmp_path):
 
     diabetes = fs.load(tmp_path / "diabetes.json")
     tables = intervals(diabetes)
-    assert len(with_status(by_the_paper(diabetes), "borrowed")) == 5
+    assert len(with_status(by_the_lasso(diabetes), "borrowed")) == 5
     for table in tables:
         assert table["estimate"].abs().idxmax() == "age"
         assert signs(table.drop("waist")) == [1, -1, 0]
@@ -90,7 +90,7 @@ def test_the_biobank_study_and_that_r_gives_the_same_numbers(tmp_path):
     fit, everyone = (fs.load(python / f"{name}.json") for name in ("fit", "all"))
     own, partial = fit.target.summary(), fit.summary()
     assert sorted(everyone.sites["n"]) == [595, 1_585, 5_926, 6_057, 9_584, 204_186, 255_060]
-    assert with_status(by_the_paper(everyone), "borrowed") == set(fit.sites.index)
+    assert with_status(by_the_lasso(everyone), "borrowed") == set(fit.sites.index)
     assert fit.target.broadcast.summary.drawn.clusters < 442 / 2
     assert holds(partial, pd.read_csv(python / "biobanks/truth.csv", index_col="term")["truth"]).all()
     assert (partial.eval("conf_high - conf_low") < own.eval("conf_high - conf_low")).all()
@@ -123,7 +123,7 @@ def test_the_study_between_institutions_and_the_guide_for_a_source(tmp_path):
     run("study", tmp_path)
     fit = fs.load(tmp_path / "hospital-a" / "fit.json")
     own, partial, wald, robust = intervals(fit)
-    assert with_status(by_the_paper(fit), "excluded") == {"Hospital D"}
+    assert with_status(by_the_lasso(fit), "excluded") == {"Hospital D"}
     assert 0 < fit.sites.loc["Hospital D", "weight"] < fit.sites.loc["Hospital C", "weight"]
     table = pd.read_csv(tmp_path / "hospital-a" / "table.csv", index_col="term")
     np.testing.assert_allclose(table, partial)
