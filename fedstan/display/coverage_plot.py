@@ -8,10 +8,10 @@ from fedstan.display.palette import BLUE, GREEN, GREY, ORANGE, PURPLE, SKY, VERM
 
 _STYLES = {
     "target": ("Target only", GREY, "s", "-"),
-    "adaptive": ("Adaptive", BLUE, "o", "-"),
+    "adaptive": ("Wald", BLUE, "o", "-"),
     "all": ("Full borrowing", VERMILION, "^", "-"),
     "oracle": ("Oracle", GREEN, "x", "--"),
-    "robust": ("Adaptive, robust interval", PURPLE, "D", "-"),
+    "robust": ("Robust", PURPLE, "D", "-"),
     "partial": ("Partial pooling", SKY, "P", "-"),
     "meta": ("Meta-analysis", ORANGE, "v", ":"),
 }

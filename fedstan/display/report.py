@@ -86,17 +86,23 @@ def write_scan_report(scan: ScanFindings, path: PathLike) -> None:
     from fedstan.display.scan_plot import against_tau, can_draw
 
     check_writable(path)
-    shown = scan_page(scan, full=True)
+    shown, first = scan_page(scan, full=True), scan.first
+    if people := table_one_section(first.broadcast, first.replies, first.wording.column):
+        whose = (
+            f"For the first model, {plain(next(iter(scan.models)))!r}. The others may have kept other rows."
+        )
+        people = Section(people.title, [whose, *people.parts])
     document = (
         _templates()
         .get_template("scan.html")
         .render(
             page=shown,
             headline=shown.title,
+            characteristics=people,
             image=can_draw(scan) and _image(partial(against_tau, scan)),
             # Each model has its own site-specific terms, which the table marks.
-            settings=[(name, value) for name, value in _settings(scan.first) if name != "site_specific"],
-            versions=_versions(scan.first),
+            settings=[(name, value) for name, value in _settings(first) if name != "site_specific"],
+            versions=_versions(first),
             methods=scan_methods(scan),
             reference=REFERENCE,
         )

@@ -8,7 +8,7 @@ from fedstan.common.notices import by_kind
 from fedstan.display import notes
 from fedstan.display.content import Grid, Page, Section, estimates, interval_cells, precisions, result_title
 from fedstan.display.findings import Borrowed, Findings, ScanFindings
-from fedstan.display.formatting import capital, counted, p_value, plain, share, some
+from fedstan.display.formatting import capital, counted, listed, p_value, plain, share, some
 from fedstan.display.naming import TARGET_ONLY
 from fedstan.display.sites import about, answered, causes, lenders, summaries
 from fedstan.exchange import Summary
@@ -33,7 +33,7 @@ def scan_page(scan: ScanFindings, *, full: bool = False) -> Page:
         declined = counted(len(scan.failures) - lost, "answer")
         facts.append(("Missing", f"{counted(lost, 'model')}, and {declined} from sources. See the failures."))
     sections = {}
-    if lines := _warnings(scan):
+    if lines := _warnings(scan, full):
         sections["warnings"] = Section("Warnings", [_at_most(lines, "warning", full)])
     sections["result"] = _result(scan, full)
     if full:
@@ -75,12 +75,12 @@ def _source_rows(models: Sequence[Findings]) -> str:
     return f"{borrowed} of {count} borrowed from. Those that answered used {rows_by_model(sources)}"
 
 
-def _warnings(scan: ScanFindings) -> list[str]:
+def _warnings(scan: ScanFindings, full: bool) -> list[str]:
     def lead(origins: list[tuple[str, str]]) -> str:
         sites, models = (list(dict.fromkeys(part)) for part in zip(*origins, strict=True))
         each = len(origins) == len(sites) * len(models)
         which = some(list(map(repr, models)), 4) if len(models) < len(scan.models) else "the models"
-        return f"{some(sites)}, in {'' if each and len(models) == 1 else 'all of ' if each else 'some of '}{which}"
+        return f"{listed(sites) if full else some(sites)}, in {'' if each and len(models) == 1 else 'all of ' if each else 'some of '}{which}"
 
     said = [
         ((site, name), message)

@@ -66,9 +66,9 @@ def against_tau(
         for position, (formula, term) in enumerate(panels, start=1):
             axes = figure.add_subplot(rows, columns, position)
             own, combined = (pd.DataFrame(table.xs(term, level="term")) for table in tables[formula])
-            _band(axes, combined, capital(scan.method), BLUE, marker="o", zorder=3)
             if scan.method != TARGET_ONLY:
                 _band(axes, own, capital(TARGET_ONLY), GREY, linestyle="--")
+            _band(axes, combined, capital(scan.method), BLUE, marker="o")
             axes.set_ylim(axes.get_ylim())  # so that a distant zero does not stretch the panel
             axes.axhline(0, color=INK, linewidth=0.6)
             fit = next(iter(curves[formula].values()))
@@ -79,6 +79,7 @@ def against_tau(
             *figure.axes[0].get_legend_handles_labels(),
             loc="outside lower center",
             ncols=2,
+            reverse=True,
             title=f"Estimates with pointwise {percent(scan.first.level)} intervals",
         )
     if path is not None:

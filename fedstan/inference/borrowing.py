@@ -123,7 +123,7 @@ def borrow_from(
             reason = f"its summary is the same as that of {repeats[site]!r}"
             doubt = (f"and {repeats[site]!r} {_REPEATED}",) * 2
         elif pooling:
-            reason = PARTLY_POOLED if weight.any() else "too far from the other sites to be pooled with them"
+            reason = PARTLY_POOLED if weight.any() else "too far from the other sites to pool"
         elif named is None:
             reason = _adaptive_reason(bool(weight.any()), p_value, tested[site])
         else:

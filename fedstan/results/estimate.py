@@ -12,7 +12,7 @@ from scipy.special import ndtri
 from fedstan.common.arrays import Array
 from fedstan.display.findings import Findings, Wording
 from fedstan.display.labels import Labels, labelled, names_in, warn_of_unused
-from fedstan.display.naming import WALD
+from fedstan.display.naming import META_ANALYSIS
 from fedstan.display.text import as_text
 from fedstan.errors import FedstanError
 from fedstan.exchange import Broadcast, Summary, chart_of
@@ -43,8 +43,8 @@ class Estimate:
 
     @property
     def _method(self) -> str:
-        """The name of the method behind this result's own intervals."""
-        return WALD
+        """The name of the method behind this result's own intervals. Each kind of fit has another."""
+        return META_ANALYSIS
 
     def _named(self, table: pd.DataFrame) -> pd.DataFrame:
         """The columns carry the method's name, which shows wherever the table is printed."""
@@ -192,13 +192,8 @@ class Estimate:
                 return pd.Series(result if labelled else np.ravel(result), dtype=float)
             except Exception as error:
                 raise FedstanError(
-                    Notice(
-                        "The function raised {kind}: {error}. It gets a Series indexed by {terms:term} and must "
-                        "return numbers.",
-                        kind=type(error).__name__,
-                        error=str(error),
-                        terms=list(self._terms),
-                    )
+                    f"The function raised {type(error).__name__}: {error}. It gets a Series indexed by "
+                    f"{', '.join(self._terms)} and must return numbers."
                 ) from error
 
         def evaluate(point: Array) -> pd.Series:

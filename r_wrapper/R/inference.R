@@ -64,10 +64,10 @@ describe_sites <- function(fit, labels = NULL) {
 
 #' Joint tests
 #'
-#' `joint_test()` is the chi-squared test that several coefficients, or combinations of them, are all zero. For a list
-#' of models over several taus it gives two: that they are zero at every tau, and that they are the same at
-#' every tau. `anova()` tests each term of one fit given all the others, or with two fits, the terms that only
-#' the larger has.
+#' `joint_test()` is the chi-squared test that several coefficients, or combinations of them, are all zero.
+#' For a list of models over several taus it gives two: that they are zero at every tau, and that they are the
+#' same at every tau. `anova()` tests each term of one fit given all the others, or with two fits, the terms
+#' that only the larger has.
 #'
 #' @param fit,object From [fit_target()], [combine_sites()] or [federate()].
 #' @param hypothesis The names of terms, factors, splines or interactions. Or contrasts: a vector named by
@@ -161,8 +161,8 @@ leave_one_out <- function(fit, level = 0.95, interval = NULL) {
 #' @param fit From [fit_target()], [combine_sites()] or [federate()].
 #' @param f A smooth function that takes the named vector of coefficients and returns numbers.
 #' @param level The confidence level.
-#' @return A data frame with a row for each number: `term`, `estimate`, `std_error`, the fit's own kind of interval
-#'   (`conf_low`, `conf_high`) and `p_value`.
+#' @return A data frame with a row for each number: `term`, `estimate`, `std_error`, the fit's own kind of
+#'   interval (`conf_low`, `conf_high`) and `p_value`.
 #' @examplesIf fedstan:::python_ready()
 #' target <- fit_target(fed_quantile(sbp ~ age), head(fed_nhanes(), 500), seed = 1, sampler = "metropolis")
 #' delta_method(target, function(b) c(decade = 10 * b[["age"]]))

@@ -18,8 +18,8 @@
 #' @param ... Must be empty.
 #' @return `summary()` gives a list whose `coefficients` is a data frame by term of `estimate`, `std_error`,
 #'   `conf_low`, `conf_high` and `p_value`; `as.data.frame()` and `knitr::kable()` take that table. `tidy()`
-#'   gives it under broom's names, and `glance()` one row of counts. Each names its method: a table when it is
-#'   printed and in its attribute `interval`, `glance()` in a column, and `confint()` in a message.
+#'   gives it under broom's names, and `glance()` one row of counts. Each names its method: `summary()` and
+#'   `tidy()` when printed, `glance()` in a column, and `confint()` in a message.
 #'   `nobs()` counts the rows used at the target and at the sources borrowed from.
 #' @seealso [performance()], [joint_test()], [predict.fedstan_estimate()], [plot.fedstan_estimate()],
 #'   [sensitivity()], [fedstan_with_others]
@@ -36,10 +36,9 @@ summary.fedstan_estimate <- function(object, level = 0.95, interval = NULL, ...)
   check_dots(...)
   found <- call_python("summary", x = object, level = level, interval = interval)
   printed <- call_python("printed", x = object, level = level, interval = interval)
-  found$table <- by_term(found$table)
   structure(
     list(
-      coefficients = named_table(found), partial = if (!is_partial(object)) by_term(printed$partial),
+      coefficients = by_term(found$table), partial = if (!is_partial(object)) by_term(printed$partial),
       level = level, interval = if (found$interval %in% c("Wald", "target only")) "wald" else found$interval,
       title = object$title, site = object$site, nobs = stats::nobs(own_fit(object)),
       sites = object[["sites"]], warnings = object$warnings, printed = printed$text
@@ -54,7 +53,8 @@ is_partial <- function(x) {
 
 # A table that says, when it is printed, which method gave it.
 named_table <- function(found) {
-  structure(found$table, interval = found$interval, rows = nrow(found$table), class = c("fedstan_table", "data.frame"))
+  table <- found$table
+  structure(table, interval = found$interval, rows = nrow(table), class = c("fedstan_table", "data.frame"))
 }
 
 #' @export
@@ -186,7 +186,8 @@ tidy.fedstan_estimate <- function(x, conf.int = TRUE, conf.level = 0.95, interva
     scaled <- c("estimate", "conf.low", "conf.high")
     table[scaled] <- exp(table[scaled])
   }
-  found$table <- table[c("term", "estimate", "std.error", "p.value", if (conf.int) c("conf.low", "conf.high"))]
+  ends <- if (conf.int) c("conf.low", "conf.high")
+  found$table <- table[c("term", "estimate", "std.error", "p.value", ends)]
   named_table(found)
 }
 

@@ -67,8 +67,8 @@ warn_of_open_ends <- function(object) {
 note_approximation <- function(object) {
   if (is_partial(object)) {
     note(
-      "These are normal approximations to partial pooling, whose tails are heavier, so small p-values come out ",
-      "too small. For the fit's own, use joint_test(), predict() or delta_method()."
+      "These are normal approximations to partial pooling, whose tails are heavier, so small p-values ",
+      "come out too small. For the fit's own, use joint_test(), predict() or delta_method()."
     )
   }
 }
@@ -158,3 +158,5 @@ modelparm.fedstan_estimate <- function(model, coef., vcov., df = NULL, ...) {
   note_approximation(model)
   NextMethod(df = if (is.null(df)) floor(c(model$df.residual, 0)[1]) else df)
 }
+
+# nolint end

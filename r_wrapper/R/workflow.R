@@ -22,8 +22,8 @@
 #'   keeps the draws.
 #' @param replies A list of replies, one from each source, such as a fit's `$replies`.
 #' @param borrow `"partial"` gives partial pooling, which allows for differences between sites and is the one
-#'   to report for real sites. `"adaptive"` lets a lasso choose the sites that seem the same as the target, and
-#'   gives Wald intervals. `"all"`, or the names of sites, borrows without a penalty. Left unsaid, it is
+#'   to report for real sites. `"adaptive"` lets a lasso choose the sites that seem the same as the target,
+#'   and gives Wald intervals. `"all"`, or the names of sites, borrows without a penalty. Left unsaid, it is
 #'   `"adaptive"`, with a warning.
 #' @param prior_scale For `borrow = "partial"`: how much the sites are expected to differ, 0.07 by default.
 #' @param penalty `"group"`, the default, takes a site in or out whole. `"lasso"` penalises each weight, and
@@ -125,10 +125,10 @@ federate <- function(model, target, sources, site = "target", seed = NULL, sampl
   rows <- rows_at_sites(substitute(weights), substitute(subset), parent.frame())
   result <- call_python("federate",
     model = model_request(model), target = data_request(rows(target, "target"), "target", model),
-    sources = sources_request(sources, rows), site = unname(site), seed = chosen_seed(seed), sampler = sampler,
-    settings = settings, disclosure = disclosure, borrow = borrow_request(borrow), penalty = penalty,
-    workers = workers_for(model, workers, cluster), cluster = cluster, penalty_level = unname(penalty_level),
-    prior_scale = prior_scale, .function = objective_caller(model)
+    sources = sources_request(sources, rows), site = unname(site), seed = chosen_seed(seed),
+    sampler = sampler, settings = settings, disclosure = disclosure, borrow = borrow_request(borrow),
+    penalty = penalty, workers = workers_for(model, workers, cluster), cluster = cluster,
+    penalty_level = unname(penalty_level), prior_scale = prior_scale, .function = objective_caller(model)
   )
   with_origin(result, match.call(), "federate", model)
 }

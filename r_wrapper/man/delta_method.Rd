@@ -14,8 +14,8 @@ delta_method(fit, f, level = 0.95)
 \item{level}{The confidence level.}
 }
 \value{
-A data frame with a row for each number: \code{term}, \code{estimate}, \code{std_error}, the fit's own kind of interval
-(\code{conf_low}, \code{conf_high}) and \code{p_value}.
+A data frame with a row for each number: \code{term}, \code{estimate}, \code{std_error}, the fit's own kind of
+interval (\code{conf_low}, \code{conf_high}) and \code{p_value}.
 }
 \description{
 Inference for a function of the coefficients

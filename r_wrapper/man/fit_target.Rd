@@ -98,8 +98,8 @@ keeps the draws.}
 \item{replies}{A list of replies, one from each source, such as a fit's \verb{$replies}.}
 
 \item{borrow}{\code{"partial"} gives partial pooling, which allows for differences between sites and is the one
-to report for real sites. \code{"adaptive"} lets a lasso choose the sites that seem the same as the target, and
-gives Wald intervals. \code{"all"}, or the names of sites, borrows without a penalty. Left unsaid, it is
+to report for real sites. \code{"adaptive"} lets a lasso choose the sites that seem the same as the target,
+and gives Wald intervals. \code{"all"}, or the names of sites, borrows without a penalty. Left unsaid, it is
 \code{"adaptive"}, with a warning.}
 
 \item{penalty}{\code{"group"}, the default, takes a site in or out whole. \code{"lasso"} penalises each weight, and

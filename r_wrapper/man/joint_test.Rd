@@ -23,10 +23,10 @@ clusters. With one degree of freedom it is the p-value of the fit's own interval
 them as an anova table.
 }
 \description{
-\code{joint_test()} is the chi-squared test that several coefficients, or combinations of them, are all zero. For a list
-of models over several taus it gives two: that they are zero at every tau, and that they are the same at
-every tau. \code{anova()} tests each term of one fit given all the others, or with two fits, the terms that only
-the larger has.
+\code{joint_test()} is the chi-squared test that several coefficients, or combinations of them, are all zero.
+For a list of models over several taus it gives two: that they are zero at every tau, and that they are the
+same at every tau. \code{anova()} tests each term of one fit given all the others, or with two fits, the terms
+that only the larger has.
 }
 \examples{
 \dontshow{if (fedstan:::python_ready()) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}

@@ -59,8 +59,8 @@ error as they are.}
 \value{
 \code{summary()} gives a list whose \code{coefficients} is a data frame by term of \code{estimate}, \code{std_error},
 \code{conf_low}, \code{conf_high} and \code{p_value}; \code{as.data.frame()} and \code{knitr::kable()} take that table. \code{tidy()}
-gives it under broom's names, and \code{glance()} one row of counts. Each names its method: a table when it is
-printed and in its attribute \code{interval}, \code{glance()} in a column, and \code{confint()} in a message.
+gives it under broom's names, and \code{glance()} one row of counts. Each names its method: \code{summary()} and
+\code{tidy()} when printed, \code{glance()} in a column, and \code{confint()} in a message.
 \code{nobs()} counts the rows used at the target and at the sources borrowed from.
 }
 \description{

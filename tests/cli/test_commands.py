@@ -15,7 +15,8 @@ from typer.testing import CliRunner
 
 import fedstan as fs
 from fedstan.cli import app
-from fedstan.cli.options import DisclosureOptions, ModelOptions, SamplingOptions, TableOptions
+from fedstan.cli.disclosure import DisclosureOptions
+from fedstan.cli.options import ModelOptions, SamplingOptions, TableOptions
 from fedstan.cli.wording import for_shell
 from fedstan.cli.writing import write_table
 
@@ -62,7 +63,7 @@ def test_the_steps_give_pythons_files():
     assert fedstan("inspect reply.json").stdout == fs.load("leeds.json").describe() + "\n"
     result = fedstan("combine own.json reply.json oslo.json --out fit2.json")
     assert fs.load("fit2.json")._record == study("quantile")._record
-    assert result.stdout == f"{study('quantile')}\n"
+    assert result.stdout == f"{study('quantile')}\n".replace("borrow='partial'", "--borrow partial")
     assert "Wrote fit2.json" in result.stderr
 
 
