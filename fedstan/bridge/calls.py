@@ -20,7 +20,6 @@ from fedstan.bridge.wire import Vector, plain
 from fedstan.common.validation import choice, number
 from fedstan.display.characteristics import table_one
 from fedstan.display.content import fit_names
-from fedstan.display.report import write_report
 from fedstan.display.text import as_text
 from fedstan.errors import FedstanError, FedstanWarning, UnsuitableDataError
 from fedstan.formulas import code_predictors
@@ -96,7 +95,7 @@ class Request:
         return plain(value)
 
     def worded(self, message: str) -> str:
-        return in_r_words(message, self.known)
+        return in_r_words(message) if self.known is None else self.known.worded(message)
 
     @property
     def names(self) -> Names:
@@ -217,6 +216,8 @@ class Request:
         return _named(table)
 
     def do_report(self, x: Any, path: str, level: float, interval: str | None, labels: Any) -> None:
+        from fedstan.display.report import write_report
+
         shown = self.shown(x, level, interval)
         if isinstance(x, fs.Fit):
             write_report(with_labels(shown, labels), path)

@@ -31,10 +31,7 @@ def names_of(result: Broadcast | TargetFit | Fit, spellings: dict[str, str] | No
 
 
 def names_wording(names: Names) -> Wording:
-    def reword(text: str) -> str:
-        return names.in_text(in_r_words(text, names))
-
-    return Wording(labels=names.terms, reword=reword, formula=names.formula)
+    return Wording(labels=names.terms, reword=names.worded, formula=names.formula)
 
 
 def scan_shown(
@@ -69,7 +66,7 @@ def to_r(result: Any, spellings: dict[str, str] | None = None, *, brief: bool = 
             **common,
             nobs=own_rows,
             term_names=strings(names.terms.values()),
-            warnings=strings(map(names.in_text, broadcast.warnings)),
+            warnings=strings(names.worded(line) for line in broadcast.warnings),
             state=state,
         )
     terms, shown = names.terms, None if brief else findings(result, wording=names_wording(names))
@@ -90,7 +87,7 @@ def to_r(result: Any, spellings: dict[str, str] | None = None, *, brief: bool = 
         "table": result.summary().rename(terms),
         "interval": method_of(result),
         "warnings": strings(
-            names.in_text(line)
+            names.worded(line)
             for line in warning_lines(broadcast, record_of(result) if isinstance(result, Fit) else None)
         ),
     }

@@ -80,7 +80,8 @@ def _warnings(scan: ScanFindings, full: bool) -> list[str]:
         sites, models = (list(dict.fromkeys(part)) for part in zip(*origins, strict=True))
         each = len(origins) == len(sites) * len(models)
         which = some(list(map(repr, models)), 4) if len(models) < len(scan.models) else "the models"
-        return f"{listed(sites) if full else some(sites)}, in {'' if each and len(models) == 1 else 'all of ' if each else 'some of '}{which}"
+        share_of = "some of " if not each else "all of " * (len(models) > 1)
+        return f"{listed(sites) if full else some(sites)}, in {share_of}{which}"
 
     said = [
         ((site, name), message)
