@@ -4,11 +4,13 @@ is_survey <- function(data) {
   inherits(data, c("survey.design", "svyrep.design"))
 }
 
-# R drops a plain column's label when it selects rows.
+# R drops a plain column's attributes when it selects rows.
 take_rows <- function(frame, rows) {
   taken <- frame[rows, , drop = FALSE]
   for (at in seq_along(frame)) {
-    attr(taken[[at]], "label") <- attr(frame[[at]], "label", exact = TRUE)
+    for (name in intersect(text_attributes, names(attributes(frame[[at]])))) {
+      attr(taken[[at]], name) <- attr(frame[[at]], name, exact = TRUE)
+    }
   }
   taken
 }
@@ -37,6 +39,22 @@ survey_rows <- function(design) {
   rows[["(cluster)"]] <- c(cluster, max(cluster) + seq_len(sum(lost)))
   rows[["(stratum)"]] <- c(stratum, rep(names(lost), lost))
   rows
+}
+
+lonely_rule <- function(design) {
+  lonely <- design$fpc$sampsize[, 1] == 1
+  population <- design$fpc$popsize
+  if (any(lonely) && !is.null(population) && all(population[lonely, 1] == 1)) {
+    if (ncol(design$cluster) > 1) {
+      note(
+        "A cluster that was certain to be drawn adds nothing to the variance here, where survey counts the ",
+        "sampling within it. To count that, make it a stratum whose clusters are its second-stage units."
+      )
+    }
+    return("certainty")
+  }
+  rule <- getOption("survey.lonely.psu", "fail")
+  if (identical(rule, "remove")) "certainty" else rule
 }
 
 # `weights` and `subset` are expressions, to be found in the data and then in `environment`, as lm() does.
