@@ -1,15 +1,18 @@
-"""What the target's own fit and the combined one share: their performance, and their plots."""
+"""What the target's own fit and the combined one share: their performance, their sites' people, and their plots."""
 
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from fedstan.common.arrays import Array
+from fedstan.display.characteristics import table_one
+from fedstan.display.findings import Wording
+from fedstan.display.labels import Labels
 from fedstan.errors import FedstanError
 from fedstan.exchange import chart_of
 from fedstan.models.model import Model
 from fedstan.results import performance
-from fedstan.results.estimate import Estimate, findings
+from fedstan.results.estimate import Estimate, brief_findings, by_interval, findings, with_labels
 from fedstan.runtime.files import PathLike
 from fedstan.tables.table import Data
 
@@ -60,6 +63,24 @@ class Assessed(Estimate):
     def _from_files(self, level: float) -> pd.DataFrame | None:
         return None if self._broadcast.summary.performance is None else self.performance(level=level)
 
+    def describe_sites(self, labels: Labels = None) -> pd.DataFrame:
+        """Table 1: the people at each site, with a column for each, by `characteristic` and `statistic`.
+
+        NaN is a figure that a site withheld, or that does not apply.
+
+        Parameters
+        ----------
+        labels
+            Readable names, by column. By default, the variable labels of the target's file.
+
+        Examples
+        --------
+        >>> fit.describe_sites({"age": "Age (years)"}).loc["Age (years)"].index.tolist()
+        ['mean', 'sd', 'standardised difference']
+        """
+        found = with_labels(brief_findings(self, 0.95, Wording(), None), labels)
+        return table_one(self._broadcast, found.replies, found.wording.column)
+
     def plot(
         self,
         kind: str = "forest",
@@ -67,6 +88,8 @@ class Assessed(Estimate):
         *,
         level: float = 0.95,
         data: Data | None = None,
+        interval: str | None = None,
+        labels: Labels = None,
     ) -> "Figure":
         """Draw the fit as a matplotlib figure.
 
@@ -82,6 +105,10 @@ class Assessed(Estimate):
             Of the intervals, and of the chi-squared reference.
         data
             For an ROC curve: new rows, whose outcome has two values.
+        interval
+            The result to lead with, as in `Fit.summary`. By default, the fit's own.
+        labels
+            Readable names, by column or by term. By default, the variable labels of the target's file.
 
         Examples
         --------
@@ -89,7 +116,8 @@ class Assessed(Estimate):
         """
         from fedstan.display.plots import plot
 
-        return plot(findings(self, level), kind, path, roc_of(self, kind, data, level))
+        shown = with_labels(findings(self, level, interval=interval), labels)
+        return plot(shown, kind, path, roc_of(by_interval(self, interval), kind, data, level))
 
 
 def roc_of(

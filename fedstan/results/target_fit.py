@@ -8,8 +8,10 @@ import pandas as pd
 from fedstan.common.arrays import Array
 from fedstan.common.pickling import ByName
 from fedstan.display.findings import TargetFindings, Wording
+from fedstan.display.naming import TARGET_ONLY
 from fedstan.errors import FedstanError
 from fedstan.exchange import Broadcast
+from fedstan.notice import Notice
 from fedstan.results.assessed import Assessed
 
 
@@ -20,6 +22,10 @@ class TargetFit(Assessed):
         own = broadcast.summary.quadratic()
         super().__init__(broadcast, np.zeros(len(own.score)), own.covariance)
         self._draws = draws
+
+    @property
+    def _method(self) -> str:
+        return TARGET_ONLY
 
     @property
     def broadcast(self) -> Broadcast:
@@ -41,7 +47,10 @@ class TargetFit(Assessed):
         """The chains, indexed by chain and draw. They describe the quasi-posterior: take intervals from `summary`."""
         if self._draws is None:
             raise FedstanError(
-                "A broadcast does not carry the draws. To keep them, pass the result of fit_target to combine."
+                Notice(
+                    "A broadcast does not carry the draws. To keep them, pass the result of {fit_target:call} to "
+                    "{combine:call}."
+                )
             )
         chains, length, terms = self._draws.shape
         index = pd.MultiIndex.from_product(
@@ -49,8 +58,8 @@ class TargetFit(Assessed):
         )
         return pd.DataFrame(self._draws.reshape(-1, terms), index=index, columns=self._terms, copy=True)
 
-    def _findings(self, level: float, wording: Wording) -> TargetFindings:
-        common = vars(super()._findings(level, wording))
+    def _findings(self, level: float, wording: Wording, interval: str | None) -> TargetFindings:
+        common = vars(self._brief(level, wording, interval))
         return TargetFindings(
             **common,
             diagnostics=self.diagnostics,

@@ -31,7 +31,10 @@ def fedstan(line, status=0):
 
 
 def read(path, keys=1):
-    return pd.read_csv(path, index_col=list(range(keys)))
+    table = pd.read_csv(path, index_col=list(range(keys)))
+    if table.columns[-1] == "interval":
+        (table.columns.name,) = set(table["interval"])
+    return table.drop(columns="interval", errors="ignore")
 
 
 @pytest.fixture(autouse=True)
@@ -59,7 +62,7 @@ def test_the_steps_give_pythons_files():
     assert fedstan("inspect reply.json").stdout == fs.load("leeds.json").describe() + "\n"
     result = fedstan("combine own.json reply.json oslo.json --out fit2.json")
     assert fs.load("fit2.json")._record == study("quantile")._record
-    assert result.stdout == f"{study('quantile')}\n"
+    assert result.stdout == f"{study('quantile')}\n".replace("borrow='partial'", "--borrow partial")
     assert "Wrote fit2.json" in result.stderr
 
 
