@@ -143,6 +143,13 @@ def test_spread_ties_are_said(changes, said):
         assert said in text if said else "Tied" not in text
 
 
+def test_a_rounded_outcome_is_said_to_be_spread_unless_that_is_turned_off():
+    target = rows(1).round({"y": 0})
+    on, off = (flowing(federated(fs.Quantile("y ~ age", spread_ties=one), target)) for one in (True, False))
+    assert "Tied outcomes were spread at A (target)," in on
+    assert "Tied" not in off
+
+
 @cache
 def scan():
     target = rows(1, 173).assign(other=lambda frame: frame["y"].mask(frame.index < 72))

@@ -2,6 +2,7 @@
 
 import pickle
 import shlex
+import warnings
 from functools import cache
 from pathlib import Path
 
@@ -178,3 +179,26 @@ def test_no_source_is_given_a_chance_of_being_like_the_others():
     for fit in fs.load(path), fit_of("partial"):
         reasons = fit.sites.query("status == 'borrowed'")["reason"]
         assert {reason.split(";")[0] for reason in reasons} == {"partly pooled"}
+
+
+def test_the_shell_warns_only_when_the_user_leaves_borrow_unsaid(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    record = fit_of("adaptive")._record
+    for name, one in ("fit", record), ("b", record.broadcast), ("r", record.replies[0]):
+        one.save(f"{name}.json")
+    study(QUANTILE)[0].to_csv("t.csv")
+    target = (
+        "target t.csv --model quantile --formula y~a --sampler metropolis --seed 1 --site A --out o --fit f"
+    )
+    warned = {
+        "combine b.json r.json": 1,
+        "combine b.json r.json --borrow partial": 0,
+        "combine fit.json": 0,
+        "combine fit.json --prior-scale 0.1": 0,
+        target: 0,
+        f"scan {target} --taus 0.4,0.6 --workers 1": 0,
+    }
+    for line, times in warned.items():
+        with warnings.catch_warnings(action="always"):
+            result = CliRunner().invoke(app, shlex.split(line), catch_exceptions=False)
+        assert (result.exit_code, result.stderr.count("(--borrow adaptive)")) == (0, times), line

@@ -77,9 +77,9 @@ test_that("a fit's replies combine again, and none are not taken for an empty li
   expect_refusal(combine_sites(target, NULL), "list()")
 })
 
-test_that("update names the way of borrowing that the fit had", {
-  unsaid <- suppressWarnings(combine_sites(target, replies))
-  expect_identical(update(unsaid, evaluate = FALSE)$borrow, "adaptive")
+test_that("leaving borrow unsaid warns, and update does not warn again", {
+  expect_warning(unsaid <- combine_sites(target, replies), "borrow = 'partial'", class = "fedstan_warning")
+  expect_identical(expect_silent(update(unsaid))$table, fits$adaptive$table)
   expect_identical(update(unsaid, borrow = "partial")$table, fits$partial$table)
 })
 
