@@ -22,6 +22,7 @@ nav:
       - docs/data.md
       - docs/formulas.md
       - docs/designs.md
+      - docs/missing.md
       - docs/intervals.md
       - docs/results.md
       - docs/scan.md

@@ -33,6 +33,12 @@ class Fixed(Enum):
         "Over a quarter of the rows were left out, which biases the fit if they differ from the rest."
     )
     UNASKED_LOSS = "Rows with a level that the target had left out as too rare were left out too."
+    NO_OUTCOME_TO_WEIGHT = "Rows that lack the outcome were dropped, and not weighted for."
+    UNSERVED_PATTERN = (
+        "Who lacks one column depends on another that is often missing, so weighting may leave a bias."
+    )
+    # For a broadcast of an earlier version, whose replies have no field to say these.
+    REWEIGHTED = "Complete rows were weighted by the inverse of their chance of being complete."
     # Warnings about the fit.
     THIN_TAIL = (
         "Few rows lie beyond this quantile for so many terms, so intervals may not hold their level. "
@@ -84,6 +90,7 @@ class Fixed(Enum):
     TOO_FEW_EVENTS = "Too few events for {terms}."
     TOO_FEW_BEYOND = "Too few rows for this quantile."
     UNEVEN_WEIGHTS = "The weights are too uneven for {terms}."
+    TOO_FEW_COMPLETE = "Some kinds of people are too seldom complete to be weighted for."
     CONSTANT_OUTCOME = "The outcome is constant: every row is in one class."
     CONSTANT_TERM = "The term {name!r} is constant at this site, or within each of its strata."
     COLLINEAR_TERM = "The term {name!r} is collinear with others at this site."

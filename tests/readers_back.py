@@ -133,3 +133,16 @@ def by_a_warning(rng, planted, rules):
     rows.loc[rows["planted"], "noise"] = 999
     pairs = files(rng, ["y ~ a + pmin(noise, 1)"], rows, rules)
     return any("codes for missing" in json.dumps(message.warnings) for _, message in pairs)
+
+
+def by_the_weights(rng, planted, rules):
+    """They alone lack a value. The weights make up for them, so the moments move their way from the complete rows'."""
+    rows = cohort(rng, planted)
+    rows["noise"] = rows["noise"].mask(rows["planted"])
+    sent = fs.fit_target(fs.Quantile("y ~ a + b + c + noise"), cohort(rng), **FAST).broadcast
+    dropped, weighted = (
+        moments(sent, fs.respond(sent, fs.Table(rows, incomplete=how), site="source", disclosure=rules))
+        for how in ("drop", "weight")
+    )
+    moves = (weighted - dropped).loc[MARKERS, "Intercept"]
+    return bool((moves * rows.loc[0, MARKERS] > 0).all())

@@ -60,7 +60,7 @@ class Influence:
         A cluster is corrected for its leverage as a row is, less the equal share that its stratum allows for.
         """
         if sample.cluster is None:
-            return self.corrected()
+            return sample.independent_parts(self.corrected())
         table = self.of(slice(None))
         totals, whitening = sample.totals(table), _whitening(table @ table.T)
         back = totals.T @ (whitening.T @ whitening)
@@ -68,7 +68,7 @@ class Influence:
             table[:, rows] *= 1 + np.einsum(
                 "ji,ij->i", table[:, rows], back.take(sample.cluster[rows], axis=0)
             )
-        deviations = sample.deviations(sample.totals(table))
+        deviations = sample.independent_parts(table)
         deviations *= 1 - 1 / sample.units
         return deviations
 

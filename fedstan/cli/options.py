@@ -99,6 +99,10 @@ class TableOptions(Options):
         str | None,
         option("RULE", "A stratum with one cluster: fail (default), certainty, adjust or average."),
     ] = None
+    incomplete: Annotated[
+        str | None,
+        option("drop|weight", "Rows that lack a predictor: drop them (default), or weight for them."),
+    ] = None
 
     def files(self, data: Path | None) -> list[Path]:
         """Every file that `read` would read."""

@@ -34,6 +34,10 @@ class Noise:
         linked = centred @ others / spread / np.where(deviations > 0, deviations, np.inf)
         return cls.keyed(len(first), np.append(shape, linked) / len(first))
 
+    def joined(self, other: "Noise") -> "Noise":
+        """Keyed to the rows of both."""
+        return Noise(self.key and other.key and hashlib.sha256(self.key + other.key).digest())
+
     def __call__(self, purpose: str, shape: int | tuple[int, ...] = ()) -> Array:
         """Uniform between -1 and 1, and independent for each purpose."""
         if self.key is None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from fedstan.common.arrays import Array
 from fedstan.common.dominance import DOMINANT
+from fedstan.common.response import Response
 
 _PLENTY = 1000  # people: more than any disclosure rule asks for
 _FEW_IN_A_STRATUM = 10  # clusters: so few are a survey's sampling units, not people
@@ -27,6 +28,16 @@ class Sample:
     lonely: str = (
         "fail"  # what a stratum with one cluster adds to a variance, by survey's names; by default nothing
     )
+    response: Response | None = None  # if the weights make up for incomplete rows, and so were estimated
+
+    @property
+    def has_sampling_weights(self) -> bool:
+        return self.weights is not None if self.response is None else self.response.sampling_weights
+
+    @property
+    def by_row(self) -> bool:
+        """Whether each row's part in an error is its own, and independent of the others'."""
+        return self.cluster is None and self.response is None
 
     @property
     def plain(self) -> bool:
@@ -35,7 +46,8 @@ class Sample:
     def take(self, order: Array) -> "Sample":
         """The same rows in another order."""
         weights, cluster = (None if part is None else part[order] for part in (self.weights, self.cluster))
-        return replace(self, weights=weights, cluster=cluster)
+        response = self.response and replace(self.response, places=self.response.places[order])
+        return replace(self, weights=weights, cluster=cluster, response=response)
 
     def weighted(self, values: Array) -> Array:
         return values if self.weights is None else values * self.weights
@@ -48,6 +60,15 @@ class Sample:
         for line, out in zip(table, totals, strict=True):
             out[:] = np.bincount(self.cluster, line, len(out))
         return totals
+
+    def independent_parts(self, table: Array) -> Array:
+        """From a column for each row to one for each independent unit. Their squares add up to the total's variance."""
+        # Where a cluster holds its pairs twice, the weights are taken as known, which errs on the wide side.
+        if self.response is None or self.repeats > 1:
+            return self.deviations(self.totals(table))
+        return self.deviations(
+            replace(self, cluster=self.response.cluster).totals(self.response.parts(table))
+        )
 
     def deviations(self, totals: Array) -> Array:
         """Clusters' totals about their stratum's mean. Their sum of squares is the variance of the grand total."""
@@ -69,7 +90,7 @@ class Sample:
 
     def error_of_sum(self, influence: Array) -> float:
         """The standard error of a sum over rows, each of which has mean zero and holds its weight already."""
-        return float(np.linalg.norm(self.deviations(self.totals(influence[None]))))
+        return float(np.linalg.norm(self.independent_parts(influence[None])))
 
     @cached_property
     def masses(self) -> Array:

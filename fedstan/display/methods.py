@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fedstan.display import notes
+from fedstan.display import missing, notes
 from fedstan.display.content import SAMPLERS, degrees_of_freedom
 from fedstan.display.findings import Borrowed, Findings, FitFindings, ScanFindings
 from fedstan.display.formatting import counted, listed, percent, plain, some
@@ -96,7 +96,9 @@ def _sampler(fit: Findings) -> str:
 def _estimand(fit: Findings) -> list[str]:
     """All that decides what the coefficients mean."""
     model, formula, sentences = fit.broadcast.model, layout(fit.broadcast.coding).formula, []
-    if any(one.rows.used < one.rows.read for _, one in answered(fit)):
+    if treated := missing.sentences(fit):
+        sentences += treated
+    elif any(one.rows.used < one.rows.read for _, one in answered(fit)):
         sentences.append("Each site used only its complete, eligible rows.")
     if isinstance(model, RankFamily) and formula.outcome.op == "Surv":
         sentences.append(
@@ -110,7 +112,9 @@ def _estimand(fit: Findings) -> list[str]:
     sentences += notes.ties(fit)
     if own := notes.own_terms(fit):
         sentences.append(f"Sites adjusted for terms of their own, which were not shared: {own}.")
-    if drawn := [f"{site} ({how_drawn(one)})" for site, one in answered(fit) if one.drawn]:
+    if drawn := [
+        f"{site} ({how_drawn(one) or 'missing values'})" for site, one in answered(fit) if one.drawn
+    ]:
         sentences.append(
             f"Estimates and standard errors allow for the sampling design at {listed(drawn)}, and intervals use "
             "Student's t with Satterthwaite's degrees of freedom."

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from fedstan.common.notices import by_kind
+from fedstan.display import missing
 from fedstan.display.findings import Borrowed, Findings, ScanFindings
 from fedstan.display.formatting import listed, plain, some
 from fedstan.display.naming import PARTIAL, ROBUST
@@ -64,7 +65,13 @@ def term_notes(result: Findings) -> list[str]:
 
 def estimand_notes(result: Findings) -> list[str]:
     """Those that change how the numbers are to be read."""
-    return ties(result) + _adjustments(result) + _designs(result) + _open_ends(result)
+    return (
+        ties(result)
+        + missing.sentences(result)
+        + _adjustments(result)
+        + _designs(result)
+        + _open_ends(result)
+    )
 
 
 def ties(result: Findings) -> list[str]:
@@ -109,7 +116,7 @@ def _adjustments(result: Findings) -> list[str]:
 
 def _designs(result: Findings) -> list[str]:
     said = [
-        f"{site}: {how_drawn(one)}, {one.quadratic().freedom:g} degrees of freedom"
+        f"{site}: {how_drawn(one) or 'missing values'}, {one.quadratic().freedom:g} degrees of freedom"
         for site, one in answered(result)
         if one.drawn
     ]

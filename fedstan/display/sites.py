@@ -60,4 +60,5 @@ def how_drawn(summary: Summary) -> str:
     if (drawn := summary.drawn) is None:
         return ""
     parts = ["weighted"] * drawn.weighted + [f"{drawn.clusters or 0:,} clusters"] * bool(drawn.clusters)
+    parts += ["weighted for missing values"] * summary.reweighted
     return ", ".join(parts + [f"{drawn.strata:,} strata"] * (drawn.strata > 1))

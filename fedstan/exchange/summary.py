@@ -122,6 +122,9 @@ class Summary(Part):
         default=None, max_length=MAX_COLUMNS + MAX_TERMS, description="The site's column of Table 1"
     )
     rules: Annotated[Rules | None, Since(3)] = Field(default=None, description="The site's disclosure rules")
+    reweighted: Annotated[bool, Since(3)] = Field(
+        default=False, description="Whether complete rows were weighted to stand for those that lack a value"
+    )
 
     def model_post_init(self, context: Any) -> None:
         rows, d = self.rows, len(self.score)

@@ -72,6 +72,16 @@ class Design:
         assert self.origin is not None, "the table has been freed"
         return self.origin
 
+    @property
+    def described(self) -> Array:
+        """The positions in the table of all whom a fit tells of: its rows, and any that their weights stand for."""
+        origin, response = self.source, self.sample.response
+        if response is None:
+            return origin.positions
+        lacking = np.any([stage.residual < 0 for stage in response.stages], axis=0)
+        lacking[response.places] = True
+        return response.people[lacking]
+
     def without_origin(self) -> "Design":
         """So that the table can be freed. Unlike `replace`, it keeps what has been computed."""
         freed = copy.copy(self)

@@ -27,6 +27,7 @@ from fedstan.formulas.learning import learn
 from fedstan.formulas.plausibility import check_new_rows, check_values
 from fedstan.formulas.preload import formula_columns
 from fedstan.formulas.survival import times_and_events
+from fedstan.formulas.weighting import weighted_sample
 from fedstan.notice import Notice
 from fedstan.tables.columns import Column, label
 from fedstan.tables.extract import Extract, fetch
@@ -116,7 +117,9 @@ def code_predictors(coding: Coding, data: Data) -> Predictors:
 def _design(coding: Coding, plan: Layout, rows: Rows, extract: Extract) -> Design:
     evaluator = Evaluator(rows, plan.columns, plan.constants)
     x = evaluator.matrix(plan.products)
-    outcome, event, sample = plan.formula.outcome, None, read_sample(extract, rows)
+    outcome, event = plan.formula.outcome, None
+    weighting = extract.drawing.incomplete == "weight"
+    sample = weighted_sample(extract, rows, plan) if weighting else read_sample(extract, rows)
     if outcome.op == "Surv":
         y, event = times_and_events(outcome, evaluator)
     else:

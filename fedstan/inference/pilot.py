@@ -49,7 +49,7 @@ def pilot(
     """The first coordinates of the chart move the `specific` terms alone."""
     found = objective.optimum(points, start)
     sample, centre, variance = objective.sample, found.chart.centre, None
-    clustered = sample.cluster is not None
+    clustered = not sample.by_row
     if clustered or perturbation is not None:
         table = found.influence.by_unit(sample)
         variance = (

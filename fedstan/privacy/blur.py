@@ -45,6 +45,10 @@ class Blur:
             middle = np.partition(outcome, len(outcome) // 2)[len(outcome) // 2]
             outcome = np.sign(outcome - middle) + (0 if design.event is None else 3 * design.event)
         noise = Noise.of(outcome, design.x, design.deviations)
+        for stage in design.sample.response.stages if design.sample.response else ():
+            # Other incomplete rows give other weights, which the same noise would let anyone subtract.
+            lacking = stage.residual < 0
+            noise = noise.joined(Noise.keyed(int(lacking.sum()), stage.features @ lacking / len(lacking)))
         strength = _UNDER_A_POLICY if rules.policy else 1.0
         return cls(noise, strength, _small_overlaps(design, rules.min_cell), design.deviations)
 

@@ -84,7 +84,8 @@ def account_for(design: Design, counted: int = 0) -> bool:
     """Warn if many rows were left out, and say whether they were. A file counts `counted` of them."""
     exact = design.rows
     asked = exact.dropped.get(ZERO_WEIGHT, 0) + design.source.extract.only_joined
-    lost, read = exact.read - exact.used - asked, exact.read - asked
+    used = exact.used if design.sample.response is None else len(design.described)
+    lost, read = exact.read - used - asked, exact.read - asked
     if lost <= _LARGE_LOSS * read:
         return False
     warn(
@@ -92,7 +93,11 @@ def account_for(design: Design, counted: int = 0) -> bool:
             "{lost:,} of {read:,} rows ({share:.0%}) were left out ({reasons}).",
             lost=lost, read=read, share=lost / read, reasons=_listed(exact.dropped),
         )
-        + " If they differ from the rest, the fit is biased. Look for the cause, or leave that column out.",
+        + Notice(
+            " If they differ from the rest, the fit is biased. Look for the cause, leave that column out, or make up "
+            "for missing values with {incomplete:option}.",
+            incomplete="weight",
+        ),
         shared=Fixed.MANY_LEFT_OUT.about(rows=counted),
     )  # fmt: skip
     return True
@@ -108,7 +113,7 @@ def stated_design(design: Design, least: int) -> Drawn | None:
     if clusters is not None and clusters < sample.units:
         freedom = max(min(freedom, clusters - sample.strata), 2)
     return Drawn(
-        weighted=sample.weights is not None, clusters=clusters, strata=sample.strata, freedom=freedom
+        weighted=sample.has_sampling_weights, clusters=clusters, strata=sample.strata, freedom=freedom
     )
 
 

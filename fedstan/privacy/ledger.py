@@ -79,7 +79,7 @@ class Ledger:
 
     def sketches(self, design: Design) -> Sketches:
         origin = design.source
-        extract, rows = origin.extract, origin.positions
+        extract, rows = origin.extract, design.described
         names = [*origin.plan.needed, *columns_of(design.adjusted_for), *extract.drawing.columns]
         found = {name: _sketch(_numbered(self._hashes(extract.column(name).take(rows)))) for name in names}
         if extract.ids is not None:

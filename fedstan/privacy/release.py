@@ -1,10 +1,12 @@
 """From a site's screened rows and its exact results to the summary that its file holds."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from fedstan.approximation import Quadratic
+from fedstan.common.records import LATEST
 from fedstan.exchange.disclosure import Disclosure
 from fedstan.exchange.policies import rounding_notice
 from fedstan.exchange.remarks import stored_warnings
@@ -17,16 +19,17 @@ from fedstan.privacy.blur import Blur
 from fedstan.privacy.characteristics import characteristics
 from fedstan.privacy.counts import stated_design, stated_rows
 from fedstan.privacy.screening import Screened
-from fedstan.stored import Shared
+from fedstan.stored import Fixed, Shared
 
 
 class Release:
     """All that a file needs from the table, taken at once so that the table can be freed.
 
-    A file that is not `current` answers a broadcast of an earlier version, whose sender must be able to read it.
+    A reply keeps to the `version` of its broadcast, whose sender must be able to read it.
     """
 
-    def __init__(self, rows: Screened, rules: Disclosure, *, current: bool = True) -> None:
+    def __init__(self, rows: Screened, rules: Disclosure, *, version: int = LATEST) -> None:
+        current, self.version = version >= 3, version
         design, self.rules, self.coding, self.current = rows.design, rules, rows.coding, current
         self.blur, self.rows = Blur.of(design, rows.family, rules), stated_rows(design, rules)
         self.adjusted_for = tuple(
@@ -43,6 +46,8 @@ class Release:
                 book.check(self.sketches, rules.min_cell)
         # With too few clusters, the model's own checks refuse the rows.
         self.drawn = stated_design(design, rules.min_cell) if design.sample.freedom >= 2 else None
+        self.reweighted = design.sample.response is not None
+        self.surveyed = design.sample.has_sampling_weights or design.sample.cluster is not None
         rows.design = design.without_origin()
 
     def summary(
@@ -54,21 +59,26 @@ class Release:
         ties_spread: bool,
         uninformed: tuple[str, ...] = (),
     ) -> Summary:
-        rules = self.rules
+        rules, drawn = self.rules, self.drawn
+        if drawn is not None and self.version == 1 and not self.surveyed:
+            blurred, drawn = _as_normal(blurred, drawn.freedom), None
         return Summary.of(
             blurred,
             self.rows,
             self.blur.rises(rises),
             uninformed=uninformed,
             adjusted_for=self.adjusted_for,
-            drawn=self.drawn,
+            drawn=drawn,
             performance=performance,
             ties_spread=ties_spread and self.current,
             characteristics=self.characteristics or None,
             rules=Rules(min_cell=rules.min_cell, policy=rules.policy, step=1) if self.current else None,
+            reweighted=self.reweighted and self.current,
         )
 
     def warnings(self, said: Sequence[Shared]) -> tuple[str, ...]:
+        if not self.current:
+            said = [*said, *[Shared(Fixed.REWEIGHTED)] * self.reweighted]
         stored = stored_warnings(said, self.coding, 1 if self.rules.min_cell == 1 else self.least_rows)
         policy = self.rules.policy
         return stored if self.current or policy is None else (*stored, rounding_notice(policy))
@@ -78,6 +88,11 @@ class Release:
         if self.rules.ledger is not None and self.sketches is not None:
             with ledger.opened(self.rules.ledger) as book:
                 book.enter(self.sketches, self.rules.min_cell, asker, self.coding.formula)
+
+
+def _as_normal(own: Quadratic, freedom: float) -> Quadratic:
+    """For a file that states no degrees of freedom: a variance whose normal 95% interval is as wide as Student's."""
+    return replace(own, score_variance=own.score_variance * (1 + 2.5 / (freedom - 1.5)))
 
 
 def _public(term: str) -> list[str]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 
@@ -17,9 +17,10 @@ from fedstan.models.model import Family
 from fedstan.models.objective import Objective
 from fedstan.notice import Notice
 from fedstan.privacy.groups import Group, small_groups
+from fedstan.privacy.incomplete import set_apart
 from fedstan.privacy.leverage import carried_by_few
 from fedstan.stored import Fixed
-from fedstan.tables.table import Data, without_rows
+from fedstan.tables.table import Data, guarded, without_rows
 
 LostLevels = Mapping[str, Collection[str]]  # by column or cut(), those whose rows were all left out
 Coder = Callable[[Data], tuple[Family, Coding, Design]]
@@ -49,7 +50,7 @@ def screened(code: Coder, data: Data, rules: Disclosure, *, target: bool) -> Scr
     The result, warnings included, is that of a table which never held those rows, so no file can tell of them.
     """
     gone: list[Group] = []
-    first, left_out = None, 0
+    first, left_out, data = None, 0, guarded(data, partial(set_apart, least=rules.min_cell))
     while True:
         with postponed_warnings() as warnings:
             family, coding, design = code(data)
@@ -105,7 +106,7 @@ def _listed(groups: Sequence[Group], count: str) -> str:
 def _breaches(rules: Disclosure, design: Design, groups: Sequence[Group], dropping: bool) -> list[str]:
     sample, p, found = design.sample, design.x.shape[1] + design.own.shape[1], list[str]()
     # A survey's clusters are many people. Others may be one person's visits.
-    by_cluster = sample.cluster is not None and sample.weights is None and sample.strata == 1
+    by_cluster = sample.cluster is not None and not sample.has_sampling_weights and sample.strata == 1
     n, unit = (sample.units, "cluster") if by_cluster else (len(design.y), "row")
     if p > rules.max_ratio * n:
         found.append(

@@ -60,7 +60,7 @@ def _link(shared: tuple[Table, SourceOptions, bool], grid: Sequence[Fitted]) -> 
         )
         if len(coding.terms) > options.rules.max_ratio * between or between < options.rules.min_cell:
             return None
-        if design.sample.cluster is None:
+        if design.sample.by_row:
             parts = ([one.corrected(rows) for one in influences] for rows in blocks(len(design.y)))
         else:
             parts = iter([[one.by_unit(design.sample) for one in influences]])  # type: ignore[assignment]

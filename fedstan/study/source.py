@@ -58,8 +58,8 @@ def bind(
     censored_or_stratified = design.event is not None or design.strata is not None
     if settings.literal and (censored_or_stratified or not design.sample.plain):
         raise FedstanError(
-            "The paper's algorithm is for independent rows of equal weight, with no strata or censoring. The target "
-            "must use the default settings for these."
+            "The paper's algorithm is for independent rows of equal weight, with no strata, censoring or "
+            "allowance for missing values. The target must use the default settings for these."
         )
     if family.linear and not settings.literal:
         own = own_model(design, centred=family.centred, whole=sampled)
@@ -123,7 +123,7 @@ def _prepare(
 ) -> tuple[Objective, Plan, Request, Release, Callable[..., Summary]]:
     """All that needs the design, which is then freed if the objective keeps its own copy of the rows."""
     with numeric_faults("answering the broadcast"):
-        release = Release(rows, rules, current=broadcast.version >= 3)
+        release = Release(rows, rules, version=broadcast.version)
         design = rows.design
         objective, own = bind(broadcast.model, broadcast.settings, design, model, sampled=False)
         rows.enforce()

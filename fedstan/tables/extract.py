@@ -16,7 +16,7 @@ from fedstan.tables.columns import Column, label, listing, loose, tidy
 from fedstan.tables.plink import apply_plink_codes, comparable, counted_allele, flipped
 from fedstan.tables.readers import open_sheet
 from fedstan.tables.sheet import Index, Sheet
-from fedstan.tables.table import Data, Drawing, Loaded, Table, as_table, rows_left_out
+from fedstan.tables.table import Data, Drawing, Guard, Loaded, Table, as_table, guard_of, rows_left_out
 
 Wanted = Callable[[Sequence[str]], Iterable[str]]
 
@@ -38,6 +38,7 @@ class Extract(Loaded):
     adjust_for: tuple[str, ...] = ()
     drawing: Drawing = Drawing()  # noqa: RUF009 (it is frozen)
     ids: Array | None = None  # Each row's ID as text, if the table names a column of them.
+    guard: Guard | None = None
 
     def column(self, name: str) -> Column:
         column = self.columns.get(name, f"Column {name!r} was not loaded. Load the table with this model.")
@@ -192,6 +193,8 @@ def fetch(data: Data, wanted: Wanted) -> Extract:
     """Read the columns that `wanted` chooses, given the table's names."""
     table = as_table(data)
     extract = table.source if isinstance(table.source, Extract) else _read(table, wanted)
+    if (guard := guard_of(table)) is not None:
+        extract = replace(extract, guard=guard)
     for positions in rows_left_out(table):
         kept = extract.take(np.delete(np.arange(len(extract.index)), positions))
         extract = replace(kept, only_joined=extract.only_joined)

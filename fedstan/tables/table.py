@@ -3,12 +3,13 @@
 import codecs
 import copy
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias, Union
 
 import numpy as np
 
+from fedstan.common.arrays import Array
 from fedstan.errors import FedstanError
 from fedstan.notice import Notice
 from fedstan.tables.readers import is_pandas, is_polars
@@ -19,6 +20,8 @@ if TYPE_CHECKING:
     import polars as pl
 
 Source: TypeAlias = Union[str, os.PathLike[str], "pd.DataFrame", "pl.DataFrame", "Loaded"]
+# From the columns of the rows that lack a value, and each one's person, to those rows that weights must not describe.
+Guard: TypeAlias = Callable[[Array, Array | None], Array]
 
 
 class Loaded:
@@ -27,12 +30,13 @@ class Loaded:
 
 @dataclass(frozen=True)
 class Drawing:
-    """The columns that say how the rows were drawn."""
+    """The columns that say how the rows were drawn, and what is to make up for missing values."""
 
     weights: str | None = None
     cluster_by: str | None = None
     stratify_by: str | None = None
     lonely_psu: str = "fail"
+    incomplete: str = "drop"
 
     @property
     def columns(self) -> list[str]:
@@ -81,6 +85,9 @@ class Table:
     lonely_psu
         What a stratum with one cluster adds to the variance, as in R's survey: "fail" refuses it; "certainty" adds
         nothing; "adjust" adds its distance from the mean of all clusters; "average" adds the other strata's average.
+    incomplete
+        What to do with rows that lack a predictor: "drop" them, or "weight" each complete row by the inverse of its
+        chance of being complete, given the outcome and the model's other columns.
 
     Examples
     --------
@@ -90,6 +97,7 @@ class Table:
     adjust_for: tuple[str, ...] = ()
     drawing = Drawing()
     _left_out: tuple[Any, ...] = ()
+    _guard: Guard | None = None
 
     def __init__(
         self,
@@ -113,6 +121,7 @@ class Table:
         stratify_by: str | None = None,
         skip_under: int | None = None,
         lonely_psu: Literal["fail", "certainty", "adjust", "average"] = "fail",
+        incomplete: Literal["drop", "weight"] = "drop",
     ) -> None:
         self.source = source
         self.join = _several(join)
@@ -149,7 +158,10 @@ class Table:
         _require(
             known, Notice("{lonely_psu:option}"), "'fail', 'certainty', 'adjust' or 'average'", lonely_psu
         )
-        self.drawing = Drawing(weights, cluster_by, stratify_by, lonely_psu)
+        _require(
+            incomplete in ("drop", "weight"), Notice("{incomplete:option}"), "'drop' or 'weight'", incomplete
+        )
+        self.drawing = Drawing(weights, cluster_by, stratify_by, lonely_psu, incomplete)
         for option, value in (
             (Notice("{weights:option}"), weights),
             (Notice("{cluster_by:option}"), cluster_by),
@@ -183,6 +195,17 @@ def without_rows(data: Data, positions: Any) -> Table:
 
 def rows_left_out(table: Table) -> tuple[Any, ...]:
     return table._left_out
+
+
+def guarded(data: Data, guard: Guard) -> Table:
+    """The table as a step reads it that writes a file, and so follows disclosure rules."""
+    table = copy.copy(as_table(data))
+    table._guard = guard
+    return table
+
+
+def guard_of(table: Table) -> Guard | None:
+    return table._guard
 
 
 def dropping_unseen(data: Data) -> Table:

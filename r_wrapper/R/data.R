@@ -29,6 +29,8 @@
 #'   `"certainty"` adds nothing, `"adjust"` adds its distance from the mean of all clusters, and `"average"`
 #'   adds the other strata's average. By default it fails; for a survey design, a cluster that was certain to
 #'   be drawn adds nothing, and otherwise `options(survey.lonely.psu)` decides.
+#' @param incomplete `"drop"` the rows that lack a predictor, or `"weight"` each complete row by the inverse
+#'   of its chance of being complete, given the outcome and the model's other columns.
 #' @return Data for any step. Nothing is read until a model needs it.
 #' @examples
 #' site_data("phenotypes.csv", join = "genotypes.raw", rename = c(eid = "IID"), missing = list(age = -9))
@@ -36,7 +38,7 @@
 site_data <- function(data, join = list(), id = NULL, rename = NULL, levels = NULL, missing = NULL,
                       unseen = "refuse", flip = NULL, sheet = NULL, encoding = NULL, separator = NULL,
                       decimal = NULL, skip = NULL, adjust_for = NULL, weights = NULL, cluster_by = NULL,
-                      stratify_by = NULL, skip_under = NULL, lonely_psu = NULL) {
+                      stratify_by = NULL, skip_under = NULL, lonely_psu = NULL, incomplete = "drop") {
   drawn <- list(weights = weights, cluster_by = cluster_by, stratify_by = stratify_by)
   if (is_survey(data)) {
     if (length(unlist(drawn)) > 0) {
@@ -61,7 +63,8 @@ site_data <- function(data, join = list(), id = NULL, rename = NULL, levels = NU
       data = data, join = join, id = id, rename = rename, levels = levels, missing = missing, unseen = unseen,
       flip = unname(flip), sheet = sheet, encoding = encoding, separator = separator, decimal = decimal,
       skip = skip, adjust_for = unname(adjust_for), weights = drawn$weights, cluster_by = drawn$cluster_by,
-      stratify_by = drawn$stratify_by, skip_under = skip_under, lonely_psu = lonely_psu
+      stratify_by = drawn$stratify_by, skip_under = skip_under, lonely_psu = lonely_psu,
+      incomplete = incomplete
     ),
     class = "fedstan_data"
   )
