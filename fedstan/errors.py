@@ -82,6 +82,17 @@ def postponed_warnings() -> AbstractContextManager[list[Said]]:
 
 
 @contextmanager
+def only_new_warnings() -> Iterator[None]:
+    """For a step that is taken again on nearly the same rows: only a kind that the file does not note yet is given."""
+    with postponed_warnings() as said, held_warnings():
+        yield
+    heard = {(one.kind, one.name) for record in _records.get()[-1:] for one in record}
+    for message, shared in said:
+        if shared is not None and (as_shared(shared).kind, as_shared(shared).name) not in heard:
+            warn(message, shared=shared)
+
+
+@contextmanager
 def recorded_warnings() -> Iterator[list[Shared]]:
     """Collect the fixed sentence of each warning in the block. The warnings are still issued."""
     record: list[Shared] = []

@@ -37,8 +37,10 @@ class Fixed(Enum):
     UNSERVED_PATTERN = (
         "Who lacks one column depends on another that is often missing, so weighting may leave a bias."
     )
+    STACKED = "The table seems to hold the same people several times over, so intervals are too narrow."
     # For a broadcast of an earlier version, whose replies have no field to say these.
     REWEIGHTED = "Complete rows were weighted by the inverse of their chance of being complete."
+    IMPUTED = "Missing values were imputed, and the completed copies pooled by Rubin's rules."
     # Warnings about the fit.
     THIN_TAIL = (
         "Few rows lie beyond this quantile for so many terms, so intervals may not hold their level. "

@@ -49,3 +49,16 @@ def like(broadcast, rng, n=600):
         0, outcome.name, (z > 0) * 1 if outcome.scale is None else outcome.location + outcome.scale * z
     )
     return rows
+
+
+def completed(rng, rows, m=5, column="b", using=("y", "a", "u"), original=True):
+    """mice's long format, with draws from the posterior of a normal linear model."""
+    gone, x = rows[column].isna().to_numpy(), np.column_stack([np.ones(len(rows)), rows[list(using)]])
+    fit, (squares,), *_ = np.linalg.lstsq(x[~gone], rows[column][~gone])
+    root, copies = np.linalg.cholesky(np.linalg.inv(x[~gone].T @ x[~gone])), [rows]
+    for _ in range(m):
+        spread = np.sqrt(squares / rng.chisquare((~gone).sum() - len(fit)))
+        drawn = x @ (fit + spread * root @ rng.normal(size=len(fit))) + spread * rng.normal(size=len(rows))
+        copies.append(rows.assign(**{column: rows[column].mask(gone, drawn)}))
+    numbered = [one.assign(**{".imp": at, ".id": np.arange(len(rows))}) for at, one in enumerate(copies)]
+    return pd.concat(numbered[not original :], ignore_index=True)

@@ -146,3 +146,30 @@ def by_the_weights(rng, planted, rules):
     )
     moves = (weighted - dropped).loc[MARKERS, "Intercept"]
     return bool((moves * rows.loc[0, MARKERS] > 0).all())
+
+
+def by_their_copies(rng, planted, rules):
+    """They are a group in the last completed copy alone, and too few, though all the copies hold many of their rows."""
+    rows = cohort(rng, planted).assign(flag=0.0)
+    rows.loc[100:159, "flag"] = 1
+    copies = [rows.assign(u=rows["u"].mask(rows["flag"] == 1, 1).mask(rows["planted"], 0)) for _ in range(3)]
+    copies[-1] = copies[-1].assign(flag=rows["flag"].mask(rows["planted"], 1))
+    for at in range(2):  # many have flag = 1 and u = 0 in the others
+        copies[at].loc[100:129, "u"] = 0
+    long = pd.concat([one.assign(copy=at + 1) for at, one in enumerate(copies)])
+    sent = fs.fit_target(fs.Quantile("y ~ a + u * flag"), copies[0], **FAST).broadcast
+    try:
+        return bool(
+            fs.respond(sent, fs.Table(long, imputed_by="copy"), site="source", disclosure=rules).summary
+        )
+    except fs.FedstanError:
+        return False
+
+
+def by_saying_that_values_were_imputed(rng, planted, rules):
+    """They alone lack a value, so a file that tells of imputation tells of them."""
+    rows = cohort(rng, planted)
+    copies = [rows.assign(copy=at, noise=rows["noise"].mask(rows["planted"], at / 4)) for at in (1, 2, 3)]
+    sent = fs.fit_target(fs.Quantile("y ~ a + noise"), cohort(rng), **FAST).broadcast
+    reply = fs.respond(sent, fs.Table(pd.concat(copies), imputed_by="copy"), site="source", disclosure=rules)
+    return bool({"copies", "drawn"} & {key for key, value in reply.model_dump()["summary"].items() if value})

@@ -16,7 +16,7 @@ from fedstan.models.custom.model import Custom
 from fedstan.models.families import NAMED_MODELS
 from fedstan.models.quantile.model import Quantile
 from fedstan.models.rank.model import Rank
-from fedstan.tables.table import Table
+from fedstan.tables.table import Table, guarded
 
 _SCALES = ("standardized", "unit")
 
@@ -35,6 +35,7 @@ def stated(request: dict[str, Any], in_r: InR) -> Stated:
 
 
 def coding(model: Stated, data: Table) -> Coding:
+    data = guarded(data)
     with warnings.catch_warnings():
         # The fit codes the same rows again, and gives these warnings then.
         warnings.simplefilter("ignore", FedstanWarning)

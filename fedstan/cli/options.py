@@ -103,6 +103,9 @@ class TableOptions(Options):
         str | None,
         option("drop|weight", "Rows that lack a predictor: drop them (default), or weight for them."),
     ] = None
+    imputed_by: Annotated[str | None, option("COLUMN", "The number of each imputed copy, such as .imp.")] = (
+        None
+    )
 
     def files(self, data: Path | None) -> list[Path]:
         """Every file that `read` would read."""

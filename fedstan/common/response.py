@@ -44,7 +44,7 @@ class Logit:
             if length > _NEAR or stride <= 1:
                 curvature = gram(features, chance * (1 - chance)) + np.diag(penalty)
             step = np.linalg.solve(curvature, slope)
-            if (length := step @ slope) < _SETTLED:
+            if (length := float(step @ slope)) < _SETTLED:
                 return cls(features, beta, chance, residual, curvature)
             for _ in range(_HALVINGS):  # until the step does not overshoot the highest point by much
                 if step @ (further := score(beta + step)) > -(step @ slope) / 2:

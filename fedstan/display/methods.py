@@ -36,6 +36,7 @@ def methods_paragraph(fit: FitFindings) -> str:
         f"The target's estimate came from {broadcast.settings.chains} chains of {sampling.draws:,} draws from the "
         f"quasi-posterior, sampled by {_sampler(fit)} at a {temperature} temperature of {sampling.temperature:.3g} "
         f"(largest R-hat {max(sampling.r_hat):.3f}).",
+        *["Chains of that length were run on each of its imputed copies."] * bool(broadcast.summary.copies),
         *_sources(fit),
         *_disclosure(fit),
         *_borrowing(fit),

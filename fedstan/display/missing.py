@@ -8,9 +8,12 @@ from fedstan.exchange import Summary
 
 def treatment(summary: Summary) -> list[str]:
     """What a site did other than drop its incomplete rows, as the ends of sentences that begin with its name."""
-    return [
-        "weighted complete rows by the inverse of their estimated chance of being complete"
-    ] * summary.reweighted
+    said = []
+    if summary.copies:
+        said.append(f"pooled {summary.copies} imputed copies by Rubin's rules")
+    if summary.reweighted:
+        said.append("weighted complete rows by the inverse of their estimated chance of being complete")
+    return said
 
 
 def sentences(result: Findings) -> list[str]:

@@ -61,4 +61,5 @@ def how_drawn(summary: Summary) -> str:
         return ""
     parts = ["weighted"] * drawn.weighted + [f"{drawn.clusters or 0:,} clusters"] * bool(drawn.clusters)
     parts += ["weighted for missing values"] * summary.reweighted
+    parts += [f"{summary.copies} imputed copies"] * bool(summary.copies)
     return ", ".join(parts + [f"{drawn.strata:,} strata"] * (drawn.strata > 1))

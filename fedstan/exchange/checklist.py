@@ -100,6 +100,13 @@ def _rows(sent: Sent) -> Iterator[tuple[str, str, str, str]]:
         yield "Clusters, strata, degrees of freedom", "3 numbers", everyone, rule("no count of a small group")
     if summary.reweighted:
         yield "Weighted for missing values", "yes", "the incomplete rows", rule(f"{least} in any combination")
+    if summary.copies:
+        yield (
+            "Imputed copies",
+            f"{summary.copies}",
+            "those with imputed values",
+            rule(least, "people counted once"),
+        )
     yield "Estimate" if sent.is_target else "Score", f"{d} numbers", everyone, noisy
     for name in ("curvature", "score_variance", "information"):
         if getattr(summary, name) is not None:

@@ -12,8 +12,8 @@ WHAT_A_REPLY_HOLDS = (
     "how well the target's fit does on the site's rows, as one or two figures with their standard errors",
     "the site's column of Table 1, unless it withholds that: each column's mean and standard deviation, or its "
     "rounded counts",
-    "the names of terms that the site lacks or adds, its disclosure rules, and any warnings, chosen from fixed "
-    "sentences",
+    "the names of terms that the site lacks or adds, how it treated missing values, its disclosure rules, and any "
+    "warnings, chosen from fixed sentences",
 )
 _MOST_MODELS = 5
 

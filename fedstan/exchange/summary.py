@@ -21,6 +21,7 @@ from fedstan.formulas.design import Count
 from fedstan.formulas.expression import MAX_TERMS
 from fedstan.formulas.formula import MAX_COLUMNS
 from fedstan.inference.limits import MOST_LIMITS, Rise
+from fedstan.tables.copies import MOST_COPIES
 
 Terms = Annotated[tuple[Remark, ...], Field(max_length=MAX_TERMS, fail_fast=True)]
 Spread = Annotated[Number, Field(ge=0)]
@@ -124,6 +125,13 @@ class Summary(Part):
     rules: Annotated[Rules | None, Since(3)] = Field(default=None, description="The site's disclosure rules")
     reweighted: Annotated[bool, Since(3)] = Field(
         default=False, description="Whether complete rows were weighted to stand for those that lack a value"
+    )
+    copies: Annotated[int | None, Since(3)] = Field(
+        default=None,
+        strict=True,
+        ge=2,
+        le=MOST_COPIES,
+        description="The number of imputed copies that were pooled",
     )
 
     def model_post_init(self, context: Any) -> None:

@@ -9,6 +9,7 @@ from fedstan.common.arrays import Array
 from fedstan.errors import FedstanError
 from fedstan.formulas.formula import Formula, parse
 from fedstan.notice import Notice
+from fedstan.tables.copies import MARKS, PERSON
 from fedstan.tables.extract import Extract, Verbatim, Wanted, fetch
 from fedstan.tables.table import Data, Table
 
@@ -38,7 +39,7 @@ def columns_of(terms: Sequence[str]) -> list[str]:
 
 
 def fetch_adjusted(data: Data, wanted: Wanted) -> Extract:
-    """`fetch`, with the columns of the table's own terms and of its sampling, which a dot in a formula leaves out."""
+    """`fetch`, with the columns of the table's own terms and of its sampling and copies, which a dot leaves out."""
     stated = data.source if isinstance(data, Table) and isinstance(data.source, Extract) else data
     own = (
         [*columns_of(stated.adjust_for), *stated.drawing.columns]
@@ -46,10 +47,18 @@ def fetch_adjusted(data: Data, wanted: Wanted) -> Extract:
         else []
     )
 
-    def others(names: Sequence[str]) -> list[str]:
-        return [name for name in names if name.casefold() not in map(str.casefold, own)]
+    if isinstance(stated, Table | Extract) and stated.drawing.imputed_by is not None:
+        own += [stated.drawing.imputed_by, PERSON]
+    apart = {*map(str.casefold, own), *MARKS}
 
-    extract = fetch(data, lambda names: [*wanted(others(names)), *own])
+    def others(names: Sequence[str]) -> list[str]:
+        return [name for name in names if name.casefold() not in apart]
+
+    def marks(names: Sequence[str]) -> list[str]:
+        numbered = PERSON in own
+        return [] if numbered else [name for name in names if name.casefold() in MARKS]
+
+    extract = fetch(data, lambda names: [*wanted(others(names)), *own, *marks(names)])
     return replace(extract, names=others(extract.names))
 
 

@@ -11,6 +11,7 @@ from pydantic import Field
 from fedstan.common.arrays import Array
 from fedstan.common.records import Record
 from fedstan.common.sample import INDEPENDENT, Sample
+from fedstan.formulas.adjusters import columns_of
 from fedstan.formulas.coding import Layout
 from fedstan.formulas.evaluation import Rows
 from fedstan.tables.extract import Extract
@@ -47,6 +48,13 @@ class Origin:
     def positions(self) -> Array:
         """Of the design's rows in the table."""
         return self.rows.kept(np.arange(self.rows.total))
+
+    @cached_property
+    def imputed(self) -> Array:
+        """Which of the table's rows differ between completed copies, in a column that the model reads."""
+        read = {*self.plan.needed, *columns_of(self.extract.adjust_for)}
+        masks = [mask for name, mask in self.extract.filled.items() if name in read]
+        return np.any(masks, axis=0) if masks else np.zeros(0, bool)
 
 
 @dataclass(frozen=True, eq=False)

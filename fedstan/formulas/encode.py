@@ -26,6 +26,7 @@ from fedstan.formulas.kept_rows import UNMATCHED, require_rows
 from fedstan.formulas.learning import learn
 from fedstan.formulas.plausibility import check_new_rows, check_values
 from fedstan.formulas.preload import formula_columns
+from fedstan.formulas.stacking import check_unstacked
 from fedstan.formulas.survival import times_and_events
 from fedstan.formulas.weighting import weighted_sample
 from fedstan.notice import Notice
@@ -115,6 +116,8 @@ def code_predictors(coding: Coding, data: Data) -> Predictors:
 
 
 def _design(coding: Coding, plan: Layout, rows: Rows, extract: Extract) -> Design:
+    if adjusters.OUTCOME not in plan.columns:  # else these are a site's own terms, on rows that were checked
+        check_unstacked(extract, rows)
     evaluator = Evaluator(rows, plan.columns, plan.constants)
     x = evaluator.matrix(plan.products)
     outcome, event = plan.formula.outcome, None

@@ -131,7 +131,7 @@ def _check_pattern(name: str, stage: Logit, penalty: Array, among: Array, later:
                     other=str(other),
                 )
                 + Notice(" Impute the values instead, and pass the copies with {imputed_by:option}."),
-                shared=Fixed.UNSERVED_PATTERN.about(rows=np.count_nonzero(stage.residual[seen] < 0)),
+                shared=Fixed.UNSERVED_PATTERN.about(rows=int(np.sum(stage.residual[seen] < 0))),
             )
 
 

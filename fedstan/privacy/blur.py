@@ -52,6 +52,10 @@ class Blur:
         strength = _UNDER_A_POLICY if rules.policy else 1.0
         return cls(noise, strength, _small_overlaps(design, rules.min_cell), design.deviations)
 
+    def joined(self, other: "Blur") -> "Blur":
+        """For a result that pools two completed copies."""
+        return replace(self, noise=self.noise.joined(other.noise), cells=np.maximum(self.cells, other.cells))
+
     def source(self, own: Quadratic, basis: Array) -> Quadratic:
         """On a chart with this basis. The variance of the noise is added to the estimate's."""
         if not self.strength:

@@ -117,6 +117,14 @@ def stated_design(design: Design, least: int) -> Drawn | None:
     )
 
 
+def stated_copies(design: Design, copies: int, least: int) -> int | None:
+    """To say that values were imputed is to say that people lack them, so there must be enough of those."""
+    if copies == 1:
+        return None
+    origin = design.source
+    return copies if design.sample.people(origin.imputed[origin.positions]) >= least else None
+
+
 def on_grid(share: float, std_error: float, grid: float) -> tuple[float, float]:
     """A share of the rows, in steps of several people. Its standard error must not tell the exact share either."""
     stated = min(max(round(share / grid), 1), math.floor(1 / grid + 1e-9) - 1) * grid

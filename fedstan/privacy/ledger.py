@@ -81,6 +81,8 @@ class Ledger:
         origin = design.source
         extract, rows = origin.extract, design.described
         names = [*origin.plan.needed, *columns_of(design.adjusted_for), *extract.drawing.columns]
+        # Imputing again changes many values, which would hide a change of one person.
+        names = [name for name in names if name not in extract.filled] or names
         found = {name: _sketch(_numbered(self._hashes(extract.column(name).take(rows)))) for name in names}
         if extract.ids is not None:
             found[_IDENTITIES[0]] = _sketch(self._of_texts(extract.ids[rows].tolist()))

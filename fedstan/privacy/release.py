@@ -6,18 +6,20 @@ from dataclasses import replace
 import numpy as np
 
 from fedstan.approximation import Quadratic
+from fedstan.common.arrays import significant
 from fedstan.common.records import LATEST
 from fedstan.exchange.disclosure import Disclosure
 from fedstan.exchange.policies import rounding_notice
 from fedstan.exchange.remarks import stored_warnings
-from fedstan.exchange.summary import Performance, Rules, Summary
+from fedstan.exchange.summary import Drawn, Performance, Rules, Summary
 from fedstan.formulas.adjusters import columns_of, formula_of
+from fedstan.formulas.design import Design
 from fedstan.formulas.formula import parse
 from fedstan.inference.limits import Rise
 from fedstan.privacy import ledger
 from fedstan.privacy.blur import Blur
 from fedstan.privacy.characteristics import characteristics
-from fedstan.privacy.counts import stated_design, stated_rows
+from fedstan.privacy.counts import stated_copies, stated_design, stated_rows
 from fedstan.privacy.screening import Screened
 from fedstan.stored import Fixed, Shared
 
@@ -48,7 +50,15 @@ class Release:
         self.drawn = stated_design(design, rules.min_cell) if design.sample.freedom >= 2 else None
         self.reweighted = design.sample.response is not None
         self.surveyed = design.sample.has_sampling_weights or design.sample.cluster is not None
+        self.family, self.pooled, self._begun = rows.family, bool(rows.later), False
+        self.copies = stated_copies(design, 1 + len(rows.later), rules.min_cell)
         rows.design = design.without_origin()
+
+    def include(self, design: Design) -> None:
+        """Each completed copy in its turn, so that the noise is keyed to all of them."""
+        if self._begun:
+            self.blur = self.blur.joined(Blur.of(design, self.family, self.rules))
+        self._begun = True
 
     def summary(
         self,
@@ -60,7 +70,14 @@ class Release:
         uninformed: tuple[str, ...] = (),
     ) -> Summary:
         rules, drawn = self.rules, self.drawn
-        if drawn is not None and self.version == 1 and not self.surveyed:
+        if self.pooled and blurred.sound:
+            drawn = drawn or Drawn(weighted=False, clusters=None, strata=1, freedom=blurred.freedom)
+            drawn = drawn.model_copy(update={"freedom": significant(min(drawn.freedom, blurred.freedom), 2)})
+        if (
+            drawn is not None
+            and not self.surveyed
+            and (self.version == 1 or not (self.reweighted or self.copies))
+        ):
             blurred, drawn = _as_normal(blurred, drawn.freedom), None
         return Summary.of(
             blurred,
@@ -74,11 +91,16 @@ class Release:
             characteristics=self.characteristics or None,
             rules=Rules(min_cell=rules.min_cell, policy=rules.policy, step=1) if self.current else None,
             reweighted=self.reweighted and self.current,
+            copies=self.copies if self.current else None,
         )
 
     def warnings(self, said: Sequence[Shared]) -> tuple[str, ...]:
         if not self.current:
-            said = [*said, *[Shared(Fixed.REWEIGHTED)] * self.reweighted]
+            said = [
+                *said,
+                *[Shared(Fixed.REWEIGHTED)] * self.reweighted,
+                *[Shared(Fixed.IMPUTED)] * bool(self.copies),
+            ]
         stored = stored_warnings(said, self.coding, 1 if self.rules.min_cell == 1 else self.least_rows)
         policy = self.rules.policy
         return stored if self.current or policy is None else (*stored, rounding_notice(policy))

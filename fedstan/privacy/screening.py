@@ -1,18 +1,28 @@
 """A site's rows under its disclosure rules: those that are left out, and the rules that the rest break."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
+from typing import TypeVar
 
 import numpy as np
 
 from fedstan.approximation import Chart, Quadratic
 from fedstan.common.arrays import Array
-from fedstan.errors import UnsuitableDataError, postponed_warnings, tell, warn
+from fedstan.errors import (
+    FedstanError,
+    UnsuitableDataError,
+    held_warnings,
+    only_new_warnings,
+    postponed_warnings,
+    tell,
+    warn,
+)
 from fedstan.exchange.disclosure import Disclosure
 from fedstan.exchange.policies import POLICIES
 from fedstan.formulas.coding import Coding, layout, levels_of
 from fedstan.formulas.design import Design
+from fedstan.formulas.encode import code_source
 from fedstan.models.model import Family
 from fedstan.models.objective import Objective
 from fedstan.notice import Notice
@@ -20,10 +30,11 @@ from fedstan.privacy.groups import Group, small_groups
 from fedstan.privacy.incomplete import set_apart
 from fedstan.privacy.leverage import carried_by_few
 from fedstan.stored import Fixed
-from fedstan.tables.table import Data, guarded, without_rows
+from fedstan.tables.table import Data, guarded, with_source, without_rows
 
 LostLevels = Mapping[str, Collection[str]]  # by column or cut(), those whose rows were all left out
 Coder = Callable[[Data], tuple[Family, Coding, Design]]
+T = TypeVar("T")
 
 _MOST_LEFT_OUT = 0.1  # of the rows: more would be another study, not the same one less a few people
 _MOST_NAMED = 5
@@ -37,6 +48,24 @@ class Screened:
     design: Design
     breaches: list[str]
     lost_levels: LostLevels
+    rules: Disclosure
+    later: Sequence[
+        Callable[[], Design]
+    ] = ()  # each makes another completed copy, if `design` is of the first
+
+    def each(self, prepare: Callable[[Design], T]) -> Iterator[T]:
+        """What `prepare` makes of each completed copy, or of the only one. No design is kept, the first included."""
+        yield prepare(vars(self).pop("design"))
+        for make in self.later:
+            yield self._of_later(make, prepare)
+
+    def _of_later(self, make: Callable[[], Design], prepare: Callable[[Design], T]) -> T:
+        with only_new_warnings():
+            design = make()
+            if self.rules.small_cells == "refuse":  # otherwise every copy has been searched
+                groups = small_groups(design, self.family, self.rules.min_cell, naming_levels=False)
+                self.breaches = _breaches(self.rules, design, groups, False)
+            return prepare(design.without_origin())
 
     def enforce(self) -> None:
         """The file does not say which rule, or which group."""
@@ -56,13 +85,20 @@ def screened(code: Coder, data: Data, rules: Disclosure, *, target: bool) -> Scr
             family, coding, design = code(data)
         first = first or coding
         groups = small_groups(design, family, rules.min_cell, naming_levels=target)
+        later, holder = _later_copies(code if not target else None, coding, design, data), design
+        for make in later if rules.small_cells == "drop" else ():
+            if groups:  # their people leave every copy
+                break
+            with postponed_warnings(), held_warnings():
+                holder = make()
+            groups = small_groups(holder, family, rules.min_cell, naming_levels=False)
         if not groups or rules.small_cells == "refuse" or any(group.rows is None for group in groups):
             break
         rows = np.unique(np.concatenate([group.rows for group in groups if group.rows is not None]))
         if left_out + len(rows) > _MOST_LEFT_OUT * (len(design.y) + left_out):
             break
         left_out, gone = left_out + len(rows), gone + groups
-        data = without_rows(data, _with_their_incomplete_rows(design, groups, rows))
+        data = without_rows(data, _with_their_incomplete_rows(holder, groups, rows))
     for message, shared in warnings:
         warn(message, shared=shared)
     if gone and not groups:
@@ -74,7 +110,29 @@ def screened(code: Coder, data: Data, rules: Disclosure, *, target: bool) -> Scr
         )
     before, after = _levels(first), _levels(coding)
     lost = {name: levels - after[name] for name, levels in before.items() if levels - after[name]}
-    return Screened(family, coding, design, _breaches(rules, design, groups, bool(gone)), lost)
+    return Screened(family, coding, design, _breaches(rules, design, groups, bool(gone)), lost, rules, later)
+
+
+def _later_copies(
+    code: Coder | None, coding: Coding, first: Design, data: Data
+) -> list[Callable[[], Design]]:
+    """None, unless the copies differ in the model's columns. Without `code`, they follow the first one's coding."""
+    stack, kept = first.source.extract.stack, first.source.rows.keep
+    if stack is None or not first.source.imputed.any():
+        return []
+
+    def make(at: int) -> Design:
+        table = with_source(data, stack.copy(at))
+        design = code_source(coding, table) if code is None else code(table)[2]
+        if not np.array_equal(design.source.rows.keep, kept):  # type: ignore[arg-type]
+            raise FedstanError(
+                "The model can use different people in different completed copies, since some imputed values lie "
+                "outside its levels or the breaks of a cut(). Impute within those, or remove those people from "
+                "every copy."
+            )
+        return design
+
+    return [partial(make, at) for at in range(1, len(stack))]
 
 
 def _levels(coding: Coding) -> dict[str, set[str]]:

@@ -2,14 +2,18 @@
 
 import itertools
 from collections.abc import Sequence
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 
 from fedstan.approximation import Points
-from fedstan.common.arrays import blocks, significant
+from fedstan.common.arrays import Array, blocks, significant
 from fedstan.errors import held_warnings, postponed_warnings
+from fedstan.exchange import Disclosure
 from fedstan.exchange.scan_messages import MOST_LINKED, Fitted, Linked, grids_of
+from fedstan.formulas.design import Design
+from fedstan.inference.rubin import between
 from fedstan.privacy.blur import Blur, across_models
 from fedstan.runtime.threads import serial_blas
 from fedstan.study.attempts import for_each
@@ -41,32 +45,46 @@ def link_grids(
 
 
 def _link(shared: tuple[Table, SourceOptions, bool], grid: Sequence[Fitted]) -> Linked | None:
-    (table, options, sampled), coding = shared, grid[0].broadcast.coding
-    influences, maps, sides = [], [], list[Any]()
+    (table, options, sampled), first = shared, grid[0].broadcast
     # Each of these steps has been taken once, and has given its warnings.
     with postponed_warnings(), held_warnings(), serial_blas():
-        design = source_rows(grid[0].broadcast, dropping_unseen(table), options.rules).design
-        for broadcast in (entry.broadcast for entry in grid):
-            objective, own = bind(broadcast.model, broadcast.settings, design, None, sampled=sampled)
-            found = objective.optimum(Points(np.array(broadcast.offsets)))
-            errors = found.chart.basis @ np.linalg.inv(found.curvature) / objective.n
-            maps.append(np.linalg.pinv(own.link @ broadcast.basis) @ errors[: len(own.link)])
-            influences.append(found.influence)
-            sides.append(broadcast.model.below(own.design, found.chart.centre))
+        rows = source_rows(first, dropping_unseen(table), options.rules)
+        found = list(rows.each(partial(_joint, grid, options.rules, sampled)))
+    if len(copies := list(filter(None, found))) < len(found):
+        return None
+    estimates, covariances, blurs = zip(*copies, strict=True)
+    covariance = np.mean(covariances, axis=0) + between(np.array(estimates))
+    bases = [np.array(entry.broadcast.basis) for entry in grid]
+    covariance = across_models(reduce(Blur.joined, blurs), covariance, bases)
+    lines = tuple(tuple(significant(value, 6) for value in row) for row in covariance)
+    return Linked(site=options.site, models=tuple(entry.name for entry in grid), covariance=lines)
 
-        # The covariance tells the sums of squares of the rows between two neighbouring fits, as a model of them would.
-        between = min(
-            design.sample.people(np.not_equal(first, second)) for first, second in itertools.pairwise(sides)
-        )
-        if len(coding.terms) > options.rules.max_ratio * between or between < options.rules.min_cell:
-            return None
-        if design.sample.by_row:
-            parts = ([one.corrected(rows) for one in influences] for rows in blocks(len(design.y)))
-        else:
-            parts = iter([[one.by_unit(design.sample) for one in influences]])  # type: ignore[assignment]
-        stacks = (np.vstack(list(map(np.matmul, maps, tables))) for tables in parts)
-        covariance = sum((stack @ stack.T for stack in stacks), np.zeros(()))
-        blur = Blur.of(design, grid[0].broadcast.model, options.rules)
-        covariance = across_models(blur, covariance, [np.array(entry.broadcast.basis) for entry in grid])
-    rows = tuple(tuple(significant(value, 6) for value in row) for row in covariance)
-    return Linked(site=options.site, models=tuple(entry.name for entry in grid), covariance=rows)
+
+def _joint(
+    grid: Sequence[Fitted], rules: Disclosure, sampled: bool, design: Design
+) -> tuple[Array, Array, Blur] | None:
+    """The estimates at all the taus, their covariance and its noise, for the rows or one completed copy of them."""
+    estimates, influences, maps, sides = [], [], [], list[Any]()
+    for broadcast in (entry.broadcast for entry in grid):
+        objective, own = bind(broadcast.model, broadcast.settings, design, None, sampled=sampled)
+        found = objective.optimum(Points(np.array(broadcast.offsets)))
+        errors = found.chart.basis @ np.linalg.inv(found.curvature) / objective.n
+        back = np.linalg.pinv(own.link @ broadcast.basis)
+        estimates.append(back @ found.chart.centre[: len(own.link)])
+        maps.append(back @ errors[: len(own.link)])
+        influences.append(found.influence)
+        sides.append(broadcast.model.below(own.design, found.chart.centre))
+
+    # The covariance tells the sums of squares of the rows between two neighbouring fits, as a model of them would.
+    fewest = min(
+        design.sample.people(np.not_equal(first, second)) for first, second in itertools.pairwise(sides)
+    )
+    if len(design.terms) > rules.max_ratio * fewest or fewest < rules.min_cell:
+        return None
+    if design.sample.by_row:
+        parts = ([one.corrected(rows) for one in influences] for rows in blocks(len(design.y)))
+    else:
+        parts = iter([[one.by_unit(design.sample) for one in influences]])  # type: ignore[assignment]
+    stacks = (np.vstack(list(map(np.matmul, maps, tables))) for tables in parts)
+    covariance = sum((stack @ stack.T for stack in stacks), np.zeros(()))
+    return np.concatenate(estimates), covariance, Blur.of(design, grid[0].broadcast.model, rules)

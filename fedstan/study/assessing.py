@@ -1,5 +1,8 @@
 """What a site's file says of how well the target's fit does on its rows."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 
 from fedstan.approximation import Chart
@@ -9,22 +12,39 @@ from fedstan.errors import tell
 from fedstan.exchange.summary import Performance
 from fedstan.formulas.design import Design
 from fedstan.inference.algorithm import TargetSummary
+from fedstan.inference.rubin import pooled_figure
 from fedstan.models.model import Assessment, Family, Model
 from fedstan.privacy.counts import on_grid
 from fedstan.privacy.release import Release
 
+Figure = tuple[float, float]  # a value and its standard error
 
-def _share_below(
-    family: Family, design: Design, coefficients: Array, least: int
-) -> tuple[float, float] | None:
+
+class Measured(NamedTuple):
+    """Exactly, on a site's rows or one completed copy of them."""
+
+    figure: Figure
+    below: Figure | None
+    per_objective: float
+    rows: int
+
+
+def measured(
+    family: Family, design: Design, coefficients: Array, model: Model | None, release: Release
+) -> Measured | None:
+    if (found := _assessed(family, design, coefficients, model, release)) is None:
+        return None
+    below = _share_below(family, design, coefficients, release.rules.min_cell)
+    return Measured((found.value, found.std_error), below, found.per_objective, len(design.y))
+
+
+def _share_below(family: Family, design: Design, coefficients: Array, least: int) -> Figure | None:
     """None if either side of the fit holds under `least` people: a broadcast could put the fit anywhere."""
     below = family.below(design, coefficients)
     if below is None or min(design.sample.people(below), design.sample.people(~below)) < least:
         return None
     found = Assessment.of_mean(below.astype(float), design.sample)
-    if least == 1:
-        return found.value, found.std_error
-    return on_grid(found.value, found.std_error, least / len(below))
+    return found.value, found.std_error
 
 
 def _assessed(
@@ -44,19 +64,18 @@ def _assessed(
     return None
 
 
-def at_source(
-    family: Family, design: Design, coefficients: Array, model: Model | None, release: Release
-) -> Performance | None:
-    if (found := _assessed(family, design, coefficients, model, release)) is None:
+def stated(family: Family, copies: Sequence[Measured | None], release: Release) -> Performance | None:
+    """The copies' figures pooled, with noise. What any copy withholds is withheld."""
+    if len(found := list(filter(None, copies))) < len(copies):
         return None
-    value, std_error = _figure(family, found, release)
-    below = _share_below(family, design, coefficients, release.rules.min_cell)
+    value, std_error = release.blur.figure("performance", *pooled_figure([one.figure for one in found]))
+    if family.measure(release.coding).concordance:
+        value = min(value, 1.0)
+    shares, least = [one.below for one in found if one.below], release.rules.min_cell
+    below = pooled_figure(shares) if len(shares) == len(found) else None
+    if below is not None and least > 1:
+        below = on_grid(*below, least / found[0].rows)
     return Performance(value=value, std_error=std_error, below=below)
-
-
-def _figure(family: Family, found: Assessment, release: Release) -> tuple[float, float]:
-    value, std_error = release.blur.figure("performance", found.value, found.std_error)
-    return min(value, 1.0) if family.measure(release.coding).concordance else value, std_error
 
 
 def at_target(
@@ -64,33 +83,32 @@ def at_target(
     design: Design,
     summary: TargetSummary,
     sent: tuple[Chart, Array],
-    model: Model,
+    copies: Sequence[Measured | None],
     release: Release,
 ) -> Performance | None:
     """With the measure goes what is needed to carry it to another estimate.
 
     `design` has the site's own terms last. `sent` is the broadcast's chart, and the map onto it from the summary's.
     """
-    coefficients, whole = summary.whole or (summary.chart.centre, summary.quadratic)
-    if (found := _assessed(family, design, coefficients, model, release)) is None:
+    whole = summary.whole[1] if summary.whole else summary.quadratic
+    if (own := stated(family, copies, release)) is None or (found := copies[0]) is None:
         return None
     blur, (chart, onto) = release.blur, sent
     shared, share = np.s_[-chart.dimension :], min(summary.optimism_share, 1.0)
     curvature = found.per_objective * np.linalg.inv(np.linalg.inv(whole.curvature)[shared, shared])
     back = np.linalg.inv(onto)
     curvature = back.T @ blur.curvature(curvature, summary.quadratic, summary.chart.basis) @ back
-    below, rate = _share_below(family, design, coefficients, release.rules.min_cell), None
-    if below is not None:
+    rate = None
+    if own.below is not None:
         # The share grows with the errors' density at the fit, which is the curvature along a constant.
         x = design.x[:, : len(chart.centre)] @ chart.basis
         slope = curvature @ np.linalg.solve(x.T @ x, x.sum(axis=0))
         rate = (slope + 0.01 * np.linalg.norm(slope) * blur.noise("rate", len(slope))).tolist()
-    value, std_error = _figure(family, found, release)
     optimism = found.per_objective * share * float(np.sum(whole.curvature * whole.covariance))
     return Performance(
-        value=value,
-        std_error=std_error,
-        below=below,
+        value=own.value,
+        std_error=own.std_error,
+        below=own.below,
         optimism=significant(optimism * blur.factor("optimism", 0.02), 3),
         optimism_share=round(share, 2),
         curvature=((curvature + curvature.T) / 2).tolist(),

@@ -21,7 +21,7 @@ from fedstan.privacy.release import Release
 from fedstan.stored import Fixed, as_shared
 from fedstan.study.source import bind, source_rows
 from fedstan.tables.extract import Extract, fetch
-from fedstan.tables.table import Data, Table
+from fedstan.tables.table import Data, Table, guarded
 
 
 class _Problems:
@@ -88,7 +88,9 @@ def check(
     for one in broadcasts if table is not None else ():
         assert table is not None
         before = problems.errors
-        cells = _check_columns(problems, one.coding, fetch(table, list), rules)
+        cells = []
+        with problems.of():
+            cells = _check_columns(problems, one.coding, fetch(guarded(table), list), rules)
         if problems.errors == before:
             _check_model(problems, one, table, rules)
         else:  # the model's own cells are those of its complete rows, and cannot be counted yet
@@ -138,4 +140,5 @@ def _check_model(problems: _Problems, broadcast: Broadcast, table: Table, rules:
         else:  # a custom objective's code is not at hand
             check_design(rows.design)
     with problems.of():
-        rows.enforce()
+        for _ in rows.each(lambda _: None):
+            rows.enforce()

@@ -1,11 +1,13 @@
 """A source's step. It imports nothing that only a target needs, since a source runs it once."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
+from fedstan.approximation import Quadratic
 from fedstan.common.signatures import flattened
 from fedstan.common.validation import instance, true_or_false
 from fedstan.errors import FedstanError, UnsuitableDataError, recorded_warnings, tell
@@ -24,6 +26,8 @@ from fedstan.formulas import Coding, Design, code_source
 from fedstan.formulas.preload import preload
 from fedstan.inference.algorithm import Plan, Request
 from fedstan.inference.borrowing import algorithm
+from fedstan.inference.limits import Rise
+from fedstan.inference.rubin import pooled, pooled_rises
 from fedstan.inference.settings import Settings
 from fedstan.models.limits import discloses
 from fedstan.models.model import Family, Model
@@ -74,6 +78,16 @@ def bind(
     return family.objective(own.design, model, sampled=sampled), own
 
 
+def require_poolable(rows: Screened, settings: Settings) -> None:
+    if settings.literal and rows.later:
+        raise FedstanError(
+            Notice(
+                "The paper's algorithm cannot pool the copies of {imputed_by:option}. The target must use the default "
+                "settings for these."
+            )
+        )
+
+
 def source_rows(
     broadcast: Broadcast, data: Data, rules: Disclosure, lost: LostLevels | None = None
 ) -> Screened:
@@ -99,14 +113,12 @@ def answer(
     check_answerable(broadcast, options.site)
     rules = options.rules
     with recorded_warnings() as warnings, progress(f"Answering for {options.site}"), serial_blas():
-        objective, plan, request, release, summary = _prepare(
-            broadcast, source_rows(broadcast, data, rules, lost), rules, model
-        )
+        rows = source_rows(broadcast, data, rules, lost)
+        require_poolable(rows, broadcast.settings)
         with numeric_faults("answering the broadcast"):
-            quadratic, rises = algorithm(broadcast.settings).source(objective, plan, request)
-            if not broadcast.model.linear:
-                enforce_on_influence(objective, request.chart, quadratic, rules.min_cell)
-            found = summary(release.blur.source(quadratic, request.chart.basis), rises)
+            release = Release(rows, rules, version=broadcast.version)
+            prepared = rows.each(partial(_prepare, broadcast, rows, release, model))
+            found = _summary(broadcast, release, list(map(partial(_fit, broadcast, rules), prepared)))
     reply = Reply(
         broadcast=broadcast.id,
         software=VERSION,
@@ -118,32 +130,52 @@ def answer(
     return reply
 
 
+class _Notes(NamedTuple):
+    """What a reply says of one copy of the rows, besides its fit."""
+
+    measured: assessing.Measured | None
+    uninformed: tuple[str, ...]
+    ties_spread: bool
+
+
+_Prepared = tuple[Objective, Plan, Request, _Notes]
+_Fitted = tuple[Quadratic, list[Rise | None], _Notes]
+
+
 def _prepare(
-    broadcast: Broadcast, rows: Screened, rules: Disclosure, model: Model | None
-) -> tuple[Objective, Plan, Request, Release, Callable[..., Summary]]:
+    broadcast: Broadcast, rows: Screened, release: Release, model: Model | None, design: Design
+) -> _Prepared:
     """All that needs the design, which is then freed if the objective keeps its own copy of the rows."""
-    with numeric_faults("answering the broadcast"):
-        release = Release(rows, rules, version=broadcast.version)
-        design = rows.design
-        objective, own = bind(broadcast.model, broadcast.settings, design, model, sampled=False)
-        rows.enforce()
-        limits = [
-            None if discloses(design, one, rules.min_cell) else one for one in map(np.array, broadcast.limits)
-        ]
-        performance = None
-        if release.current or broadcast.summary.performance is not None:  # else the target could not read it
-            performance = assessing.at_source(
-                broadcast.model, design, np.array(broadcast.centre), model, release
-            )
+    objective, own = bind(broadcast.model, broadcast.settings, design, model, sampled=False)
+    rows.enforce()
+    release.include(design)
+    least, measured = release.rules.min_cell, None
+    limits = [None if discloses(design, one, least) else one for one in map(np.array, broadcast.limits)]
+    if release.current or broadcast.summary.performance is not None:  # else the target could not read it
+        measured = assessing.measured(broadcast.model, design, np.array(broadcast.centre), model, release)
     informed = broadcast.summary.information is not None
     request = Request(chart_of(broadcast), np.array(broadcast.offsets), limits, informed, own.link)
-    summary = partial(
-        release.summary,
-        performance=performance,
-        uninformed=own.uninformed(design.terms),
-        ties_spread=objective.ties_spread,
+    notes = _Notes(measured, own.uninformed(design.terms), objective.ties_spread)
+    return objective, replace(plan_of(broadcast), added=own.added), request, notes
+
+
+def _fit(broadcast: Broadcast, rules: Disclosure, prepared: _Prepared) -> _Fitted:
+    objective, plan, request, notes = prepared
+    quadratic, rises = algorithm(broadcast.settings).source(objective, plan, request)
+    if not broadcast.model.linear:
+        enforce_on_influence(objective, request.chart, quadratic, rules.min_cell)
+    return quadratic, rises, notes
+
+
+def _summary(broadcast: Broadcast, release: Release, copies: Sequence[_Fitted]) -> Summary:
+    (quadratics, rises, notes), chart = zip(*copies, strict=True), chart_of(broadcast)
+    return release.summary(
+        release.blur.source(pooled(quadratics, chart, broadcast.model), chart.basis),
+        pooled_rises(rises),
+        assessing.stated(broadcast.model, [one.measured for one in notes], release),
+        uninformed=notes[0].uninformed,
+        ties_spread=any(one.ties_spread for one in notes),
     )
-    return objective, replace(plan_of(broadcast), added=own.added), request, release, summary
 
 
 def declined(broadcast: Broadcast, options: SourceOptions, reason: Shared) -> Reply:

@@ -1,9 +1,13 @@
 """The target's two steps, for one model and with their options checked. Every way of calling fedstan comes here."""
 
 from collections.abc import Iterable, Sequence
+from contextlib import nullcontext
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 from fedstan.common.arrays import Array, significant
-from fedstan.errors import FedstanError, recorded_warnings, tell
+from fedstan.errors import FedstanError, only_new_warnings, recorded_warnings, tell
 from fedstan.exchange import Disclosure, sealed
 from fedstan.exchange.messages import (
     Broadcast,
@@ -13,13 +17,17 @@ from fedstan.exchange.messages import (
     check_replies,
 )
 from fedstan.exchange.soundness import numeric_faults
-from fedstan.inference.algorithm import Plan
+from fedstan.formulas.design import Design
+from fedstan.inference.algorithm import Plan, TargetSummary
 from fedstan.inference.borrowing import algorithm
+from fedstan.inference.rubin import pooled_target
 from fedstan.inference.settings import Settings
 from fedstan.models.custom.model import Custom
 from fedstan.models.families import freeze
 from fedstan.models.limits import candidate_limits
-from fedstan.models.model import Model, site_specific
+from fedstan.models.model import Family, Model, site_specific
+from fedstan.models.objective import Objective
+from fedstan.models.own_terms import OwnModel
 from fedstan.notice import Notice
 from fedstan.privacy.counts import coarsened
 from fedstan.privacy.release import Release
@@ -30,7 +38,7 @@ from fedstan.runtime.progress import progress
 from fedstan.runtime.threads import serial_blas
 from fedstan.study import assessing
 from fedstan.study.options import BorrowingOptions, TargetOptions
-from fedstan.study.source import bind
+from fedstan.study.source import bind, require_poolable
 from fedstan.tables.table import Data
 from fedstan.toolchain.bundle import cmdstan_for
 from fedstan.version import VERSION
@@ -52,27 +60,27 @@ def fit(model: Model, data: Data, options: TargetOptions) -> tuple[TargetFit, Lo
     settings, seed, rules = options.settings or Settings(), options.seed or 0, options.rules
     with recorded_warnings() as warnings, progress(f"Fitting the target, {options.site}"), serial_blas():
         rows = target_rows(model, data, rules)
-        release, coding, design = Release(rows, rules), rows.coding, rows.design
+        require_poolable(rows, settings)
+        release, coding = Release(rows, rules), rows.coding
         family = rows.family.as_published() if settings.literal else rows.family
         specific = site_specific(model, coding.terms)
         if len(specific) >= family.dimension(len(coding.terms)):
             raise FedstanError(Notice("{site_specific:name} leaves nothing to borrow. Name fewer terms."))
-        objective, own = bind(family, settings, design, model, sampled=True)
-        rows.enforce()
-        cmdstan = cmdstan_for(built_in=family.linear) if options.sampler == "stan" else None
-        plan = Plan(
-            settings, seed, options.sampler, family, list(map(coding.terms.index, specific)), own.added
-        )
-        found = algorithm(settings).target(
-            objective, plan, lambda at: candidate_limits(design, at, rules.min_cell)
-        )
+        plan = Plan(settings, seed, options.sampler, family, list(map(coding.terms.index, specific)))
+        copies = list[_Sampled]()
+        for bound in rows.each(partial(_bound, family, settings, model, rows, release)):
+            cmdstan = cmdstan_for(built_in=family.linear) if options.sampler == "stan" else None
+            with only_new_warnings() if copies else nullcontext():
+                copies.append(_sample(family, model, release, replace(plan, seed=seed + len(copies)), *bound))
+            if len(copies) == 1:
+                first = bound[1].design
+        found = pooled_target([one.summary for one in copies], family)
         family.review(found.chart.centre, found.root, coding.terms, bent=bool(found.limits))
-        if not family.linear:
-            enforce_on_influence(objective, found.chart, found.quadratic, rules.min_cell)
         chart, quadratic, onto = release.blur.target(
             found.chart, found.quadratic, plan.specific, whitened=not settings.literal
         )
-        performance = assessing.at_target(family, own.design, found, (chart, onto), model, release)
+        measured = [one.measured for one in copies]
+        performance = assessing.at_target(family, first, found, (chart, onto), measured, release)
     state = found.convergence
     sampling = {
         "sampler": options.sampler,
@@ -97,7 +105,9 @@ def fit(model: Model, data: Data, options: TargetOptions) -> tuple[TargetFit, Lo
         settings=settings,
         sampling=Sampling.model_validate(sampling),
         warnings=release.warnings(warnings),
-        summary=release.summary(quadratic, rises, performance, ties_spread=objective.ties_spread),
+        summary=release.summary(
+            quadratic, rises, performance, ties_spread=any(one.ties_spread for one in copies)
+        ),
         limits=[direction.tolist() for direction, _ in found.limits],
         centre=chart.centre.tolist(),
         basis=chart.basis.tolist(),
@@ -107,6 +117,44 @@ def fit(model: Model, data: Data, options: TargetOptions) -> tuple[TargetFit, Lo
     target = TargetFit(broadcast, found.draws)
     release.record(options.site)
     return with_rounded_counts(target, rules) if rules.policy else target, rows.lost_levels
+
+
+class _Sampled(NamedTuple):
+    """The fit to the target's rows, or to one completed copy of them."""
+
+    summary: TargetSummary
+    measured: assessing.Measured | None
+    ties_spread: bool
+
+
+def _bound(
+    family: Family, settings: Settings, model: Model, rows: Screened, release: Release, design: Design
+) -> tuple[Objective, OwnModel, Design]:
+    objective, own = bind(family, settings, design, model, sampled=True)
+    rows.enforce()
+    release.include(design)
+    return objective, own, design
+
+
+def _sample(
+    family: Family,
+    model: Model,
+    release: Release,
+    plan: Plan,
+    objective: Objective,
+    own: OwnModel,
+    design: Design,
+) -> _Sampled:
+    least = release.rules.min_cell
+    found = algorithm(plan.settings).target(
+        objective, replace(plan, added=own.added), lambda at: candidate_limits(design, at, least)
+    )
+    if not family.linear:
+        enforce_on_influence(objective, found.chart, found.quadratic, least)
+    coefficients = found.whole[0] if found.whole else found.chart.centre
+    return _Sampled(
+        found, assessing.measured(family, own.design, coefficients, model, release), objective.ties_spread
+    )
 
 
 def with_rounded_counts(target: TargetFit, rules: Disclosure) -> TargetFit:

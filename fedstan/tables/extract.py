@@ -3,7 +3,7 @@
 import difflib
 import re
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from fedstan.errors import FedstanError, warn
 from fedstan.notice import Notice
 from fedstan.stored import Fixed
 from fedstan.tables.columns import Column, label, listing, loose, tidy
+from fedstan.tables.copies import Copies, find_copies
 from fedstan.tables.plink import apply_plink_codes, comparable, counted_allele, flipped
 from fedstan.tables.readers import open_sheet
 from fedstan.tables.sheet import Index, Sheet
@@ -39,6 +40,10 @@ class Extract(Loaded):
     drawing: Drawing = Drawing()  # noqa: RUF009 (it is frozen)
     ids: Array | None = None  # Each row's ID as text, if the table names a column of them.
     guard: Guard | None = None
+    stack: "Stack | None" = None  # The table of completed copies that this is one of,
+    filled: Mapping[str, Array] = field(
+        default_factory=dict
+    )  # and by column, the rows in which those differ.
 
     def column(self, name: str) -> Column:
         column = self.columns.get(name, f"Column {name!r} was not loaded. Load the table with this model.")
@@ -53,7 +58,38 @@ class Extract(Loaded):
         unmatched = None if self.unmatched is None else self.unmatched[rows]
         index = rows + self.index.start if isinstance(self.index, range) else self.index[rows]
         ids = None if self.ids is None else self.ids[rows]
-        return replace(self, columns=columns, index=index, unmatched=unmatched, only_joined=0, ids=ids)
+        filled = {name: mask[rows] for name, mask in self.filled.items()}
+        return replace(
+            self, columns=columns, index=index, unmatched=unmatched, only_joined=0, ids=ids, filled=filled
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Stack:
+    """A table of completed copies, which are taken out one at a time."""
+
+    whole: Extract
+    copies: Copies
+
+    @classmethod
+    def of(cls, whole: Extract, name: str) -> "Stack":
+        usable = {key: one for key, one in whole.columns.items() if isinstance(one, Column) and not one.fault}
+        if not len(number := whole.column(name)):
+            raise FedstanError("The data has no rows. Check the file or the filter that made it.")
+        return cls(whole, find_copies(name, number, usable, whole.ids, whole.drawing.columns))
+
+    def __len__(self) -> int:
+        return len(self.copies.places)
+
+    def copy(self, at: int) -> Extract:
+        whole = self.whole
+        return replace(
+            replace(whole, columns={**whole.columns, **self.copies.faults}).take(self.copies.rows(at)),
+            only_joined=whole.only_joined,
+            drawing=replace(whole.drawing, imputed_by=None),
+            stack=self,
+            filled=self.copies.filled,
+        )
 
 
 class _Place(NamedTuple):
@@ -195,6 +231,8 @@ def fetch(data: Data, wanted: Wanted) -> Extract:
     extract = table.source if isinstance(table.source, Extract) else _read(table, wanted)
     if (guard := guard_of(table)) is not None:
         extract = replace(extract, guard=guard)
+        if extract.drawing.imputed_by is not None:
+            extract = Stack.of(extract, extract.drawing.imputed_by).copy(0)
     for positions in rows_left_out(table):
         kept = extract.take(np.delete(np.arange(len(extract.index)), positions))
         extract = replace(kept, only_joined=extract.only_joined)
@@ -237,7 +275,8 @@ def _read(table: Table, wanted: Wanted) -> Extract:
         index, read = sheet.read([p.position for p in places], [p.position for p in places if p in verbatim])
         indexes.append(index)
         cells.update(zip(places, read, strict=True))
-    keys = [_keys(cells[place], place, sheets[place.sheet]) for place in ids]
+    stacked = table.drawing.imputed_by is not None
+    keys = [_keys(cells[place], place, sheets[place.sheet], stacked and not place.sheet) for place in ids]
     matches = [_match(keys[0], other, sheet) for other, sheet in zip(keys[1:], sheets[1:], strict=True)]
 
     def prepared(place: _Place, name: str) -> Column:
@@ -336,15 +375,15 @@ def _id_places(directory: _Directory, name: str | None) -> list[_Place]:
     return places
 
 
-def _keys(column: Column, place: _Place, sheet: Sheet) -> Array:
-    """Each row's ID as text, or None."""
+def _keys(column: Column, place: _Place, sheet: Sheet, stacked: bool) -> Array:
+    """Each row's ID as text, or None. `stacked` copies repeat them."""
     where = f"The ID column {place.original!r} of {sheet.title}"
     if column.fault:
         raise FedstanError(Notice("{where} {fault}.", where=where, fault=column.fault))
     column.require_exact(where)
     text = replace(column, value_labels={}).text
     repeated = np.flatnonzero(np.bincount(text.codes[text.codes >= 0]) > 1).tolist()
-    if len(repeated):
+    if len(repeated) and not stacked:
         raise FedstanError(
             f"{where} has duplicate IDs: {listing((text.labels[at] for at in repeated), 3)}. Keep one row "
             "for each person."

@@ -37,6 +37,7 @@ class Drawing:
     stratify_by: str | None = None
     lonely_psu: str = "fail"
     incomplete: str = "drop"
+    imputed_by: str | None = None
 
     @property
     def columns(self) -> list[str]:
@@ -88,6 +89,9 @@ class Table:
     incomplete
         What to do with rows that lack a predictor: "drop" them, or "weight" each complete row by the inverse of its
         chance of being complete, given the outcome and the model's other columns.
+    imputed_by
+        The column that numbers completed copies of the rows, such as mice's ``".imp"``. Copy 0, if there is one, is the
+        original. Each copy is fitted, and Rubin's rules make one result of them.
 
     Examples
     --------
@@ -122,6 +126,7 @@ class Table:
         skip_under: int | None = None,
         lonely_psu: Literal["fail", "certainty", "adjust", "average"] = "fail",
         incomplete: Literal["drop", "weight"] = "drop",
+        imputed_by: str | None = None,
     ) -> None:
         self.source = source
         self.join = _several(join)
@@ -161,11 +166,12 @@ class Table:
         _require(
             incomplete in ("drop", "weight"), Notice("{incomplete:option}"), "'drop' or 'weight'", incomplete
         )
-        self.drawing = Drawing(weights, cluster_by, stratify_by, lonely_psu, incomplete)
+        self.drawing = Drawing(weights, cluster_by, stratify_by, lonely_psu, incomplete, imputed_by)
         for option, value in (
             (Notice("{weights:option}"), weights),
             (Notice("{cluster_by:option}"), cluster_by),
             (Notice("{stratify_by:option}"), stratify_by),
+            (Notice("{imputed_by:option}"), imputed_by),
         ):
             if not isinstance(value, str | None):  # not shown: it may be a column of data
                 raise FedstanError(
@@ -197,10 +203,20 @@ def rows_left_out(table: Table) -> tuple[Any, ...]:
     return table._left_out
 
 
-def guarded(data: Data, guard: Guard) -> Table:
-    """The table as a step reads it that writes a file, and so follows disclosure rules."""
+def _no_one(features: Array, person: Array | None) -> Array:
+    return np.zeros(len(features), bool)
+
+
+def guarded(data: Data, guard: Guard = _no_one) -> Table:
+    """The table as a step reads it that writes a file: under disclosure rules, and one imputed copy at a time."""
     table = copy.copy(as_table(data))
     table._guard = guard
+    return table
+
+
+def with_source(data: Data, source: Loaded) -> Table:
+    table = copy.copy(as_table(data))
+    table.source = source
     return table
 
 

@@ -7,8 +7,8 @@
 #' user-defined missing values are missing. So are the texts `""`, `"NA"`, `"N/A"`, `"NaN"`, `"null"` and
 #' `"."`, unless they are levels of a factor. Dates, lists and matrices are refused if the model uses them.
 #'
-#' @param data A data frame, a path, or a design from `survey::svydesign()`, whose weights, first-stage
-#'   clusters and strata are used.
+#' @param data A data frame, a path, a `mids` object from `mice::mice()`, or a design from
+#'   `survey::svydesign()`, whose weights, first-stage clusters and strata are used.
 #' @param join More data frames or paths about the same people.
 #' @param id The column that identifies a person. `IID` is the default when every table has it.
 #' @param rename The model's name for each of the site's columns: `c(gender = "sex")`.
@@ -31,6 +31,9 @@
 #'   be drawn adds nothing, and otherwise `options(survey.lonely.psu)` decides.
 #' @param incomplete `"drop"` the rows that lack a predictor, or `"weight"` each complete row by the inverse
 #'   of its chance of being complete, given the outcome and the model's other columns.
+#' @param imputed_by The column that numbers completed copies of the rows, such as `".imp"` in
+#'   `mice::complete(imputed, "long", include = TRUE)`. Each copy is fitted, and Rubin's rules make one result
+#'   of them. A `mids` object needs no such column.
 #' @return Data for any step. Nothing is read until a model needs it.
 #' @examples
 #' site_data("phenotypes.csv", join = "genotypes.raw", rename = c(eid = "IID"), missing = list(age = -9))
@@ -38,7 +41,15 @@
 site_data <- function(data, join = list(), id = NULL, rename = NULL, levels = NULL, missing = NULL,
                       unseen = "refuse", flip = NULL, sheet = NULL, encoding = NULL, separator = NULL,
                       decimal = NULL, skip = NULL, adjust_for = NULL, weights = NULL, cluster_by = NULL,
-                      stratify_by = NULL, skip_under = NULL, lonely_psu = NULL, incomplete = "drop") {
+                      stratify_by = NULL, skip_under = NULL, lonely_psu = NULL, incomplete = "drop",
+                      imputed_by = NULL) {
+  if (inherits(data, "mids")) {
+    if (!is.null(imputed_by)) {
+      abort("A mids object numbers its own copies. Remove imputed_by.")
+    }
+    data <- imputed_rows(data)
+    imputed_by <- ".imp"
+  }
   drawn <- list(weights = weights, cluster_by = cluster_by, stratify_by = stratify_by)
   if (is_survey(data)) {
     if (length(unlist(drawn)) > 0) {
@@ -64,10 +75,22 @@ site_data <- function(data, join = list(), id = NULL, rename = NULL, levels = NU
       flip = unname(flip), sheet = sheet, encoding = encoding, separator = separator, decimal = decimal,
       skip = skip, adjust_for = unname(adjust_for), weights = drawn$weights, cluster_by = drawn$cluster_by,
       stratify_by = drawn$stratify_by, skip_under = skip_under, lonely_psu = lonely_psu,
-      incomplete = incomplete
+      incomplete = incomplete, imputed_by = imputed_by
     ),
     class = "fedstan_data"
   )
+}
+
+# The original rows as copy 0, and then each completed copy.
+imputed_rows <- function(imputed) {
+  if (!requireNamespace("mice", quietly = TRUE)) {
+    abort("Reading a mids object needs the mice package. Install it.")
+  }
+  rows <- mice::complete(imputed, "long", include = TRUE)
+  for (name in names(imputed$data)) {
+    attr(rows[[name]], "label") <- attr(imputed$data[[name]], "label", exact = TRUE)
+  }
+  rows
 }
 
 #' @export
@@ -115,7 +138,7 @@ as_site_data <- function(data, name) {
   if (inherits(data, "fedstan_data")) {
     return(data)
   }
-  if (!is.data.frame(data) && !is_string(data) && !is_survey(data)) {
+  if (!is.data.frame(data) && !is_string(data) && !is_survey(data) && !inherits(data, "mids")) {
     abort(name, " is of class ", class(data)[1], ". Give a data frame, one path, or site_data(...).")
   }
   site_data(data)
@@ -151,7 +174,8 @@ mark_factors <- function(columns, frame, formula, data) {
   names <- names(frame)
   renamed <- match(tolower(names), tolower(names(data$rename)))
   names[!is.na(renamed)] <- unlist(data$rename)[stats::na.omit(renamed)]
-  usable <- setdiff(names, c("", NA, data$id, data$weights, data$cluster_by, data$stratify_by))
+  copies <- if (!is.null(data$imputed_by)) c(data$imputed_by, ".id")
+  usable <- setdiff(names, c("", NA, data$id, data$weights, data$cluster_by, data$stratify_by, copies))
   placeholder <- list2DF(stats::setNames(as.list(numeric(length(usable))), usable))
   expanded <- tryCatch(
     stats::terms(formula, data = placeholder),

@@ -5,10 +5,10 @@ import pytest
 import readers_back as back
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from incomplete import FAST, MEDIAN, lacking, site
+from incomplete import FAST, MEDIAN, completed, lacking, site
 
 import fedstan as fs
-from fedstan.privacy import screening
+from fedstan.privacy import release, screening
 from fedstan.privacy.blur import Blur
 from fedstan.study.source import source_rows
 
@@ -17,6 +17,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::fedstan.FedstanWarning")
 # Each reader, and how to switch off the guard that stops it.
 GUARDS = {
     back.by_the_weights: (screening, "set_apart", lambda features, *_, least: np.zeros(len(features), bool)),
+    back.by_their_copies: (screening, "small_groups", lambda *_, **__: []),
+    back.by_saying_that_values_were_imputed: (release, "stated_copies", lambda _, copies, __: copies),
 }
 
 
@@ -63,3 +65,29 @@ def test_the_ledger_and_the_noise_know_of_the_incomplete_rows(sent, tmp_path):
         fs.respond(sent, tables[1], site="s", disclosure=rules)
     first, second = (Blur.of(source_rows(sent, one, rules).design, sent.model, rules) for one in tables)
     assert first.noise != second.noise
+
+
+def test_a_small_group_of_one_copy_leaves_them_all(sent):
+    rng = np.random.default_rng(3)
+    long = completed(rng, lacking(rng, site(rng)), 3)
+    person = long["b"].isna().idxmax()
+    long.loc[(long[".id"] == person) & (long[".imp"] == 3), "b"] = 500
+    rules = fs.Disclosure(small_cells="drop")
+    first, second = (
+        fs.respond(sent, fs.Table(rows, imputed_by=".imp"), site="s", disclosure=rules)
+        for rows in (long, long[long[".id"] != person])
+    )
+    assert first == second
+    assert "Imputed copies" in first.describe()
+
+
+def test_imputing_again_does_not_hide_a_person_from_the_ledger(sent, tmp_path):
+    rng = np.random.default_rng(4)
+    rows, rules = lacking(rng, site(rng)), fs.Disclosure(ledger=tmp_path / "answered.jsonl")
+
+    def respond(rows):
+        return fs.respond(sent, fs.Table(completed(rng, rows), imputed_by=".imp"), site="s", disclosure=rules)
+
+    assert respond(rows).summary.rows.used == respond(rows).summary.rows.used == len(rows)
+    with pytest.raises(fs.FedstanError, match="differ from those by about 1"):
+        respond(rows[1:])

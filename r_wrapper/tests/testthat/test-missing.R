@@ -13,3 +13,26 @@ test_that("weighting agrees with quantreg under weights from glm", {
   expect_lt(max(abs(coef(own) - expected) / sqrt(diag(vcov(own)))), 1)
   expect_output(print(own), "weighted complete rows")
 })
+
+test_that("a mids object gives what mice pools from quantreg", {
+  imputed <- mice::mice(lacking(simulated(2000, 6), 7), m = 8, maxit = 1, printFlag = FALSE, seed = 1)
+  each <- lapply(mice::complete(imputed, "all"), function(rows) {
+    coef(summary(quantreg::rq(sbp ~ age + bmi + sex, data = rows), se = "nid"))
+  })
+  expected <- sapply(1:4, function(j) {
+    pooled <- mice::pool.scalar(sapply(each, `[`, j, 1), sapply(each, `[`, j, 2)^2, 2000, 4)
+    c(pooled$qbar, sqrt(pooled$t))
+  })
+  own <- fit_target(model, imputed, seed = 1)
+  expect_lt(max(abs(coef(own) - expected[1, ]) / expected[2, ]), 0.5)
+  expect_equal(unname(sqrt(diag(vcov(own)))), expected[2, ], tolerance = 0.2)
+  long <- mice::complete(imputed, "long")
+  replies <- lapply(list(imputed, site_data(long, imputed_by = ".imp")), function(data) {
+    coef(combine_sites(target, list(respond(target$broadcast, data, "Leeds")), borrow = "all"))
+  })
+  expect_equal(replies[[1]], replies[[2]])
+  expect_refusal(respond(target$broadcast, long, "Leeds"), "imputed_by = \".imp\"")
+  specific <- fed_quantile(sbp ~ ., site_specific = "(Intercept)")
+  pooled <- federate(specific, imputed, list(Leeds = imputed), seed = 1, borrow = "all")
+  expect_named(coef(pooled), names(coef(own)))
+})
