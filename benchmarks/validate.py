@@ -93,7 +93,7 @@ def paper():
                     f"{kstest(values, 'chi2', [d]).pvalue:.2g}",
                 ]
             )
-    header = ["Setting", "n", "Target only", "Adaptive", "Adaptive, all terms", "Oracle", "Full borrowing"]
+    header = ["Setting", "n", "Target only", "Wald", "Wald, all terms", "Oracle", "Full borrowing"]
     header += ["Width / oracle's", "Width / target's", "Eligible / others chosen", "Failed"]
     publish("validation.md", "paper", markdown(header, rows))
     publish("validation.md", "paper-partial", markdown(["Setting", *(f"n = {n:,}" for n in SIZES)], pooled))
@@ -140,8 +140,8 @@ def hard():
     header = [
         "Design",
         "Target only",
-        "Adaptive",
-        "Adaptive, all terms",
+        "Wald",
+        "Wald, all terms",
         "Worst term",
         "Width / oracle's",
         "Warned",

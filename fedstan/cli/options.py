@@ -61,7 +61,7 @@ def chosen(options: Options, group: Any) -> dict[str, Any]:
     return given(**{one.name: getattr(options, one.name) for one in fields(group)})
 
 
-def _dictionary(flag: str, texts: Texts) -> Any:
+def dictionary(flag: str, texts: Texts) -> Any:
     """The Python option itself, written out, for names that hold = or a colon."""
     if not texts or not any(text.startswith("{") for text in texts):
         return None
@@ -106,9 +106,9 @@ class TableOptions(Options):
 
     def read(self, data: Path) -> "Table":
         options = chosen(self, TableOptions)
-        options["rename"] = _dictionary("--rename", self.rename) or self._renamings()
-        options["levels"] = _dictionary("--levels", self.levels) or self._recodings()
-        options["missing"] = _dictionary("--missing", self.missing) or self._codes()
+        options["rename"] = dictionary("--rename", self.rename) or self._renamings()
+        options["levels"] = dictionary("--levels", self.levels) or self._recodings()
+        options["missing"] = dictionary("--missing", self.missing) or self._codes()
         return fs.Table(data, **options)
 
     def _renamings(self) -> dict[str, str]:

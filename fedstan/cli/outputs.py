@@ -15,7 +15,7 @@ from fedstan.cli.options import (
     Level,
     TableOptions,
     Texts,
-    _dictionary,
+    dictionary,
     numbers,
     option,
     pair,
@@ -63,7 +63,7 @@ def paths_by_kind(flag: str, texts: Texts, kinds: Collection[str]) -> list[tuple
 def labels_in(texts: Texts) -> dict[str, str]:
     from fedstan.display.labels import checked
 
-    if (written := _dictionary("--labels", texts)) is not None:
+    if (written := dictionary("--labels", texts)) is not None:
         return checked(written)
     labels: dict[str, str] = {}
     for text in texts or ():

@@ -10,7 +10,7 @@ from fedstan.cli.options import BorrowingOptions, Diagnostics, Level, TableOptio
 from fedstan.cli.outputs import OutputOptions, show, shown
 from fedstan.cli.running import printable
 from fedstan.cli.steps import Pooled, Replies, Site, Source, Target, loaded
-from fedstan.cli.writing import check_outputs
+from fedstan.cli.writing import check_outputs, write_table
 from fedstan.common.validation import number
 from fedstan.errors import FedstanError, warn
 from fedstan.runtime.progress import announce
@@ -178,11 +178,28 @@ def run(
 
 def inspect(
     file: Annotated[Path, Argument(metavar="FILE", help="Any JSON file that fedstan wrote.")],
+    table: Annotated[
+        Path | None, option("FILE", "Also write the table for an output checker, as CSV.")
+    ] = None,
 ) -> None:
     """Check a file, and say in words all that it holds.
 
     \b
-    Example:
+    Examples:
       fedstan inspect leeds.json
+      fedstan inspect leeds.json --table checklist.csv
     """
-    print(loaded(file).describe())
+    check_outputs([table], [file])
+    message = loaded(file)
+    print(message.describe())
+    if table is not None:
+        import pandas as pd
+
+        from fedstan.exchange.checklist import items
+        from fedstan.exchange.file import parts_of
+
+        write_table(
+            table,
+            pd.DataFrame([item for part in parts_of(message) for item in items(part)]).set_index("site"),
+        )
+        announce(f"Wrote {table}")

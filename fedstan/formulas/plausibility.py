@@ -15,7 +15,7 @@ from fedstan.tables.columns import as_codes, label
 _REPEATED = [int(digit * size) for digit in "789" for size in range(1, 8)]
 _HIGH_CODES = frozenset([*_REPEATED, 97, 98, 997, 998, 9997, 9998, 99.9, 999.9])
 _LOW_CODES = frozenset([-1, -2, -3, -4, -5, -6, -10, -121, -818, *(-code for code in _HIGH_CODES)])
-_SAMPLE = 4000
+_SAMPLE, _SCREENED = 4000, 1000
 _ENOUGH_ROWS = 20
 _FAR = 10  # spreads
 _RARE_CARRIERS = 0.4
@@ -86,7 +86,7 @@ def check_far_values(
     if len(values) < _ENOUGH_ROWS:
         return
     # Sorting a sample is enough to pass most columns: it has every gap that the whole has.
-    sample = np.sort(np.append(values[:: 1 + len(values) // _SAMPLE], ends or (values.min(), values.max())))
+    sample = np.sort(np.append(values[:: 1 + len(values) // _SCREENED], ends or (values.min(), values.max())))
     for sign in (1, -1):
         ordered = sign * sample[::sign]
         if not len(_far_above(ordered, 1)):

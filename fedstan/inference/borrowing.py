@@ -151,7 +151,7 @@ def _repeats(sources: Mapping[str, Quadratic]) -> dict[str, str]:
     sites, scores = list(sources), np.array([source.score for source in sources.values()])
     repeats: dict[str, str] = {}
     for at, score in enumerate(scores):
-        same = np.linalg.norm(scores[:at] - score, axis=1) <= 1e-8 * np.linalg.norm(score)
+        same = np.linalg.norm(scores[:at] - score, axis=1) <= 1e-5 * np.linalg.norm(score)
         for earlier in np.flatnonzero(same):
             if sources[sites[earlier]].n == sources[sites[at]].n:
                 repeats.setdefault(sites[at], sites[earlier])

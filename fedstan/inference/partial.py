@@ -24,7 +24,6 @@ class Pooled:
     covariances: Array  # (draws, d, d): the target's coordinates are an equal mixture of these normals
     axes: Array  # (d, m) and
     spreads: Array  # (draws, m): sites differ along each axis with this standard deviation
-    related: Array  # each source's chance of being related to the other sites
 
 
 def partially(target: Quadratic, sources: Sequence[Evidence], steps: Array, scale: float | None) -> Pooled:
@@ -49,7 +48,7 @@ def partially(target: Quadratic, sources: Sequence[Evidence], steps: Array, scal
         means.mean(axis=0), symmetric(shared @ found.covariance @ shared.T + own), weights
     )
     covariances = shared @ found.covariances @ shared.T + own
-    return Pooled(combination, means, covariances, shared @ sites.axes, found.spreads, found.related[back])
+    return Pooled(combination, means, covariances, shared @ sites.axes, found.spreads)
 
 
 def hierarchy(target: Quadratic, sources: Sequence[Evidence], steps: Array, scale: float | None) -> Sites:

@@ -26,12 +26,12 @@ def check_design(design: Design, *, centred: bool = False) -> None:
     if n < _rows_for(p):
         raise UnsuitableDataError(
             Notice(
-                "Too few rows: {n} complete rows cannot support {p} terms, which need at least {least}. Use "
-                "fewer terms or more rows.",
+                "Too few rows: {n} complete rows cannot support {p} terms, which need at least {least}.",
                 n=n,
                 p=p,
                 least=_rows_for(p),
-            ),
+            )
+            + Notice(" Use fewer terms or more rows."),
             shared=Fixed.TOO_FEW_ROWS.about(terms=p, rows=_rows_for(p)),
         )
     _check_sample(design.sample, p)
@@ -46,10 +46,10 @@ def check_design(design: Design, *, centred: bool = False) -> None:
             if not column.any() and np.ptp(before):
                 raise UnsuitableDataError(
                     Notice(
-                        "The term {term:term} is constant within each stratum, so no pair informs it. Remove it from "
-                        "the formula.",
+                        "The term {term:term} is constant within each stratum, so no pair informs it.",
                         term=term,
-                    ),
+                    )
+                    + Notice(" Remove it from the formula."),
                     shared=Fixed.CONSTANT_TERM.about(term),
                 )
         _refuse_dependence(within, centred)
@@ -66,15 +66,15 @@ def _check_sample(sample: Sample, p: int) -> None:
     ) < _rows_for(p):
         raise UnsuitableDataError(
             Notice(
-                "The weights let a few rows dominate: the largest holds {share:.0%} of the total, and the {n:,} "
-                "rows are worth {worth:.1f} of equal weight, where {p} terms need {least}. Check the largest "
-                "weights, or trim them.",
+                "The weights let a few rows dominate: the largest holds {share:.0%} of the total, and the "
+                "{n:,} rows are worth {worth:.1f} of equal weight, where {p} terms need {least}.",
                 share=weights.max() / len(weights),
                 n=len(weights),
                 worth=worth,
                 p=p,
                 least=_rows_for(p),
-            ),
+            )
+            + Notice(" Check the largest weights, or trim them."),
             shared=Fixed.UNEVEN_WEIGHTS.about(terms=p),
         )
     if sample.freedom < (least := max(p + 1, _LEAST_FREEDOM)):
@@ -82,13 +82,16 @@ def _check_sample(sample: Sample, p: int) -> None:
         raise UnsuitableDataError(
             Notice(
                 "Too few clusters: {units} of these sizes{strata} give the standard errors {freedom:g} "
-                "degrees of freedom, and {p} terms need {least}. Use fewer terms. If the clusters are a few "
-                "centres, name them in {adjust_for:option} instead.",
+                "degrees of freedom, and {p} terms need {least}.",
                 units=sample.units,
                 strata=strata,
                 freedom=sample.freedom,
                 p=p,
                 least=least,
+            )
+            + Notice(
+                " Use fewer terms. If the clusters are a few centres, name them in {adjust_for:option} "
+                "instead."
             ),
             shared=Fixed.TOO_FEW_CLUSTERS.about(terms=p, rows=least),
         )
@@ -109,11 +112,14 @@ def _warn_of_far_rows(design: Design, means: Array, squares: Array) -> None:
             warn(
                 Notice(
                     "{who} over {deciding:.0%} of the variance of {term:term}, and so can decide that term's "
-                    "coefficient or scale alone. Check its extreme values; if they are right, cap the column, or "
-                    "transform it so that they are nearer.",
+                    "coefficient or scale alone.",
                     who="One row holds" if lone else "A few rows, far from the rest, hold",
                     deciding=_DECIDING,
                     term=term,
+                )
+                + Notice(
+                    " Check its extreme values; if they are right, cap the column, or transform it so that "
+                    "they are nearer."
                 ),
                 shared=Fixed.FAR_VALUES.about(term, rows=far),
             )
@@ -145,20 +151,20 @@ def _refuse_dependence(design: Design, centred: bool) -> None:
         if constant:
             raise UnsuitableDataError(
                 Notice(
-                    "The term {term:term} is constant at this site, so its coefficient is not identified. Remove "
-                    "it from the formula, or merge rare levels.",
+                    "The term {term:term} is constant at this site, so its coefficient is not identified.",
                     term=term,
-                ),
+                )
+                + Notice(" Remove it from the formula, or merge rare levels."),
                 shared=Fixed.CONSTANT_TERM.about(term),
             )
         shares = np.abs(np.linalg.solve(factor[:j, :j], factor[:j, j])) * lengths[:j] / lengths[j]
         partners = [design.terms[k] for k in np.flatnonzero(shares > 1e-6)]
         raise UnsuitableDataError(
             Notice(
-                "The term {term:term} is collinear with {partners:term} at this site. Remove one of them, or "
-                "centre a column whose spread is tiny beside its mean.",
+                "The term {term:term} is collinear with {partners:term} at this site.",
                 term=term,
                 partners=partners,
-            ),
+            )
+            + Notice(" Remove one of them, or centre a column whose spread is tiny beside its mean."),
             shared=Fixed.COLLINEAR_TERM.about(term),
         )

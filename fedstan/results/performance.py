@@ -40,6 +40,11 @@ def _table(
 def from_files(broadcast: Broadcast, borrowed: tuple[Array, Array] | None, level: float) -> pd.DataFrame:
     """`borrowed` is the combined estimate, and the sum of the sources' weights in it. See docs/method.md."""
     own, quadratic = broadcast.summary.performance, broadcast.summary.quadratic()
+    if own is None and broadcast.summary.rules is not None:
+        raise FedstanError(
+            "A few far outcomes at the target decide its mean loss, so its file holds no performance. Check those "
+            "values, or give new rows to measure it on."
+        )
     if own is None or own.optimism is None:
         raise FedstanError(
             f"This fit was made by fedstan {broadcast.software}, whose files hold no performance. Fit the target "

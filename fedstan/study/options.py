@@ -124,7 +124,7 @@ class BorrowingOptions(Options):
         ) * 4 and not settings.literal:
             tell(
                 Notice(
-                    "No way of borrowing was chosen, so this fit uses the adaptive lasso ({borrow:option}).",
+                    "No way of borrowing was chosen, so this fit uses the paper's lasso ({borrow:option}).",
                     borrow="adaptive",
                 )
                 + Notice(

@@ -46,6 +46,7 @@ recover_data.fedstan_estimate <- function(object, data = NULL, ...) {
 #' @exportS3Method emmeans::emm_basis
 emm_basis.fedstan_estimate <- function(object, trms, xlev, grid, vcov. = stats::vcov, ...) {
   warn_of_open_ends(object)
+  note_approximation(object)
   coded <- call_python("model_matrix", x = object, data = data_request(grid, "The grid"))
   covariance <- as.matrix(if (is.function(vcov.)) vcov.(object) else vcov.)
   if (!all(dim(covariance) == ncol(coded$x))) {

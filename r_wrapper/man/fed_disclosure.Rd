@@ -10,10 +10,15 @@ fed_disclosure(...)
 \item{...}{Any of these, by name:
 \itemize{
 \item \code{max_ratio}: the most parameters for each row, 0.33 by default.
-\item \code{min_cell}: the fewest rows in any level, outcome class, genotype or value of a two-valued column, 3 by
-default.
+\item \code{min_cell}: the fewest people whom any combination of the model's columns, class of the outcome or
+count may describe, 3 by default. With 1, no noise is added either.
 \item \code{max_levels}: the most levels of a factor, 40 by default.
 \item \code{small_cells}: \code{"refuse"} a model with a cell under \code{min_cell}, the default, or \code{"drop"} its rows.
+\item \code{policy}: export rules that set \code{min_cell} and round every count: \code{"all-of-us"}, \code{"opensafely"},
+\code{"genomics-england"}, \code{"finngen"} or \code{"acro"}.
+\item \code{ledger}: a file in which the site records whom it has answered for, so as to refuse a request whose
+people differ from an earlier one's by fewer than \code{min_cell}.
+\item \code{describe}: \code{FALSE} withholds the site's column of Table 1.
 }}
 }
 \value{
@@ -21,10 +26,11 @@ The \code{disclosure} of \code{\link[=fit_target]{fit_target()}}, \code{\link[=r
 }
 \description{
 Data that break a rule are refused at the site that holds them, and no broadcast can change the rules. The
-defaults are DataSHIELD's. They are not differential privacy.
+default thresholds are DataSHIELD's. They are not differential privacy.
 }
 \examples{
 \dontshow{if (fedstan:::python_ready()) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}
 fed_disclosure(min_cell = 10)
+fed_disclosure(policy = "all-of-us")
 \dontshow{\}) # examplesIf}
 }

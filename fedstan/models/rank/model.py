@@ -161,10 +161,11 @@ class RankFamily(Family):
             if abs(coefficients[self.anchor]) < 4 * np.linalg.norm(root[self.anchor]):
                 warn(
                     Notice(
-                        "The scale divides by the coefficient of {term:term}, which is within four standard errors of "
-                        "zero, so the intervals are unreliable. Name a stronger term, or use 'standardized'.",
+                        "The scale divides by the coefficient of {term:term}, which is within four standard "
+                        "errors of zero, so the intervals are unreliable.",
                         term=self.scale,
-                    ),
+                    )
+                    + Notice(" Name a stronger term, or use 'standardized'."),
                     shared=Fixed.UNSURE_SCALE.about(self.scale),
                 )
             return
@@ -175,11 +176,11 @@ class RankFamily(Family):
         if self._length(coefficients * self.spread) < 6 * np.linalg.norm(reported * self.spread @ root):
             warn(
                 Notice(
-                    "At unit length the coefficient of {term:term} outweighs the others through its units or its long "
-                    "tail, and is too uncertain to scale them by, so the intervals are unreliable. Name a strong "
-                    "term as {scale:option}, or rescale or log that column.",
+                    "At unit length the coefficient of {term:term} outweighs the others through its units or "
+                    "its long tail, and is too uncertain to scale them by, so the intervals are unreliable.",
                     term=terms[int(np.argmax(np.abs(reported)))],
-                ),
+                )
+                + Notice(" Name a strong term as {scale:option}, or rescale or log that column."),
                 shared=Fixed.UNSURE_SCALE.about(terms[int(np.argmax(np.abs(reported)))]),
             )
         # Noise in the other terms shortens every coefficient of a unit vector. With few terms the standard
@@ -190,12 +191,12 @@ class RankFamily(Family):
             term = terms[int(np.argmax(shrinkage))]
             warn(
                 Notice(
-                    "At unit length, noise in the other terms pulls the coefficient of {term:term} towards zero "
-                    "by {pull:.1f} standard errors, so its target-only and robust intervals may miss. Use "
-                    "that term as {scale:option}, or fewer terms.",
+                    "At unit length, noise in the other terms pulls the coefficient of {term:term} towards "
+                    "zero by {pull:.1f} standard errors, so its target-only and robust intervals may miss.",
                     term=term,
                     pull=shrinkage.max(),
-                ),
+                )
+                + Notice(" Use that term as {scale:option}, or fewer terms."),
                 shared=Fixed.SHRUNKEN.about(term),
             )
 
@@ -260,19 +261,21 @@ class RankFamily(Family):
         if not any(len(np.unique(sample_of(column))) >= _CONTINUOUS for column in design.x.T):
             raise UnsuitableDataError(
                 Notice(
-                    "The rank model needs a continuous predictor, and none has {continuous} distinct values: many "
-                    "scores would then rank the rows alike. Add one, such as age.",
+                    "The rank model needs a continuous predictor, and none has {continuous} distinct values: "
+                    "many scores would then rank the rows alike.",
                     continuous=_CONTINUOUS,
-                ),
+                )
+                + Notice(" Add one, such as age."),
                 shared=Fixed.NO_CONTINUOUS,
             )
         if self.horizon is not None and design.y.max() < self.horizon:
             warn(
                 Notice(
-                    "Follow-up here ends before the horizon of {horizon:g}, so this site's concordance is over a "
-                    "shorter time. Check the units of time, or have the target choose an earlier horizon.",
+                    "Follow-up here ends before the horizon of {horizon:g}, so this site's concordance is "
+                    "over a shorter time.",
                     horizon=self.horizon,
-                ),
+                )
+                + Notice(" Check the units of time, or have the target choose an earlier horizon."),
                 shared=Fixed.SHORT_FOLLOW_UP,
             )
         objective = Discordance(design.x, self._compared(design))
@@ -282,23 +285,24 @@ class RankFamily(Family):
         if events < _EVENTS_PER_TERM * p:
             raise UnsuitableDataError(
                 Notice(
-                    "Too few events: {events} rows {which}, and {p} terms need at least {least}. Use fewer terms or "
-                    "more rows.",
+                    "Too few events: {events} rows {which}, and {p} terms need at least {least}.",
                     events=events,
                     which=which,
                     p=p,
                     least=_EVENTS_PER_TERM * p,
-                ),
+                )
+                + Notice(" Use fewer terms or more rows."),
                 shared=Fixed.TOO_FEW_EVENTS.about(terms=p, rows=_EVENTS_PER_TERM * p),
             )
         if sampled and events < _SAFE_EVENTS_PER_TERM * p:
             warn(
                 Notice(
-                    "There are fewer than {each} events for each of the {p} terms, so intervals "
-                    "may not hold their level. Use fewer terms.",
+                    "There are fewer than {each} events for each of the {p} terms, so intervals may not hold "
+                    "their level.",
                     each=_SAFE_EVENTS_PER_TERM,
                     p=p,
-                ),
+                )
+                + Notice(" Use fewer terms."),
                 shared=Fixed.FEW_EVENTS,
             )
         if sampled:

@@ -87,9 +87,10 @@ class Discordance(Objective):
             raise UnsuitableDataError(
                 Notice(
                     "The predictors show no signal for the outcome (p = {p_value:.2f}), so no score can be "
-                    "identified. Add a predictor known to matter.",
+                    "identified.",
                     p_value=p_value,
-                ),
+                )
+                + Notice(" Add a predictor known to matter."),
                 shared=Fixed.NO_SIGNAL,
             )
         if statistic - p < _WEAK * (p - 1):
