@@ -141,7 +141,7 @@ def covers(table, truth):
 def study(model, tables, seed):
     target = fs.fit_target(model, tables[0], seed=seed, sampler="metropolis")
     replies = [fs.respond(target.broadcast, one, site=f"source {k}") for k, one in enumerate(tables[1:])]
-    return target, replies, fs.combine(target, replies)
+    return target, replies, fs.combine(target, replies, borrow="adaptive")
 
 
 def replicate_design(design, seed):

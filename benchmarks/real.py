@@ -97,7 +97,9 @@ def replicate_twin(twin, folder, replication):
         warnings.simplefilter("always", fs.FedstanWarning)
         named = {f"source {k}": rows for k, rows in enumerate(sources)}
         fits = {
-            "standardized": fs.federate(twin.model(), target, named, seed=replication, sampler="metropolis")
+            "standardized": fs.federate(
+                twin.model(), target, named, seed=replication, sampler="metropolis", borrow="adaptive"
+            )
         }
     if twin.kind in ("binary", "ordinal"):
         fits[twin.predictors[0]] = rescaled(fits["standardized"], twin.predictors[0])
@@ -156,7 +158,9 @@ def countries(folder):
     sites = dict(iter(read(folder, "ist").groupby("COUNTRY")))
     model = fs.Rank("DIED ~ AGE + RSBP + SEX + RCONSC + STYPE")
     with warnings.catch_warnings(action="ignore", category=fs.FedstanWarning):
-        found = fs.federate(model, sites.pop("SWIT"), sites, seed=SEED, sampler="metropolis").sites
+        found = fs.federate(
+            model, sites.pop("SWIT"), sites, seed=SEED, sampler="metropolis", borrow="adaptive"
+        ).sites
     reasons = found["reason"].str.extract("(Too few rows|Too few events|could not inform)")[0]
     kinds = reasons.replace("could not inform", "Answers for some terms").fillna(found["reason"])
     kinds[(found["status"] != "declined") & reasons.isna()] = "Answers for every term"

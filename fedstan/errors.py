@@ -35,6 +35,18 @@ class FedstanWarning(UserWarning):
     """The step finished, but its result needs a second look."""
 
 
+def _issued(message: str) -> FedstanWarning:
+    """Its text is a plain string, which tools that carry warnings between processes insist on."""
+    warning = FedstanWarning(str.__str__(message))
+    vars(warning)["_notice"] = message
+    return warning
+
+
+def notice_of(warning: Warning | str) -> str:
+    """What was warned of, with its kind and fields if it has them."""
+    return getattr(warning, "_notice", str(warning))
+
+
 def warn(message: str, *, shared: Fixed | Shared | None = None) -> None:
     """Warn the user. The file that this step writes notes only the fixed sentence `shared`, if there is one."""
     if (postponed := _postponed.get()) is not None:
@@ -57,7 +69,7 @@ def tell(message: str) -> None:
     """Warn the user, with no note in any file."""
     held = _held.get()
     if held is None:
-        warnings.warn(FedstanWarning(message), stacklevel=_callers_depth())
+        warnings.warn(_issued(message), stacklevel=_callers_depth())
     else:
         held.append(message)
 

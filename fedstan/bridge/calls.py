@@ -21,7 +21,7 @@ from fedstan.common.validation import choice, number
 from fedstan.display.characteristics import table_one
 from fedstan.display.content import fit_names
 from fedstan.display.text import as_text
-from fedstan.errors import FedstanError, FedstanWarning, UnsuitableDataError
+from fedstan.errors import FedstanError, FedstanWarning, UnsuitableDataError, notice_of
 from fedstan.formulas import code_predictors
 from fedstan.formulas.preload import preload
 from fedstan.results.assessed import roc_of
@@ -46,7 +46,7 @@ def call(request: bytearray, function: Callable[[bytearray], bytearray] | None =
         except Exception:  # noqa: BLE001 - raised again in R, with the traceback that reticulate would lose
             message = f"fedstan failed unexpectedly. Please report this:\n{traceback.format_exc()}"
             error = {"message": message, "class": "fedstan_internal_error"}
-    said = dict.fromkeys(session.worded(str(item.message)) for item in caught)
+    said = dict.fromkeys(session.worded(notice_of(item.message)) for item in caught)
     return bytearray(wire.dumps({"value": value, "error": error, "warnings": wire.strings(said)}))
 
 

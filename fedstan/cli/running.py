@@ -13,7 +13,7 @@ from typer.core import TyperCommand
 
 from fedstan.cli.wording import for_shell
 from fedstan.common.signatures import flattened
-from fedstan.errors import FedstanError
+from fedstan.errors import FedstanError, notice_of
 
 
 class Command(TyperCommand):
@@ -45,7 +45,7 @@ def _tell(label: str, text: str) -> None:
 @contextmanager
 def _plain_messages() -> Iterator[None]:
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
-        _tell("Warning", " ".join(for_shell(str(message)).split()))
+        _tell("Warning", " ".join(for_shell(notice_of(message)).split()))
 
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name that the terminal cannot encode

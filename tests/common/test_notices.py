@@ -4,6 +4,7 @@ import pytest
 
 import fedstan as fs
 from fedstan.common.notices import absences, at_sites, by_kind, naming
+from fedstan.errors import FedstanWarning, notice_of, tell
 from fedstan.notice import Notice, Voice
 
 
@@ -51,3 +52,12 @@ def test_a_notice_survives_being_given_a_site():
     assert Flags().say(str(caught.value)) == "At '{A}': Only 3 events. That is few. Pass --unseen drop."
     (line,) = absences({"A": few(3), "B": few(3)})
     assert Flags().say(line) == "'A' and 'B' take no part. Only 3 events. That is few. Pass --unseen drop."
+
+
+def test_a_warnings_text_is_a_plain_string_and_its_notice_is_kept():
+    notice = Notice("Pass {unseen:option}.", unseen="drop")
+    with pytest.warns(FedstanWarning) as heard:
+        tell(notice)
+    (caught,) = heard
+    assert type(str(caught.message)) is type(caught.message.args[0]) is str
+    assert notice_of(caught.message) is notice
