@@ -5,6 +5,7 @@ import warnings
 import pytest
 
 import fedstan as fs
+from fedstan.errors import notice_of
 from fedstan.formulas import code_source, code_target
 from fedstan.notice import Notice
 
@@ -36,4 +37,4 @@ def complaint(kind, match, step, *arguments, **options):
     """The notice with which `coded` or `followed` stops."""
     with pytest.raises(kind, match=match) as raised:
         step(*arguments, **options)
-    return raised.value.args[0]
+    return notice_of(raised.value) if isinstance(raised.value, Warning) else raised.value.args[0]

@@ -27,6 +27,7 @@ from fedstan.formulas.preload import preload
 from fedstan.results.assessed import roc_of
 from fedstan.results.estimate import brief_findings, broadcast_of, by_interval, findings, with_labels
 from fedstan.results.scan import report_of, scan_with_labels
+from fedstan.study.checking import problems_of
 from fedstan.version import VERSION
 
 _SINGLE = (fs.Broadcast, fs.TargetFit, fs.Fit)
@@ -137,8 +138,8 @@ class Request:
         return _step("fit_target", "models" in model, options)(*self.prepared(model, data))
 
     def do_check(self, broadcast: Any, data: fs.Table, disclosure: Any) -> pd.DataFrame:
-        problems = fs.check(broadcast, data, disclosure=disclosure)
-        return problems.assign(message=[self.worded(text) for text in problems["message"]])
+        rows = [(*where, self.worded(text)) for *where, text in problems_of(broadcast, data, disclosure)]
+        return pd.DataFrame(rows, columns=["severity", "column", "message"], dtype=str)
 
     def do_respond(self, broadcast: Any, data: fs.Table, model: Any, **options: Any) -> Any:
         scan = not isinstance(broadcast, fs.Broadcast)

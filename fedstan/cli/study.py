@@ -87,11 +87,13 @@ def check(
     Example:
       fedstan check broadcast.json leeds.csv --rename gender=sex
     """
+    from fedstan.study.checking import problems_of
+
     message = loaded(broadcast, fs.Broadcast, fs.scan.ScanBroadcast)
-    problems = fs.check(message, site.read(site.data), **site.keywords())
-    for severity, text in zip(problems["severity"], problems["message"], strict=True):
-        print(printable(f"{severity.capitalize()}: {text}"))
-    errors = int((problems["severity"] == "error").sum())
+    problems = problems_of(message, site.read(site.data), **site.keywords())
+    for severity, _, text in problems:
+        print(printable(f"{severity.capitalize()}: " + text))
+    errors = sum(severity == "error" for severity, *_ in problems)
     print(
         f"Mend the {'error' if errors == 1 else f'{errors} errors'} before you respond."
         if errors

@@ -117,13 +117,13 @@ def _roc(curves: pd.DataFrame, areas: pd.DataFrame, result: FitFindings | Target
     figure.set_figwidth(5.2)
     axes = figure.subplots()
     axes.plot([0, 1], [0, 1], color=GREY, linewidth=0.7, linestyle=(0, (3, 2)))
-    for name, label in fit_names(result).items():
+    for name, label in reversed(fit_names(result).items()):  # so that the result lies on top
         curve, (area, _, low, high, _) = curves[curves["fit"] == name], areas.loc[name].to_numpy()
         label += f": AUC {area:.3f} ({percent(result.level)} interval {low:.3f} to {high:.3f})"
         dashes, colour = (":", INK) if name == "target" else ("-", BLUE)
         axes.plot(1 - curve["specificity"], curve["sensitivity"], dashes, color=colour, label=label)
     axes.set(xlim=(-0.01, 1), ylim=(0, 1.01), aspect="equal", xlabel="1 - specificity", ylabel="Sensitivity")
-    axes.legend(loc="lower right")
+    axes.legend(loc="lower right", reverse=True)
     return figure
 
 

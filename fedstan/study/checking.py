@@ -72,6 +72,15 @@ def check(
     >>> fs.check(fit.target.broadcast, people.drop(columns=["age", "bmi"]))["column"].tolist()
     ['age', 'bmi']
     """
+    return pd.DataFrame(
+        problems_of(broadcast, data, disclosure), columns=["severity", "column", "message"], dtype=str
+    )
+
+
+def problems_of(
+    broadcast: Broadcast | ScanBroadcast, data: Data, disclosure: Disclosure | None
+) -> list[tuple[str, str, str]]:
+    """The rows of `check`, with each message still a notice."""
     instance(
         "broadcast", broadcast, Broadcast | ScanBroadcast, Notice("Give {fs.load:call}('broadcast.json').")
     )
@@ -94,8 +103,7 @@ def check(
         else:  # the model's own cells are those of its complete rows, and cannot be counted yet
             for column, message in cells:
                 problems.add("error", column, message)
-    rows = sorted(((*where, message) for message, where in problems.found.items()), key=lambda row: row[0])
-    return pd.DataFrame(rows, columns=["severity", "column", "message"], dtype=str)
+    return sorted(((*where, message) for message, where in problems.found.items()), key=lambda row: row[0])
 
 
 def _check_columns(

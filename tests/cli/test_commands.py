@@ -148,7 +148,7 @@ def test_a_messy_export_gives_the_clean_reply():
         """--rename "{'s=x': 'sex'}" --levels sex:M=Male --levels sex:F=Female"""
     )
     summary = fs.load("r.json").summary
-    assert (summary.score, summary.rows.dropped) == (fs.load("leeds.json").summary.score, {"age": 1})
+    assert (summary.score, summary.rows.dropped) == (fs.load("leeds.json").summary.score, {})
 
 
 def test_the_flags_that_messages_suggest_mend_the_fault():
@@ -209,7 +209,7 @@ def test_a_written_table_is_announced_with_its_kind_of_interval():
 @pytest.mark.parametrize(
     ("line", "cause"),
     [
-        ("respond b.json leeds.csv --site Leeds --out r.json --min-cell 200", "add --decline"),
+        ("respond b.json leeds.csv --site Leeds --out r.json --min-cell 200", "pass --decline"),
         (f"{TARGET} --out boston.csv", "also an input"),
         (f"{TARGET} --out link.csv", "also an input"),
         (f"{TARGET} --out o.json --fit ./o.json", "another output"),

@@ -135,7 +135,7 @@ def altered(value):
     """Copies of a value, each with one entry changed. Of a list, the first entry stands for all."""
     if isinstance(value, BaseModel):
         for name, item in value:
-            for other in altered(item):
+            for other in [(("cut", "band"),)] if name == "empty_bands" else altered(item):
                 yield value.model_copy(update={name: other})
     elif isinstance(value, tuple):
         yield from [(other, *value[1:]) for other in altered(value[0])] if value else [("new",)]

@@ -65,7 +65,7 @@ def test_identical_sources_narrow_the_intervals_around_the_truth():
     for seed in range(60):
         rng = np.random.default_rng(seed)
         sources = {name: patients(rng) for name in "abcdef"}
-        fit = fs.federate(fs.Rank(FORMULA, scale="age"), patients(rng), sources, **FAST)
+        fit = fs.federate(fs.Rank(FORMULA, scale="age"), patients(rng), sources, borrow="adaptive", **FAST)
         tables, truth = [fit.target.summary()[1:], fit.summary()[1:]], TRUTH[1:] / TRUTH[0]
         covered.append([(table["conf_low"] < truth) & (truth < table["conf_high"]) for table in tables])
         ratios.append(tables[1].loc["pressure", "std_error"] / tables[0].loc["pressure", "std_error"])
@@ -76,9 +76,9 @@ def test_identical_sources_narrow_the_intervals_around_the_truth():
 @pytest.mark.parametrize("scale", ["standardized", "unit", "age"])
 def test_a_separated_class_is_open_above_and_spoils_nothing_else(scale, tmp_path):
     model, data = fs.Rank(FORMULA, scale=scale), separated()
-    fs.federate(model, data, {name: separated(k + 1) for k, name in enumerate("abc")}, **FAST).save(
-        tmp_path / "fit"
-    )
+    fs.federate(
+        model, data, {name: separated(k + 1) for k, name in enumerate("abc")}, borrow="adaptive", **FAST
+    ).save(tmp_path / "fit")
     fit = fs.load(tmp_path / "fit")
     for table in fit.target.summary(), fit.summary(), fit.summary(interval="robust"), fit.sensitivity():
         assert table.loc["stage[T.IV]", "conf_high"] == np.inf
@@ -221,7 +221,7 @@ def test_each_kind_of_warning_is_one_line_that_lists_its_sites():
         sources[name] = sources[name][:20]
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        fit = fs.federate(fs.Rank(FORMULA), patients(rng), sources, **FAST)
+        fit = fs.federate(fs.Rank(FORMULA), patients(rng), sources, borrow="adaptive", **FAST)
     assert {one.filename for one in caught} == {__file__}
     units, absent = (str(one.message) for one in caught)
     assert all(text in units for text in ("'Leeds'", "'Oslo'", "'pressure' may be in other units"))

@@ -110,7 +110,7 @@ def test_a_prior_with_no_spread_is_refused():
 def test_heterogeneity_finds_the_spread_and_the_wald_interval_is_called_too_narrow():
     _, data, sources = scattered(np.random.default_rng(0), 0.12, 25)
     with pytest.warns(fs.FedstanWarning, match="Wald interval is too narrow"):
-        spread = fs.federate(QUANTILE, data, sources, **QUICK).heterogeneity
+        spread = fs.federate(QUANTILE, data, sources, borrow="adaptive", **QUICK).heterogeneity
     assert spread["estimate"][1:].between(0.06, 0.2).all()
     assert spread.loc["Intercept", "estimate"] < 0.06
 
@@ -118,7 +118,9 @@ def test_heterogeneity_finds_the_spread_and_the_wald_interval_is_called_too_narr
 def test_equal_sites_give_no_warning():
     _, data, sources = scattered(np.random.default_rng(0), 0, 25)
     with warnings.catch_warnings(action="error"):
-        assert (fs.federate(QUANTILE, data, sources, **QUICK).heterogeneity["relative"] < 0.6).all()
+        assert (
+            fs.federate(QUANTILE, data, sources, borrow="adaptive", **QUICK).heterogeneity["relative"] < 0.6
+        ).all()
 
 
 def test_a_site_specific_term_has_no_spread_and_no_source_is_an_error():

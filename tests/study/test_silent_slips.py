@@ -146,7 +146,7 @@ def test_the_same_rows_under_two_names_count_once(model, borrow):
 @pytest.mark.parametrize(**both_models)
 def test_the_targets_own_rows_as_a_source(model):
     with pytest.warns(fs.FedstanWarning, match="target's own rows"):
-        fs.federate(model, rows(model, 1000), {"copy": rows(model, 1000)}, **FAST)
+        fs.federate(model, rows(model, 1000), {"copy": rows(model, 1000)}, borrow="adaptive", **FAST)
 
 
 def test_a_source_is_told_how_to_decline_and_can():

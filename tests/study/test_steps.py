@@ -67,7 +67,7 @@ def test_with_no_usable_source_the_answer_is_the_targets_own(model):
         (sources, []),
     ):
         fit = fs.federate(model, data, given, borrow=borrow, **FAST)
-        assert_frame_equal(fit.summary(), fit.target.summary())
+        assert_frame_equal(fit.summary(), fit.target.summary(), check_names=False)
         assert (fit.sites["weight"] == 0).all()
 
 

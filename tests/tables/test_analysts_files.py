@@ -215,7 +215,7 @@ def test_a_portable_spss_file_is_read(tmp_path):
 def test_every_message_of_a_study_names_its_site():
     model, coded = fs.Quantile("sbp ~ age"), CLEAN.assign(age=CLEAN["age"].mask(CLEAN.index < 3, 999))
     with pytest.warns(fs.FedstanWarning) as said:
-        fs.federate(model, CLEAN[::-1][:80], {"Leeds": coded}, seed=1, sampler="metropolis")
+        fs.federate(model, CLEAN[::-1][:80], {"Leeds": coded}, borrow="all", seed=1, sampler="metropolis")
     assert all("'Leeds'" in str(one.message) for one in said)
     with pytest.raises(fs.FedstanError, match="At 'Boston': There is no column"):
         fs.federate(model, CLEAN[["sbp"]], {"Leeds": CLEAN}, site="Boston")

@@ -160,7 +160,7 @@ def test_numbers_survive_any_dialect_exactly(tmp_path_factory, values, marks, en
 def test_a_missing_library_names_its_extra(tmp_path, monkeypatch):
     (tmp_path / "site.dta").write_bytes(b"<stata_dta>")
     monkeypatch.setitem(sys.modules, "pyreadstat", None)
-    with pytest.raises(FedstanError, match=r"'readstat' extra. Run: pip install pyreadstat"):
+    with pytest.raises(FedstanError, match=r"'readstat' extra. Run pip install pyreadstat"):
         design_of(tmp_path / "site.dta")
 
 

@@ -126,6 +126,7 @@ def test_the_study_between_institutions_and_the_guide_for_a_source(tmp_path):
     assert with_status(by_the_lasso(fit), "excluded") == {"Hospital D"}
     assert 0 < fit.sites.loc["Hospital D", "weight"] < fit.sites.loc["Hospital C", "weight"]
     table = pd.read_csv(tmp_path / "hospital-a" / "table.csv", index_col="term")
+    assert set(table.pop("interval")) == {"partial pooling"}
     np.testing.assert_allclose(table, partial)
     assert signs(table) == [1, 1, 1, 1]
     emergency = "admission[T.emergency]"

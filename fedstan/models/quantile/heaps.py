@@ -75,6 +75,6 @@ def _fitted(y: Array, x: Array, gram: Array) -> Array:
 
 def _stable_order(key: Array) -> Array:
     """What a stable argsort gives, in less time: the row's number settles each tie that the quick sort leaves."""
-    order = np.argsort(key)
+    order = np.argsort(key)  # ties are ordered below
     ranks = np.concatenate([[0], np.cumsum(np.diff(key[order]) != 0)])
     return order if ranks[-1] == len(key) - 1 else np.sort(ranks * len(key) + order) % len(key)
