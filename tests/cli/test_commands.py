@@ -77,6 +77,20 @@ def test_a_site_names_its_own_terms_and_leaves_out_a_small_cell():
     )
 
 
+def test_a_site_states_its_export_rules_and_keeps_a_ledger():
+    line = "respond b.json {} --site Leeds --out reply.json --policy opensafely --ledger kept.jsonl --no-describe"
+    people(2)[:-1].to_csv("fewer.csv", index=False)
+    fedstan(line.format("fewer.csv"))
+    rules = fs.Disclosure(policy="opensafely", describe=False)
+    assert fs.load("reply.json") == fs.respond(fs.load("b.json"), "fewer.csv", site="Leeds", disclosure=rules)
+    fedstan("inspect reply.json --table checklist.csv")
+    checklist = pd.read_csv("checklist.csv")
+    assert list(checklist) == ["site", "model", "item", "value", "people", "rule"]
+    assert "300" in checklist.to_string()
+    assert "299" not in checklist.to_string()
+    assert "kept.jsonl" in fedstan(line.format("leeds.csv"), 2).stderr
+
+
 def test_run_gives_federate():
     printed = fedstan(f"{RUN} --target boston --table t.csv --meta-analyse 0.05").stdout
     assert_frame_equal(read("t.csv"), study("quantile").summary())

@@ -8,6 +8,7 @@ from advice import advised, coded, complaint, followed
 from numpy.testing import assert_array_equal
 
 import fedstan as fs
+from fedstan.errors import notice_of
 
 FORMULA = "Surv(days, status) ~ age"
 RNG = np.random.default_rng(0)
@@ -87,7 +88,9 @@ def test_a_source_with_only_ones_follows_the_targets_codes():
     assert_array_equal(design.event, DIED)
     with pytest.warns(fs.FedstanWarning, match="no row has an event") as said:
         assert not fs.formulas.code_source(coding, written(1, 1)).event.any()
-    assert followed(coding, written(1, 1), levels=advised(said[0].message.args[0], "levels")[0]).event.all()
+    assert followed(
+        coding, written(1, 1), levels=advised(notice_of(said[0].message), "levels")[0]
+    ).event.all()
 
     coding = coded(FORMULA, written(0, 1), "ordered")[0]
     notice = complaint(

@@ -125,7 +125,8 @@ test_that("weights, subset and a survey design say the same", {
   expect_equal(vcov(quick(model, design)), vcov(quick(model, stated)))
   # This subgroup leaves some strata with one cluster.
   within <- fit_target(model, stated, seed = 1, sampler = "metropolis", subset = psu == 0 | block > 2)
-  expect_equal(vcov(quick(model, subset(design, psu == 0 | block > 2))), vcov(within))
+  # The design's weights differ from the column's in their last digits, and the noise follows those.
+  expect_equal(vcov(quick(model, subset(design, psu == 0 | block > 2))), vcov(within), tolerance = 1e-6)
   expect_refusal(quick(model, survey::as.svrepdesign(design)), "svydesign()")
   expect_refusal(fit_target(model, sampled, weights = w[-1]), "one number for each row")
 })

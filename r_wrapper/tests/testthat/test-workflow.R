@@ -68,7 +68,7 @@ test_that("results are plain data that survive files", {
   saveRDS(list(fit, target, replies), path)
   code <- sprintf("x <- readRDS(%s)", deparse(path))
   code <- c(code, "cat(nobs(x[[1]]), reticulate::py_available(), '')")
-  code <- c(code, "cat(all.equal(combine_sites(x[[2]], x[[3]]), x[[1]]))")
+  code <- c(code, "cat(all.equal(combine_sites(x[[2]], x[[3]], borrow = 'adaptive'), x[[1]]))")
   expect_identical(new_session(code, c(LC_ALL = "C")), "1200 FALSE TRUE")
   fit$state$json <- sub('"fedstan.fit"', '"fedstan.reply"', fit$state$json, fixed = TRUE)
   expect_refusal(summary(fit), "inside this R object")
@@ -92,6 +92,17 @@ test_that("settings and disclosure rules reach Python", {
   expect_refusal(fed_settings(chains = 1), "chains is 1")
   strict <- fed_disclosure(min_cell = 1000)
   expect_error(respond(target, leeds, "Leeds", disclosure = strict), class = "fedstan_unsuitable_data")
+})
+
+test_that("a site states its export rules and keeps a ledger", {
+  ledger <- file.path(withr::local_tempdir(), "kept.jsonl")
+  rules <- fed_disclosure(policy = "all-of-us", ledger = ledger, describe = FALSE)
+  reply <- respond(target, leeds[-1, ], "Leeds", disclosure = rules)
+  expect_identical(reply$nobs, 700L)
+  means <- function(table) table$Leeds[table$statistic == "mean"]
+  expect_true(all(is.na(means(describe_sites(combine_sites(target, list(reply), borrow = "partial"))))))
+  expect_false(anyNA(means(describe_sites(fit))))
+  expect_refusal(respond(target, leeds, "Leeds", disclosure = rules), "kept.jsonl")
 })
 
 test_that("mistakes are classed conditions", {
