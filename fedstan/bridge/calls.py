@@ -21,12 +21,13 @@ from fedstan.common.validation import choice, number
 from fedstan.display.characteristics import table_one
 from fedstan.display.content import fit_names
 from fedstan.display.text import as_text
-from fedstan.errors import FedstanError, FedstanWarning, UnsuitableDataError
+from fedstan.errors import FedstanError, FedstanWarning, UnsuitableDataError, notice_of
 from fedstan.formulas import code_predictors
 from fedstan.formulas.preload import preload
 from fedstan.results.assessed import roc_of
 from fedstan.results.estimate import brief_findings, broadcast_of, by_interval, findings, with_labels
 from fedstan.results.scan import report_of, scan_with_labels
+from fedstan.study.checking import problems_of
 from fedstan.version import VERSION
 
 _SINGLE = (fs.Broadcast, fs.TargetFit, fs.Fit)
@@ -46,7 +47,7 @@ def call(request: bytearray, function: Callable[[bytearray], bytearray] | None =
         except Exception:  # noqa: BLE001 - raised again in R, with the traceback that reticulate would lose
             message = f"fedstan failed unexpectedly. Please report this:\n{traceback.format_exc()}"
             error = {"message": message, "class": "fedstan_internal_error"}
-    said = dict.fromkeys(session.worded(str(item.message)) for item in caught)
+    said = dict.fromkeys(session.worded(notice_of(item.message)) for item in caught)
     return bytearray(wire.dumps({"value": value, "error": error, "warnings": wire.strings(said)}))
 
 
@@ -137,8 +138,8 @@ class Request:
         return _step("fit_target", "models" in model, options)(*self.prepared(model, data))
 
     def do_check(self, broadcast: Any, data: fs.Table, disclosure: Any) -> pd.DataFrame:
-        problems = fs.check(broadcast, data, disclosure=disclosure)
-        return problems.assign(message=[self.worded(text) for text in problems["message"]])
+        rows = [(*where, self.worded(text)) for *where, text in problems_of(broadcast, data, disclosure)]
+        return pd.DataFrame(rows, columns=["severity", "column", "message"], dtype=str)
 
     def do_respond(self, broadcast: Any, data: fs.Table, model: Any, **options: Any) -> Any:
         scan = not isinstance(broadcast, fs.Broadcast)
