@@ -18,7 +18,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::fedstan.FedstanWarning")
 GUARDS = {
     back.by_the_weights: (screening, "set_apart", lambda features, *_, least: np.zeros(len(features), bool)),
     back.by_their_copies: (screening, "small_groups", lambda *_, **__: []),
-    back.by_saying_that_values_were_imputed: (release, "stated_copies", lambda _, copies, __: copies),
+    back.by_saying_that_values_were_imputed: (release, "stated_copies", lambda _, m, __: m if m > 1 else None),
 }
 
 
