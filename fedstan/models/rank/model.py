@@ -331,6 +331,8 @@ class Rank(Model):
     horizon
         For censored times: count events up to this time, with Uno's weights, so that the objective does not depend
         on how a site's rows were censored. By default every pair whose order is known counts once, as in Harrell's C.
+    optional
+        Columns that a source may lack. One that has too few values of them lends what it knows of the other terms.
 
     Examples
     --------
@@ -342,6 +344,7 @@ class Rank(Model):
     event: str | None = field(default=None, kw_only=True)
     site_specific: Sequence[str] = field(default=(), kw_only=True)
     horizon: float | None = field(default=None, kw_only=True)
+    optional: Sequence[str] = field(default=(), kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
