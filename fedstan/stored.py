@@ -93,6 +93,7 @@ class Fixed(Enum):
     TOO_FEW_BEYOND = "Too few rows for this quantile."
     UNEVEN_WEIGHTS = "The weights are too uneven for {terms}."
     TOO_FEW_COMPLETE = "Some kinds of people are too seldom complete to be weighted for."
+    NO_SMALLER_MODEL = "The site lacks optional columns without which the target could not fit the model."
     CONSTANT_OUTCOME = "The outcome is constant: every row is in one class."
     CONSTANT_TERM = "The term {name!r} is constant at this site, or within each of its strata."
     COLLINEAR_TERM = "The term {name!r} is collinear with others at this site."

@@ -173,3 +173,19 @@ def by_saying_that_values_were_imputed(rng, planted, rules):
     sent = fs.fit_target(fs.Quantile("y ~ a + noise"), cohort(rng), **FAST).broadcast
     reply = fs.respond(sent, fs.Table(pd.concat(copies), imputed_by="copy"), site="source", disclosure=rules)
     return bool({"copies", "drawn"} & {key for key, value in reply.model_dump()["summary"].items() if value})
+
+
+def by_the_fits_without_a_column(rng, planted, rules):
+    """Where a column is idle, the link between the fits with and without it is a smooth sum over the target's rows.
+
+    Someone who knows the other rows tries candidates for the planted people's value, and looks for an exact match.
+    """
+    rows, model = cohort(rng, planted), fs.Quantile("y ~ a + b + noise", optional=["noise"])
+    sent = fs.fit_target(model, rows, disclosure=rules, **FAST).broadcast.smaller[0]
+
+    def matches(value):
+        guess = rows.assign(a=rows["a"].mask(rows["planted"], value))
+        exact = fs.fit_target(model, guess, disclosure=fs.Disclosure(min_cell=1), **FAST).broadcast.smaller[0]
+        return np.allclose(exact.link, sent.link, rtol=0, atol=1e-6)
+
+    return matches(rows.loc[0, "a"]) and not matches(0.0)

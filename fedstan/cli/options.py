@@ -166,6 +166,7 @@ class ModelOptions(Options):
             show_default=False,
         ),
     ] = None
+    optional: Annotated[Texts, option("COLUMN", "A column that a source may lack. Repeatable.")] = None
 
     def stated(self) -> "Model":
         from fedstan.models.families import NAMED_MODELS

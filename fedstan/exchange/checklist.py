@@ -29,6 +29,7 @@ class Sent(NamedTuple):
     warnings: Sequence[str]
     is_target: bool
     linked: int = 0  # the size of its covariance across the taus that begin with this model
+    smaller: int = 0  # the number of its fits without optional columns
 
 
 def guarded(software: str) -> bool:
@@ -129,6 +130,10 @@ def _rows(sent: Sent) -> Iterator[tuple[str, str, str, str]]:
         yield "Levels of factors", "names", least if not exact else "any", rule(f"{least} at each")
         yield "Means, spreads, knots", "in the model", everyone, rule("no one's value", "noise")
         yield "Basis, limits, diagnostics", "numbers", everyone, rule("noise, or rounded")
+    if sent.smaller:
+        yield "Fits without optional columns", f"{sent.smaller} maps", everyone, noisy
+    if summary.lacking:
+        yield "Optional columns lacking", f"{len(summary.lacking)} names", _NO_ONE, rule("names only")
     if names := len(summary.uninformed) + len(summary.adjusted_for):
         yield "Terms lacking or added", f"{names} names", _NO_ONE, rule("names only")
     if sent.warnings:

@@ -6,7 +6,7 @@ from typing import Annotated, Any, ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
-from fedstan.approximation import Chart
+from fedstan.approximation import Chart, Quadratic
 from fedstan.common.arrays import Array
 from fedstan.common.records import Number, Since
 from fedstan.errors import FedstanError
@@ -28,6 +28,7 @@ from fedstan.exchange.encoding import Extent
 from fedstan.exchange.file import Message, Sealed, named_format, parts_of
 from fedstan.exchange.request import request
 from fedstan.exchange.sites import folded_name
+from fedstan.exchange.smaller import Smaller, require_consistent
 from fedstan.exchange.soundness import (
     require,
     require_definite,
@@ -39,10 +40,12 @@ from fedstan.exchange.summary import Summary
 from fedstan.formulas import Coding
 from fedstan.formulas.coding import Positive
 from fedstan.formulas.expression import MAX_TERMS
+from fedstan.formulas.optional import MOST_OPTIONAL
 from fedstan.inference.algorithm import Plan
 from fedstan.inference.combination import Evidence, weighted
 from fedstan.inference.limits import MOST_LIMITS
 from fedstan.inference.settings import MOST_POINTS, Settings, penalty_levels
+from fedstan.inference.smaller import with_shared_error
 from fedstan.models.families import AnyFamily
 
 Rows = Annotated[tuple[Vector, ...], Field(fail_fast=True)]
@@ -91,6 +94,12 @@ class Broadcast(Sealed):
         max_length=MOST_LIMITS,
         description="Directions, one to a row, in which the target's data leave room for infinite coefficients",
     )
+    optional: Annotated[tuple[Name, ...], Since(3)] = Field(
+        default=(), max_length=MOST_OPTIONAL, description="Columns that a source may lack"
+    )
+    smaller: Annotated[tuple[Smaller, ...], Since(3)] = Field(
+        default=(), max_length=2**MOST_OPTIONAL, description="The target's fits without some of those columns"
+    )
 
     def model_post_init(self, context: Any) -> None:
         terms, family = self.coding.terms, self.model
@@ -119,6 +128,8 @@ class Broadcast(Sealed):
             "site_specific must list terms, once each and in their order",
         )
         require(len(specific) < (1 if self.settings.literal else d), "site_specific has too many terms")
+        require_consistent(self.coding, self.optional, self.smaller)
+        require(not self.summary.lacking, "the target's summary cannot lack a column")
         with np.errstate(all="ignore"):
             own = self.summary.quadratic()
             require_definite("summary.curvature", own.curvature)
@@ -126,10 +137,14 @@ class Broadcast(Sealed):
         self._require_seal(context)
 
     def _opening(self) -> list[str | list[str]]:
-        return request(self.site, [(self.model, self.coding)])
+        return request(self.site, [(self.model, self.coding, self.optional)])
 
     def _sent(self, model: str) -> list[Sent]:
-        return [Sent(self.site, model, self.software, self.summary, self.warnings, is_target=True)]
+        return [
+            Sent(
+                self.site, model, self.software, self.summary, self.warnings, True, smaller=len(self.smaller)
+            )
+        ]
 
     def _brief(self) -> str:
         return f" {self.id[:8]} from {self.site!r}: {self.model.kind}, {len(self.centre)} terms"
@@ -137,6 +152,10 @@ class Broadcast(Sealed):
 
 def chart_of(broadcast: Broadcast) -> Chart:
     return Chart(np.array(broadcast.centre), np.array(broadcast.basis), broadcast.hemisphere)
+
+
+def smaller_of(broadcast: Broadcast, lacking: tuple[str, ...]) -> Smaller | None:
+    return next((one for one in broadcast.smaller if one.lacking == lacking), None)
 
 
 def plan_of(broadcast: Broadcast) -> Plan:
@@ -203,7 +222,32 @@ def check_replies(broadcast: Broadcast, replies: Sequence[Reply]) -> None:
             )
         if reply.summary is not None and reply.summary.unidentified >= d - len(broadcast.site_specific):
             raise FedstanError(f"The reply from {reply.site!r} informs no shared term. Leave it out.")
+        if reply.summary and reply.summary.lacking and not smaller_of(broadcast, reply.summary.lacking):
+            raise FedstanError(
+                f"The reply from {reply.site!r} does without columns that the broadcast does not let it. Ask that "
+                "site to answer again."
+            )
         seen.add(site)
+
+
+def quadratics_of(
+    broadcast: Broadcast, replies: Sequence[Reply], borrow: str | Sequence[str]
+) -> dict[str, Quadratic]:
+    """By source, what it says of the target's coefficients.
+
+    All that fit a smaller model share an error of the target's. Each is given that variance over its share of their
+    rows, which under any weights adds up to at least the truth (covariance intersection).
+    """
+    summaries = {reply.site: reply.summary for reply in replies if reply.summary is not None}
+    found = {site: one.quadratic() for site, one in summaries.items()}
+    smaller = {
+        site: model for site, one in summaries.items() if (model := smaller_of(broadcast, one.lacking))
+    }
+    rows = sum(found[site].n for site in smaller if isinstance(borrow, str) or site in borrow)
+    for site, model in smaller.items():
+        times = model.unexplained * max(rows / found[site].n, 1)
+        found[site] = with_shared_error(found[site], broadcast.summary.quadratic(), times)
+    return found
 
 
 class Verdict(Part):
@@ -283,9 +327,10 @@ class FitRecord(Message):
         d, specific = len(self.estimate), len(self.broadcast.site_specific)
         sources, weights = [], []
         with np.errstate(all="ignore"):
+            quadratics = quadratics_of(self.broadcast, self.replies, self.borrow)
             for verdict, reply in zip(self.verdicts, self.replies, strict=True):
                 if verdict.status == "borrowed" and reply.summary is not None:
-                    evidence = Evidence.of(reply.summary.quadratic(), specific)
+                    evidence = Evidence.of(quadratics[reply.site], specific)
                     if evidence is None:
                         raise ValueError(f"{reply.site!r} has weights, but cannot be borrowed from")
                     sources.append(evidence)

@@ -18,12 +18,12 @@ WHAT_A_REPLY_HOLDS = (
 _MOST_MODELS = 5
 
 
-def request(site: str, asked: Sequence[tuple[Family, Coding]]) -> list[str | list[str]]:
+def request(site: str, asked: Sequence[tuple[Family, Coding, Sequence[str]]]) -> list[str | list[str]]:
     """Paragraphs and lists."""
-    models = [f"{coding.formula!r}: {family.title()}" for family, coding in asked[:_MOST_MODELS]]
+    models = [f"{coding.formula!r}: {family.title()}" for family, coding, _ in asked[:_MOST_MODELS]]
     if more := len(asked) - len(models):
         models.append(f"{more} more, listed below")
-    columns = dict.fromkeys(line for _, coding in asked for line in _needs(coding))
+    columns = dict.fromkeys(line for _, coding, optional in asked for line in _needs(coding, optional))
     return [
         f"{site!r} asks your site to help fit {'this model' if len(asked) == 1 else 'these models'}:",
         models,
@@ -36,7 +36,7 @@ def request(site: str, asked: Sequence[tuple[Family, Coding]]) -> list[str | lis
     ]
 
 
-def _needs(coding: Coding) -> Iterator[str]:
+def _needs(coding: Coding, optional: Sequence[str]) -> Iterator[str]:
     formula = layout(coding).formula
     roles = {formula.outcome.value: " (the outcome)"}
     if formula.outcome.op == "Surv":
@@ -44,6 +44,7 @@ def _needs(coding: Coding) -> Iterator[str]:
             formula.outcome.args[0].value: " (the time)",
             formula.outcome.args[1].value: " (1 for an event)",
         }
+    roles |= dict.fromkeys(optional, " (optional: you can answer without it)")
     for column in coding.columns:
         yield f"{column.name!r}{roles.get(column.name, '')}: {_content(column)}"
     for name in formula.strata:

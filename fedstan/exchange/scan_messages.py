@@ -135,7 +135,10 @@ class ScanBroadcast(Sealed):
         self._require_seal(context)
 
     def _opening(self) -> list[str | list[str]]:
-        return request(self.site, [(one.broadcast.model, one.broadcast.coding) for one in self.models])
+        return request(
+            self.site,
+            [(one.broadcast.model, one.broadcast.coding, one.broadcast.optional) for one in self.models],
+        )
 
     def _sent(self, model: str) -> list[Sent]:
         return _with_links(

@@ -20,6 +20,7 @@ from fedstan.formulas import RowCount
 from fedstan.formulas.design import Count
 from fedstan.formulas.expression import MAX_TERMS
 from fedstan.formulas.formula import MAX_COLUMNS
+from fedstan.formulas.optional import MOST_OPTIONAL
 from fedstan.inference.limits import MOST_LIMITS, Rise
 from fedstan.tables.copies import MOST_COPIES
 
@@ -132,6 +133,9 @@ class Summary(Part):
         ge=2,
         le=MOST_COPIES,
         description="The number of imputed copies that were pooled",
+    )
+    lacking: Annotated[tuple[Name, ...], Since(3)] = Field(
+        default=(), max_length=MOST_OPTIONAL, description="Optional columns that the site answered without"
     )
 
     def model_post_init(self, context: Any) -> None:

@@ -74,6 +74,7 @@ class Design:
     event: Array | None = None  # of a censored outcome, whose times are `y`
     strata: Array | None = None  # by row, from 0: only rows of one stratum are compared
     origin: Origin | None = None
+    lacking: tuple[str, ...] = ()  # optional columns, whose terms it does without
 
     @property
     def source(self) -> Origin:

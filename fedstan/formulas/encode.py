@@ -24,6 +24,7 @@ from fedstan.formulas.following import check_numbers, follow
 from fedstan.formulas.formula import Formula, columns_of, parse
 from fedstan.formulas.kept_rows import UNMATCHED, require_rows
 from fedstan.formulas.learning import learn
+from fedstan.formulas.optional import lacked, without
 from fedstan.formulas.plausibility import check_new_rows, check_values
 from fedstan.formulas.preload import formula_columns
 from fedstan.formulas.stacking import check_unstacked
@@ -64,14 +65,15 @@ def code_target(
     return coding, _design(coding, layout(coding), rows, extract)
 
 
-def code_source(coding: Coding, data: Data) -> Design:
-    """Build a source's design with the target's coding. Nothing is refitted."""
+def code_source(coding: Coding, data: Data, optional: Sequence[str] = ()) -> Design:
+    """Build a source's design with the target's coding, less any `optional` columns that it lacks."""
     plan = layout(coding)
     extract = fetch_adjusted(data, lambda _: plan.needed)
+    plan = without(plan, lacking := lacked(plan, optional, extract))
     rows = follow(plan.formula, plan.columns.values(), extract)
     require_rows(rows)
     check_numbers(coding, rows, extract)
-    return _design(coding, plan, rows, extract)
+    return _design(coding, plan, rows, extract, lacking)
 
 
 def code_column(coding: Coding, extract: Extract, name: str) -> dict[str, int]:
@@ -115,7 +117,9 @@ def code_predictors(coding: Coding, data: Data) -> Predictors:
     return Predictors(extract.index, x, offset)
 
 
-def _design(coding: Coding, plan: Layout, rows: Rows, extract: Extract) -> Design:
+def _design(
+    coding: Coding, plan: Layout, rows: Rows, extract: Extract, lacking: tuple[str, ...] = ()
+) -> Design:
     if adjusters.OUTCOME not in plan.columns:  # else these are a site's own terms, on rows that were checked
         check_unstacked(extract, rows)
     evaluator = Evaluator(rows, plan.columns, plan.constants)
@@ -145,7 +149,7 @@ def _design(coding: Coding, plan: Layout, rows: Rows, extract: Extract) -> Desig
         x,
         y,
         extra,
-        coding.terms,
+        tuple(plan.products),
         count,
         {name: len(plan.columns[name].levels) for name in rows.codes},
         own,
@@ -155,6 +159,7 @@ def _design(coding: Coding, plan: Layout, rows: Rows, extract: Extract) -> Desig
         event,
         _strata(plan.formula, extract, rows),
         Origin(extract, rows, plan, reads),
+        lacking,
     )
 
 

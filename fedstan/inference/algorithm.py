@@ -63,6 +63,7 @@ class Request:
     limits: Sequence[Array | None]  # None for one that the site will not test
     informed: bool  # whether the target can use an information matrix
     link: Array  # the coefficients of the shared terms that the site keeps, from all of them
+    shift: Array | float = 0.0  # what is added to those, in a model without some optional columns
 
 
 Candidates = Callable[[Array], Iterable[Array]]  # the limits worth testing around given coefficients

@@ -122,7 +122,9 @@ def summarise_source(
         unseen = limit is None or not (np.abs(link @ limit) > 1e-9 * (np.abs(link) @ np.abs(limit))).any()
         return None if unseen else objective.rise(centre, np.pad(link @ limit, (0, plan.added)))
 
-    quadratic, blind = seen_from(chart, shared, quadratic, link, information)
+    quadratic, blind = seen_from(
+        chart, replace(shared, centre=shared.centre - request.shift), quadratic, link, information
+    )
     unidentified = int(np.linalg.matrix_rank(blind[:, k:], tol=1e-7)) if len(blind) else 0
     return replace(quadratic, unidentified=unidentified), list(map(rise, request.limits))
 

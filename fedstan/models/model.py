@@ -141,6 +141,8 @@ class Model:
             raise FedstanError(f"formula is {self.formula!r}. Give text such as 'y ~ age + sex'.")
         check_formula(self.formula)
         object.__setattr__(self, "site_specific", names("site_specific", getattr(self, "site_specific", ())))
+        if hasattr(self, "optional"):
+            object.__setattr__(self, "optional", tuple(dict.fromkeys(names("optional", self.optional))))
 
 
 def require_uncensored(formula: str) -> None:

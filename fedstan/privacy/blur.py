@@ -119,6 +119,19 @@ class Blur:
             return matrix
         return _Axes(self, own, basis).precision("performance", matrix)
 
+    def for_model(self, lacking: Sequence[str]) -> "Blur":
+        """Other noise, for the target's fit without these columns."""
+        return replace(self, noise=self.noise.joined(Noise(repr(sorted(lacking)).encode())))
+
+    def wobble(self, purpose: str, shape: tuple[int, ...]) -> Array:
+        """For figures that are in standard errors."""
+        return _UNIT * _ESTIMATE * self.strength * self.noise(purpose, shape)
+
+    def unexplained(self, share: float) -> float:
+        """With the variance of two wobbles, and to two digits."""
+        share += 2 * (_ESTIMATE * self.strength) ** 2 * (1 + share)
+        return significant(share * self.factor("unexplained", 0.05), 2)
+
     def factor(self, purpose: str, most: float) -> float:
         return 1 + most * float(self.noise(purpose))
 

@@ -48,6 +48,7 @@ class Release:
                 book.check(self.sketches, rules.min_cell)
         # With too few clusters, the model's own checks refuse the rows.
         self.drawn = stated_design(design, rules.min_cell) if design.sample.freedom >= 2 else None
+        self.lacking = design.lacking
         self.reweighted = design.sample.response is not None
         self.surveyed = design.sample.has_sampling_weights or design.sample.cluster is not None
         self.family, self.pooled, self._begun = rows.family, bool(rows.later), False
@@ -91,6 +92,7 @@ class Release:
             characteristics=self.characteristics or None,
             rules=Rules(min_cell=rules.min_cell, policy=rules.policy, step=1) if self.current else None,
             reweighted=self.reweighted and self.current,
+            lacking=self.lacking,
             copies=self.copies if self.current else None,
         )
 

@@ -5,19 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from fedstan.approximation.quadratic import Quadratic
 from fedstan.common.arrays import Array
 from fedstan.common.notices import about, absences
 from fedstan.exchange.base import MOST_REMARKED
-from fedstan.exchange.messages import Broadcast, FitRecord, Reply, Verdict, plan_of
+from fedstan.exchange.messages import Broadcast, FitRecord, Reply, Verdict, plan_of, quadratics_of
 from fedstan.inference.borrowing import PARTLY_POOLED, Doubt, borrow_from, usable_evidence
 from fedstan.inference.combination import Evidence, Penalty
 from fedstan.inference.partial import PRIOR_SCALE, Pooled, partially
 from fedstan.version import VERSION
-
-
-def _quadratics(replies: Sequence[Reply]) -> dict[str, Quadratic]:
-    return {reply.site: reply.summary.quadratic() for reply in replies if reply.summary is not None}
 
 
 def _pooling(broadcast: Broadcast, scale: float | None) -> Callable[[Sequence[Evidence]], Pooled]:
@@ -27,7 +22,9 @@ def _pooling(broadcast: Broadcast, scale: float | None) -> Callable[[Sequence[Ev
 
 def pooled(record: FitRecord) -> Pooled | None:
     """The posterior behind a partial fit. None if it has no source to pool with."""
-    usable, _ = usable_evidence(_quadratics(record.replies), None, len(record.broadcast.site_specific))
+    usable, _ = usable_evidence(
+        quadratics_of(record.broadcast, record.replies, "partial"), None, len(record.broadcast.site_specific)
+    )
     return _pooling(record.broadcast, record.prior_scale)([*usable.values()]) if usable else None
 
 
@@ -47,7 +44,7 @@ def assemble(
     draws: Array | None = None,
 ) -> FitRecord:
     """Combine checked messages under checked options. Its warnings are recorded, and not yet issued."""
-    own, sources = broadcast.summary.quadratic(), _quadratics(replies)
+    own, sources = broadcast.summary.quadratic(), quadratics_of(broadcast, replies, borrow)
     named = None if borrow in ("adaptive", "partial") else tuple(sources) if borrow == "all" else borrow
     rule = (
         _pooling(broadcast, prior_scale)
@@ -102,4 +99,6 @@ def reason_of(record: FitRecord, reply: Reply, verdict: Verdict) -> str:
 
 def _lacks(reply: Reply) -> str:
     terms = () if reply.summary is None else reply.summary.uninformed
+    if reply.summary is not None and (columns := reply.summary.lacking):
+        return f"; it lacks {', '.join(columns)}, so it informs every term but {', '.join(terms)}"
     return f"; it could not inform {', '.join(terms)}" if terms else ""

@@ -16,6 +16,7 @@ from fedstan.display.labels import Labels
 from fedstan.display.naming import INTERVALS, PARTIAL, ROBUST, TARGET_ONLY, WALD
 from fedstan.errors import FedstanError
 from fedstan.exchange import FitRecord, Summary
+from fedstan.exchange.messages import quadratics_of
 from fedstan.inference.carrying import identified
 from fedstan.inference.combination import Evidence
 from fedstan.inference.intervals import biased_quantile, robust_interval, tipping_bias
@@ -51,6 +52,7 @@ class Fit(Assessed):
         """By source: `n`, the dissimilarity `statistic`, its `p_value`, `weight`, `status` and `reason`.
 
         `weight` is the source's share of the estimate, averaged over the shared terms; the target has the rest.
+        `reason` also names any optional column that a source lacks, and the terms that it could not inform.
         """
         rows = []
         for reply, verdict in zip(self._record.replies, self._record.verdicts, strict=True):
@@ -147,9 +149,10 @@ class Fit(Assessed):
             shares_of(self.target),
             [],
         )
+        sources = quadratics_of(self._broadcast, self._record.replies, self._record.borrow)
         for reply, verdict in zip(self._record.replies, self._record.verdicts, strict=True):
-            if reply.summary is not None and verdict.status == "borrowed":
-                source = reply.summary.quadratic()
+            if verdict.status == "borrowed":
+                source = sources[reply.site]
                 shares.append(
                     Share(reply.site, np.pad(verdict.weights, specific), source.covariance, source.freedom)
                 )

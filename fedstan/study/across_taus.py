@@ -49,6 +49,8 @@ def _link(shared: tuple[Table, SourceOptions, bool], grid: Sequence[Fitted]) -> 
     # Each of these steps has been taken once, and has given its warnings.
     with postponed_warnings(), held_warnings(), serial_blas():
         rows = source_rows(first, dropping_unseen(table), options.rules)
+        if rows.design.lacking:  # its estimates also hold errors of the target's, which it cannot link
+            return None
         found = list(rows.each(partial(_joint, grid, options.rules, sampled)))
     if len(copies := list(filter(None, found))) < len(found):
         return None

@@ -14,6 +14,7 @@ from fedstan.formulas.adjusters import columns_of, values_of
 from fedstan.formulas.coding import layout
 from fedstan.formulas.drawing import outside_the_sample
 from fedstan.formulas.encode import code_column
+from fedstan.formulas.optional import lacked, without
 from fedstan.formulas.preload import preload
 from fedstan.models.checks import check_design
 from fedstan.notice import Notice
@@ -99,7 +100,9 @@ def problems_of(
         before = problems.errors
         cells = []
         with problems.of():
-            cells = _check_columns(problems, one.coding, fetch(guarded(table), list), rules)
+            extract = fetch(guarded(table), list)
+            lacking = lacked(layout(one.coding), one.optional, extract)
+            cells = _check_columns(problems, one.coding, lacking, extract, rules)
         if problems.errors == before:
             _check_model(problems, one, table, rules)
         else:  # the model's own cells are those of its complete rows, and cannot be counted yet
@@ -109,10 +112,10 @@ def problems_of(
 
 
 def _check_columns(
-    problems: _Problems, coding: Coding, extract: Extract, rules: Disclosure
+    problems: _Problems, coding: Coding, lacking: tuple[str, ...], extract: Extract, rules: Disclosure
 ) -> list[tuple[str, str]]:
     """Also gives a message for each column's small cells."""
-    plan, cells = layout(coding), list[tuple[str, str]]()
+    plan, cells = without(layout(coding), lacking), list[tuple[str, str]]()
     for name in plan.columns:
         with problems.of(name):
             counts = code_column(coding, extract, name)

@@ -18,6 +18,7 @@ from fedstan.exchange.messages import (
     Reply,
     chart_of,
     plan_of,
+    smaller_of,
 )
 from fedstan.exchange.remarks import stored_reason
 from fedstan.exchange.soundness import numeric_faults
@@ -43,6 +44,7 @@ from fedstan.stored import Fixed, Shared
 from fedstan.study import assessing
 from fedstan.study.lost_levels import require_only
 from fedstan.study.options import SourceOptions
+from fedstan.tables.columns import listing
 from fedstan.tables.extract import fetch
 from fedstan.tables.table import Data, dropping_unseen
 from fedstan.version import VERSION
@@ -95,7 +97,12 @@ def source_rows(
     coding = broadcast.coding
 
     def code(rows: Data) -> tuple[Family, Coding, Design]:
-        design = code_source(coding, dropping_unseen(rows) if lost else rows)
+        design = code_source(coding, dropping_unseen(rows) if lost else rows, broadcast.optional)
+        if design.lacking and smaller_of(broadcast, design.lacking) is None:
+            raise UnsuitableDataError(
+                f"This site lacks {listing(design.lacking)}, and the target could not fit the model without that.",
+                shared=Fixed.NO_SMALLER_MODEL,
+            )
         if lost and fetch(rows, list).unseen == "refuse":
             require_only(lost, design.source)
         return broadcast.model, coding, design
@@ -149,13 +156,20 @@ def _prepare(
     objective, own = bind(broadcast.model, broadcast.settings, design, model, sampled=False)
     rows.enforce()
     release.include(design)
-    least, measured = release.rules.min_cell, None
-    limits = [None if discloses(design, one, least) else one for one in map(np.array, broadcast.limits)]
-    if release.current or broadcast.summary.performance is not None:  # else the target could not read it
-        measured = assessing.measured(broadcast.model, design, np.array(broadcast.centre), model, release)
+    least, measured, terms = release.rules.min_cell, None, broadcast.coding.terms
     informed = broadcast.summary.information is not None
-    request = Request(chart_of(broadcast), np.array(broadcast.offsets), limits, informed, own.link)
-    notes = _Notes(measured, own.uninformed(design.terms), objective.ties_spread)
+    request = Request(chart_of(broadcast), np.array(broadcast.offsets), [], informed, own.link)
+    if (smaller := smaller_of(broadcast, design.lacking)) is not None:
+        # Without every column it can neither measure the target's fit nor test a limit.
+        link, shift = own.link @ smaller.link, own.link @ smaller.shift
+        request = replace(request, limits=[None] * len(broadcast.limits), link=link, shift=shift)
+    else:
+        limits = [None if discloses(design, one, least) else one for one in map(np.array, broadcast.limits)]
+        request = replace(request, limits=limits)
+        if release.current or broadcast.summary.performance is not None:  # else the target could not read it
+            measured = assessing.measured(broadcast.model, design, np.array(broadcast.centre), model, release)
+    known = set(design.terms) - set(own.uninformed(design.terms))
+    notes = _Notes(measured, tuple(term for term in terms if term not in known), objective.ties_spread)
     return objective, replace(plan_of(broadcast), added=own.added), request, notes
 
 
@@ -169,8 +183,12 @@ def _fit(broadcast: Broadcast, rules: Disclosure, prepared: _Prepared) -> _Fitte
 
 def _summary(broadcast: Broadcast, release: Release, copies: Sequence[_Fitted]) -> Summary:
     (quadratics, rises, notes), chart = zip(*copies, strict=True), chart_of(broadcast)
+    smaller = smaller_of(broadcast, release.lacking)
+    basis = (
+        chart.basis if smaller is None else smaller.link @ chart.basis
+    )  # noise follows the site's own terms
     return release.summary(
-        release.blur.source(pooled(quadratics, chart, broadcast.model), chart.basis),
+        release.blur.source(pooled(quadratics, chart, broadcast.model), basis),
         pooled_rises(rises),
         assessing.stated(broadcast.model, [one.measured for one in notes], release),
         uninformed=notes[0].uninformed,

@@ -17,7 +17,9 @@ from fedstan.exchange.messages import (
     check_replies,
 )
 from fedstan.exchange.soundness import numeric_faults
+from fedstan.formulas.coding import layout
 from fedstan.formulas.design import Design
+from fedstan.formulas.optional import check_optional
 from fedstan.inference.algorithm import Plan, TargetSummary
 from fedstan.inference.borrowing import algorithm
 from fedstan.inference.rubin import pooled_target
@@ -36,7 +38,7 @@ from fedstan.results.assembly import assemble
 from fedstan.results.target_fit import TargetFit, draws_of
 from fedstan.runtime.progress import progress
 from fedstan.runtime.threads import serial_blas
-from fedstan.study import assessing
+from fedstan.study import assessing, smaller
 from fedstan.study.options import BorrowingOptions, TargetOptions
 from fedstan.study.source import bind, require_poolable
 from fedstan.tables.table import Data
@@ -66,12 +68,21 @@ def fit(model: Model, data: Data, options: TargetOptions) -> tuple[TargetFit, Lo
         specific = site_specific(model, coding.terms)
         if len(specific) >= family.dimension(len(coding.terms)):
             raise FedstanError(Notice("{site_specific:name} leaves nothing to borrow. Name fewer terms."))
+        check_optional(optional := getattr(model, "optional", ()), layout(coding).formula)
+        if optional and settings.literal:
+            raise FedstanError(
+                Notice(
+                    "The paper's algorithm needs every column at every site. Remove {optional:option}, or use the "
+                    "default settings."
+                )
+            )
         plan = Plan(settings, seed, options.sampler, family, list(map(coding.terms.index, specific)))
-        copies = list[_Sampled]()
+        copies, fewer = list[_Sampled](), list[smaller.Fits]()
         for bound in rows.each(partial(_bound, family, settings, model, rows, release)):
             cmdstan = cmdstan_for(built_in=family.linear) if options.sampler == "stan" else None
             with only_new_warnings() if copies else nullcontext():
                 copies.append(_sample(family, model, release, replace(plan, seed=seed + len(copies)), *bound))
+            fewer.append(smaller.fit_smaller(family, coding, optional, plan.specific, *bound[:2]))
             if len(copies) == 1:
                 first = bound[1].design
         found = pooled_target([one.summary for one in copies], family)
@@ -81,6 +92,7 @@ def fit(model: Model, data: Data, options: TargetOptions) -> tuple[TargetFit, Lo
         )
         measured = [one.measured for one in copies]
         performance = assessing.at_target(family, first, found, (chart, onto), measured, release)
+        smaller_models = smaller.stated(fewer, release.blur)
     state = found.convergence
     sampling = {
         "sampler": options.sampler,
@@ -113,6 +125,8 @@ def fit(model: Model, data: Data, options: TargetOptions) -> tuple[TargetFit, Lo
         basis=chart.basis.tolist(),
         hemisphere=chart.hemisphere,
         offsets=found.offsets.tolist(),
+        optional=optional,
+        smaller=smaller_models,
     )
     target = TargetFit(broadcast, found.draws)
     release.record(options.site)

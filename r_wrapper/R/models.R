@@ -33,13 +33,16 @@
 #' @param spread_ties Spread the ties of a rounded outcome over their intervals, and so estimate the quantile
 #'   of what was measured. A floor or a ceiling is never spread. `FALSE` takes the outcome as it is, as
 #'   quantreg does.
+#' @param optional The names of columns that a source may lack. One that has too few values of them lends what
+#'   it knows of the other terms.
 #' @return A model for [fit_target()] or [federate()]. Making one does not start Python.
 #' @examples
 #' fed_quantile(sbp ~ age + log(bmi) + sex, tau = 0.9, site_specific = "(Intercept)")
 #' fed_rank(diabetes ~ age + waist + hdl + sex, scale = "age")
 #' fed_rank(Surv(time, status) ~ age + stage + strata(centre), horizon = 5)
 #' @export
-fed_quantile <- function(formula, tau = 0.5, site_specific = character(), spread_ties = TRUE) {
+fed_quantile <- function(formula, tau = 0.5, site_specific = character(), spread_ties = TRUE,
+                         optional = character()) {
   if (!is.numeric(tau) || length(tau) == 0 || !isTRUE(all(tau > 0 & tau < 1))) {
     abort("tau must be strictly between 0 and 1.")
   }
@@ -47,7 +50,9 @@ fed_quantile <- function(formula, tau = 0.5, site_specific = character(), spread
     abort("spread_ties must be TRUE or FALSE.")
   }
   models <- lapply(as.vector(tau), function(one) {
-    new_model("quantile", formula, site_specific, tau = one, spread_ties = isTRUE(spread_ties))
+    new_model("quantile", formula, site_specific,
+      tau = one, spread_ties = isTRUE(spread_ties), optional = optional_columns(optional)
+    )
   })
   if (length(models) == 1) models[[1]] else models
 }
@@ -55,7 +60,7 @@ fed_quantile <- function(formula, tau = 0.5, site_specific = character(), spread
 #' @rdname fed_quantile
 #' @export
 fed_rank <- function(formula, scale = "standardized", event = NULL, site_specific = character(),
-                     horizon = NULL) {
+                     horizon = NULL, optional = character()) {
   if (!is_string(scale)) {
     abort("scale must be \"standardized\", \"unit\" or a term's name.")
   }
@@ -63,7 +68,16 @@ fed_rank <- function(formula, scale = "standardized", event = NULL, site_specifi
     abort("event must be one value of the outcome.")
   }
   event <- if (!is.null(event)) as.character(event)
-  new_model("rank", formula, site_specific, scale = unname(scale), event = event, horizon = horizon)
+  new_model("rank", formula, site_specific,
+    scale = unname(scale), event = event, horizon = horizon, optional = optional_columns(optional)
+  )
+}
+
+optional_columns <- function(optional) {
+  if (!is.null(optional) && (!is.character(optional) || anyNA(optional))) {
+    abort("optional must be the names of columns, such as \"hba1c\".")
+  }
+  as.character(optional)
 }
 
 #' An objective of your own

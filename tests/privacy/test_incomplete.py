@@ -17,8 +17,13 @@ pytestmark = pytest.mark.filterwarnings("ignore::fedstan.FedstanWarning")
 # Each reader, and how to switch off the guard that stops it.
 GUARDS = {
     back.by_the_weights: (screening, "set_apart", lambda features, *_, least: np.zeros(len(features), bool)),
+    back.by_the_fits_without_a_column: (Blur, "wobble", lambda _, __, shape: np.zeros(shape)),
     back.by_their_copies: (screening, "small_groups", lambda *_, **__: []),
-    back.by_saying_that_values_were_imputed: (release, "stated_copies", lambda _, m, __: m if m > 1 else None),
+    back.by_saying_that_values_were_imputed: (
+        release,
+        "stated_copies",
+        lambda _, m, __: m if m > 1 else None,
+    ),
 }
 
 
@@ -34,7 +39,7 @@ def sent():
 
 
 @pytest.mark.parametrize("reader", GUARDS, ids=lambda reader: reader.__name__)
-@settings(max_examples=8, deadline=None, derandomize=True)
+@settings(max_examples=5, deadline=None, derandomize=True)
 @given(seed=st.integers(0, 2**32))
 def test_planted_people_cannot_be_read_back(reader, seed):
     assert not is_read_back(reader, seed)

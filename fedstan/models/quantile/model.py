@@ -186,6 +186,8 @@ class Quantile(Model):
     spread_ties
         Spread the ties of a rounded outcome over their intervals, and so estimate the quantile of what was measured.
         A floor or a ceiling is never spread. False takes the outcome as it is, as R's quantreg does.
+    optional
+        Columns that a source may lack. One that has too few values of them lends what it knows of the other terms.
 
     Examples
     --------
@@ -196,6 +198,7 @@ class Quantile(Model):
     tau: float = field(default=0.5, kw_only=True)
     site_specific: Sequence[str] = field(default=(), kw_only=True)
     spread_ties: bool = field(default=True, kw_only=True)
+    optional: Sequence[str] = field(default=(), kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()

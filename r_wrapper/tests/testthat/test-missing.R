@@ -36,3 +36,12 @@ test_that("a mids object gives what mice pools from quantreg", {
   pooled <- federate(specific, imputed, list(Leeds = imputed), seed = 1, borrow = "all")
   expect_named(coef(pooled), names(coef(own)))
 })
+
+test_that("a source may lack an optional column", {
+  for (stated in list(update(model, optional = "bmi"), fed_rank(ill ~ age + bmi + sex, optional = "bmi"))) {
+    sources <- list(Leeds = leeds[names(leeds) != "bmi"])
+    pooled <- federate(stated, boston, sources, seed = 1, sampler = "metropolis", borrow = "all")
+    expect_output(print(pooled), "Leeds lacked bmi")
+  }
+  expect_refusal(fed_quantile(sbp ~ age, optional = 1), "optional must be the names of columns")
+})
