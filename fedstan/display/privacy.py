@@ -1,12 +1,13 @@
 """The report's section for a privacy officer: what left each site."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from fedstan.display.content import Grid, Section, target_name
-from fedstan.display.findings import FitFindings
+from fedstan.display.findings import FitFindings, ScanFindings
 from fedstan.display.formatting import listed, plain
 from fedstan.exchange import Summary, saved_text
-from fedstan.exchange.checklist import protection
+from fedstan.exchange.checklist import Sent, protection
 from fedstan.exchange.file import parts_of
 from fedstan.exchange.request import WHAT_A_REPLY_HOLDS
 
@@ -37,15 +38,24 @@ def what_left(fit: FitFindings) -> Section:
     for reply in fit.record.replies:
         sent = "A reply, to the target" if reply.summary else "Only its reason for declining"
         rows.append(_row(plain(reply.site), sent, reply.summary, len(saved_text(reply))))
-    protections: dict[str, list[str]] = {}
-    for part in parts_of(fit.record):
-        protections.setdefault(protection(part), []).append(plain(part.site))
     header = ["Site", "Records summarised", "Numbers in its summary", "File size", "What it sent"]
+    return _section(parts_of(fit.record), "A reply holds:", Grid(header, rows, prose=1))
+
+
+def what_left_for_a_scan(scan: ScanFindings) -> Section:
+    sent = [part for one in scan.models.values() for part in parts_of(one.record or one.broadcast)]
+    return _section(sent, "For each model, a reply holds:")
+
+
+def _section(sent: Sequence[Sent], lead: str, *sizes: Grid) -> Section:
+    protections: dict[str, dict[str, None]] = {}
+    for part in sent:
+        protections.setdefault(protection(part), {})[plain(part.site)] = None
     parts: list[str | Grid | list[str]] = [
         "Each site sent one file, computed from all of its records together, under its own disclosure rules.",
-        Grid(header, rows, prose=1),
-        [f"{listed(sites)}: {sentence}" for sentence, sites in protections.items()],
-        "A reply holds:",
+        *sizes,
+        [f"{listed(list(sites))}: {sentence}" for sentence, sites in protections.items()],
+        lead,
         [item[0].upper() + item[1:] + "." for item in WHAT_A_REPLY_HOLDS],
         "The broadcast holds the same for the target. It adds the model, the names and categories of its columns, a "
         "rounded mean and spread of each numeric one, any centres, scales or knots that the model needs, and random "

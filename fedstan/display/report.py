@@ -19,7 +19,7 @@ from fedstan.display.formatting import amount, percent, plain
 from fedstan.display.methods import REFERENCE, methods_paragraph, scan_methods
 from fedstan.display.naming import PARTIAL
 from fedstan.display.narrative import headline, in_brief
-from fedstan.display.privacy import what_left
+from fedstan.display.privacy import what_left, what_left_for_a_scan
 from fedstan.display.scan_content import scan_page
 from fedstan.display.sites import about, causes, summaries
 from fedstan.runtime.files import PathLike, check_writable, write_text
@@ -99,6 +99,7 @@ def write_scan_report(scan: ScanFindings, path: PathLike) -> None:
             page=shown,
             headline=shown.title,
             characteristics=people,
+            privacy=what_left_for_a_scan(scan),
             image=can_draw(scan) and _image(partial(against_tau, scan)),
             # Each model has its own site-specific terms, which the table marks.
             settings=[(name, value) for name, value in _settings(first) if name != "site_specific"],

@@ -185,6 +185,7 @@ def test_a_scans_report(tmp_path):
         row[:4] for row in report.rows["Rows and weights"]
     ]
     assert "We report 90% partial pooling intervals" in report.text
+    assert report.text.count("was found to rest on fewer than 3 people") == 1
     assert set(report.images) == {"taus"}
     # A reason in full may quote the data.
     assert {row[2] for row in report.rows["Failures"][1:]} == {one.reason for one in scan()._record.failures}
