@@ -3,7 +3,7 @@
 set -eu
 
 r_packages="reticulate testthat quantreg conquer knitr rmarkdown roxygen2 generics broom lintr ggplot2 metafor
-jsonlite tibble haven survey survival pROC car emmeans multcomp data.table"
+jsonlite tibble haven survey survival pROC car emmeans multcomp data.table mice"
 
 find_missing() {
     missing_r=$r_packages
