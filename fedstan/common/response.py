@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fedstan.common.arrays import Array, blocks, gram, sum_of_blocks
+from fedstan.errors import UnsuitableDataError
 
 _STEPS, _HALVINGS = 100, 20
 _SETTLED, _NEAR = 1e-9, 30.0  # squared lengths of a step, in standard errors
@@ -51,7 +52,9 @@ class Logit:
                     break
                 step /= 2
             beta, slope = beta + step, further
-        raise ArithmeticError("the chance of being complete could not be fitted")
+        raise UnsuitableDataError(
+            "The chance of being complete could not be fitted. Look for columns with extreme values, or impute."
+        )
 
 
 @dataclass(frozen=True, eq=False)

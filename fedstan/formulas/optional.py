@@ -66,13 +66,13 @@ def lacked(plan: Layout, optional: Sequence[str], extract: Extract) -> tuple[str
     held = set(
         map(_stem, (*extract.names, *adjusters.columns_of(extract.adjust_for), *extract.drawing.columns))
     )
-    why = {name: extract.columns[name] for name in optional if _stem(name) not in held}
+    why = {name: extract.columns.get(name) for name in optional if _stem(name) not in held}
     why = {name: reason for name, reason in why.items() if isinstance(reason, str)}
     weightless, gaps = outside_the_sample(extract), dict[str, Array]()
     usable = np.ones(len(extract.index), bool) if weightless is None else ~weightless
     for name in (*plan.needed, *adjusters.columns_of(extract.adjust_for)):
         # A column that cannot be read raises its error when the rows are coded.
-        if isinstance(column := extract.columns[name], Column) and not column.fault:
+        if isinstance(column := extract.columns.get(name), Column) and not column.fault:
             gone = column.text.codes < 0 if column.values is None else np.isnan(column.values)
             if name in plan.columns and plan.columns[name].may_be_missing and not gone.all():
                 continue

@@ -48,7 +48,7 @@ def check_unstacked(extract: Extract, rows: Rows) -> None:
 
 def _repeats(rows: Rows) -> bool:
     """Whether many of the first rows, different from each other, recur at an even step through the whole table."""
-    columns = [*rows.codes.values(), *(one for name, one in rows.numbers.items() if name not in rows.matches)]
+    columns = [*(one for name, one in rows.numbers.items() if name not in rows.matches), *rows.codes.values()]
     for copies in (m for m in range(2, _MOST_COPIES + 1) if rows.total % m == 0 and rows.total >= 40 * m):
         size = rows.total // copies
         some = np.arange(min(size, _COMPARED))
@@ -57,7 +57,9 @@ def _repeats(rows: Rows) -> bool:
             last, same = first + (copies - 1) * step, np.ones(len(some), bool)
             for column in columns:
                 same &= column[last] == column[last - step]
-            if same.mean() < _REPEATED:
+                if rare := np.count_nonzero(same) < _REPEATED * len(same):
+                    break
+            if rare:
                 continue
             # Rows with few values, or in sorted order, are as often like a neighbour who is someone else.
             before = last[:-1] if step > 1 else first[1:]

@@ -169,7 +169,8 @@ has_own_names <- function(x) {
 }
 
 sources_request <- function(sources, rows) {
-  if (inherits(sources, c("data.frame", "fedstan_data")) || is_survey(sources) || !has_own_names(sources)) {
+  one_site <- inherits(sources, c("data.frame", "fedstan_data", "mids")) || is_survey(sources)
+  if (one_site || !has_own_names(sources)) {
     abort("sources must be a list with a different name for each site, such as list(Leeds = data).")
   }
   request <- function(data, name) data_request(rows(data, name), name)

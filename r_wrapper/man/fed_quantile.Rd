@@ -9,7 +9,8 @@ fed_quantile(
   formula,
   tau = 0.5,
   site_specific = character(),
-  spread_ties = TRUE
+  spread_ties = TRUE,
+  optional = character()
 )
 
 fed_rank(
@@ -17,7 +18,8 @@ fed_rank(
   scale = "standardized",
   event = NULL,
   site_specific = character(),
-  horizon = NULL
+  horizon = NULL,
+  optional = character()
 )
 }
 \arguments{
@@ -31,6 +33,9 @@ borrowed. A factor's name stands for all of its columns.}
 \item{spread_ties}{Spread the ties of a rounded outcome over their intervals, and so estimate the quantile
 of what was measured. A floor or a ceiling is never spread. \code{FALSE} takes the outcome as it is, as
 quantreg does.}
+
+\item{optional}{The names of columns that a source may lack. One that has too few values of them lends what
+it knows of the other terms.}
 
 \item{scale}{Only the score's direction is identified. \code{"standardized"} reports it with unit length per
 target standard deviation, \code{"unit"} with unit length in the data's units, and a term's name with that

@@ -23,12 +23,14 @@ site_data(
   cluster_by = NULL,
   stratify_by = NULL,
   skip_under = NULL,
-  lonely_psu = NULL
+  lonely_psu = NULL,
+  incomplete = "drop",
+  imputed_by = NULL
 )
 }
 \arguments{
-\item{data}{A data frame, a path, or a design from \code{survey::svydesign()}, whose weights, first-stage
-clusters and strata are used.}
+\item{data}{A data frame, a path, a \code{mids} object from \code{mice::mice()}, or a design from
+\code{survey::svydesign()}, whose weights, first-stage clusters and strata are used.}
 
 \item{join}{More data frames or paths about the same people.}
 
@@ -63,6 +65,13 @@ survey's strata.}
 \code{"certainty"} adds nothing, \code{"adjust"} adds its distance from the mean of all clusters, and \code{"average"}
 adds the other strata's average. By default it fails; for a survey design, a cluster that was certain to
 be drawn adds nothing, and otherwise \code{options(survey.lonely.psu)} decides.}
+
+\item{incomplete}{\code{"drop"} the rows that lack a predictor, or \code{"weight"} each complete row by the inverse
+of its chance of being complete, given the outcome and the model's other columns.}
+
+\item{imputed_by}{The column that numbers completed copies of the rows, such as \code{".imp"} in
+\code{mice::complete(imputed, "long", include = TRUE)}. Each copy is fitted, and Rubin's rules make one result
+of them. A \code{mids} object needs no such column.}
 }
 \value{
 Data for any step. Nothing is read until a model needs it.

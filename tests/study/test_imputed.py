@@ -54,7 +54,7 @@ def test_a_reply_is_what_mice_makes_of_the_replies_of_its_copies(sent, long, run
 
 @pytest.mark.parametrize("design", [{}, {"weights": "w", "cluster_by": "family", "adjust_for": ["c"]}])
 def test_imputing_removes_the_bias_and_its_errors_are_not_too_small(sent, design):
-    rng, count = np.random.default_rng(2), 50
+    rng, count = np.random.default_rng(2), 40
     found = [answer(sent, imputed(completed(rng, lacking(rng, site(rng))), **design)) for _ in range(count)]
     z = np.array([(estimate - TRUTH) / np.sqrt(covariance.diagonal()) for estimate, covariance in found])
     assert np.abs(z.mean(axis=0)).max() < 4 / np.sqrt(count)

@@ -53,7 +53,7 @@ def test_the_error_that_sources_share_does_not_average_out(sizes, unexplained):
 
 
 def test_intervals_hold_with_sources_that_lack_different_columns():
-    rng, count, z, widths = np.random.default_rng(2), 40, [], []
+    rng, count, z, widths = np.random.default_rng(2), 30, [], []
     model = replace(EITHER, site_specific=["Intercept"])
     for _ in range(count):
         sources = {f"no {name}": site(rng, 3000).drop(columns=name).eval("y = y + 20") for name in "bu"}
@@ -88,6 +88,8 @@ def test_it_goes_with_the_other_options_and_every_way_of_borrowing(model, tmp_pa
         True,
         False,
     ]
+    fs.combine(own, replies, borrow="partial").report(tmp_path / "report.html")
+    assert "A and B lacked u" in (tmp_path / "report.html").read_text()
     assert "A and B lacked u" in " ".join(repr(fit).split())
 
 

@@ -31,16 +31,18 @@ test_that("a mids object gives what mice pools from quantreg", {
     coef(combine_sites(target, list(respond(target$broadcast, data, "Leeds")), borrow = "all"))
   })
   expect_equal(replies[[1]], replies[[2]])
-  expect_refusal(respond(target$broadcast, long, "Leeds"), "imputed_by = \".imp\"")
+  expect_refusal(respond(target$broadcast, long, "Leeds"), "imputed_by = '.imp'")
   specific <- fed_quantile(sbp ~ ., site_specific = "(Intercept)")
-  pooled <- federate(specific, imputed, list(Leeds = imputed), seed = 1, borrow = "all")
-  expect_named(coef(pooled), names(coef(own)))
+  expect_named(coef(quick(specific, imputed)), names(coef(own)))
 })
 
 test_that("a source may lack an optional column", {
   for (stated in list(update(model, optional = "bmi"), fed_rank(ill ~ age + bmi + sex, optional = "bmi"))) {
     sources <- list(Leeds = leeds[names(leeds) != "bmi"])
-    pooled <- federate(stated, boston, sources, seed = 1, sampler = "metropolis", borrow = "all")
+    expect_warning(
+      pooled <- federate(stated, boston, sources, seed = 1, sampler = "metropolis", borrow = "all"),
+      "without the optional column 'bmi'"
+    )
     expect_output(print(pooled), "Leeds lacked bmi")
   }
   expect_refusal(fed_quantile(sbp ~ age, optional = 1), "optional must be the names of columns")
