@@ -7,8 +7,10 @@ from fedstan.approximation.regression import Points
 from fedstan.common.sample import Sample
 from fedstan.inference.pilot import pilot, quasi_posterior
 from fedstan.models.quantile.objective import CheckLoss
+from fedstan.models.rank.at_risk import compared_times
 from fedstan.models.rank.comparisons import Comparisons
 from fedstan.models.rank.objective import Discordance
+from fedstan.models.rank.risk_sets import FollowUp
 
 
 def rank_objective(x, y, **design):
@@ -126,4 +128,53 @@ CASES = {
     "binary, large": lambda: rank_case(2, n=1200),
     "counts, large": lambda: rank_case(6, n=1200),
     "continuous, large": lambda: rank_case(1200, n=1200),
+}
+
+
+def awkward_follow_up(rng, n, late, competing):
+    """Tied times. Twelve people are followed throughout, so that no risk set is thin."""
+    entry = rng.integers(0, 6, n) * (rng.random(n) < 0.7) * float(late)
+    exits, status = entry + rng.integers(1, 7, n), rng.integers(3 if competing else 2, size=n)
+    entry[:12], exits[:12], status[:12] = 0, 12, 0
+    status[-1] = 1
+    return FollowUp(exits, status == 1, entry if late else None, status == 2 if competing else None)
+
+
+def pairs_at_risk(rows, weights, strata, horizon):
+    """The weight of each pair whose first row has the event, from the definitions."""
+    n = len(weights)
+    entry = np.full(n, -1.0) if rows.entry is None else rows.entry
+    pairs = np.zeros((n, n))
+    for i in np.flatnonzero(rows.event & (rows.exit <= (horizon or np.inf))):
+        own, t = weights * (strata == strata[i]), rows.exit[i]
+
+        def observed(time, own=own):
+            at_risk, surviving = (lambda s: own @ ((entry < s) & (s <= rows.exit))), 1.0
+            for s in np.unique(rows.exit[rows.ended & (rows.exit < time) & (own > 0)]):
+                surviving *= 1 - own @ (rows.ended & (rows.exit == s)) / at_risk(s)
+            return at_risk(time) / surviving / own.sum()
+
+        pairs[i] = own * (entry < t) * ((rows.exit > t) | ((rows.exit == t) & ~rows.event))
+        for j in np.flatnonzero(rows.ended & ~rows.event & (rows.exit < t) & (own > 0)):
+            pairs[i, j] = own[j] * observed(t) / observed(rows.exit[j])
+        pairs[i] *= weights[i] / (observed(t) ** 2 if horizon and rows.entry is None else 1)
+    return pairs
+
+
+def at_risk_case(n=120, late=True, competing=True):
+    rng = np.random.default_rng(0)
+    rows, weights, strata = (
+        awkward_follow_up(rng, n, late, competing),
+        rng.uniform(0.5, 2, n),
+        np.arange(n) % 2,
+    )
+    x = np.asfortranarray((rng.normal(size=(n, 3)) + rows.event[:, None]).round(1))
+    pairs = pairs_at_risk(rows, weights, strata, None)
+    objective = Discordance(x, compared_times(rows, strata, Sample(weights)))
+    return objective, lambda beta: np.sum(pairs * ((s := (x * beta).sum(axis=1))[:, None] <= s)) / (n - 1)
+
+
+CASES |= {
+    "late entry": lambda: at_risk_case(competing=False),
+    "late entry and competing events": at_risk_case,
 }

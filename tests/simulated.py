@@ -49,3 +49,24 @@ def ask_r(code, **values):
     done = subprocess.run(["Rscript", "-e", script], input=json.dumps(given), capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     return json.loads(done.stdout)
+
+
+RATES = SLOPES * 0.7
+
+
+def incidence(rows, time, share=0.6):
+    """The true chance of cause 1 by a time, in Fine and Gray's model."""
+    return 1 - (1 - share * -np.expm1(-time)) ** np.exp(rows[["a", "b", "c"]].to_numpy() @ RATES)
+
+
+def followed(rng, n, *, share=0.6, late=False):
+    """Cause 1 has that `share` of the events at a score of zero. With `late`, only those who last until entry are seen."""
+    rows = pd.DataFrame(rng.normal(size=(6 * n, 3)), columns=["a", "b", "c"])
+    chance, ratio = rng.random(6 * n), np.exp(rows.to_numpy() @ RATES)
+    first = chance < incidence(rows, np.inf, share)
+    base = np.minimum((1 - (1 - chance) ** (1 / ratio)) / share, 1 - 1e-12)
+    time = np.where(first, -np.log1p(-base), rng.exponential(size=6 * n) / np.exp(rows["b"]))
+    entry = rng.uniform(0, 1, 6 * n) * (rng.random(6 * n) < 0.7) * late
+    leaving = entry + rng.uniform(0.2, 3, 6 * n)
+    rows = rows.assign(entry=entry, time=np.minimum(time, leaving), status=(2 - first) * (time <= leaving))
+    return rows[time > entry].head(n).reset_index(drop=True)

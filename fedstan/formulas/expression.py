@@ -39,7 +39,7 @@ _SEVERAL = {
     "pmin": ("pmin(x, y, ...)", 2, 20),
     "pmax": ("pmax(x, y, ...)", 2, 20),
     "strata": ("strata(column, ...)", 1, 5),
-    "Surv": ("Surv(time, event)", 2, 2),
+    "Surv": ("Surv(time, event) or Surv(entry, exit, event)", 2, 3),
 }
 _OUTERMOST = (*_WHOLE_TERMS, "strata", "Surv")
 _CALLS = (*FUNCTIONS, "I", "center", "scale", *_WHOLE_TERMS, *_SEVERAL)

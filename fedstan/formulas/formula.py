@@ -73,8 +73,13 @@ class Formula:
         """The column that Surv() takes as its event, unless that is computed."""
         if self.outcome.op != "Surv":
             return None
-        time, event = self.outcome.args
-        return event.value if event.op == "column" and event.value not in columns_of([time]) else None
+        *times, event = self.outcome.args
+        return event.value if event.op == "column" and event.value not in columns_of(times) else None
+
+    @property
+    def entry(self) -> Node | None:
+        """When follow-up starts, if Surv() says."""
+        return self.outcome.args[0] if self.outcome.op == "Surv" and len(self.outcome.args) == 3 else None
 
     def named(self, column: str) -> tuple[str, ...]:
         """The texts with which a column is compared."""
@@ -178,6 +183,8 @@ def _parse(formula: str, dot: tuple[str, ...] | None) -> Formula:
     if not terms and not parsed.intercept and not (has_dot and dot is None):
         raise FedstanError("The formula has no terms. Add a predictor to the right of ~.")
     own = columns_of([outcome]) if outcome.op in ("column", "Surv") else ()
+    if parsed.entry is not None:  # known at the start, so it may be a predictor
+        own = tuple(set(own) - set(columns_of([parsed.entry])) | {parsed.event or ""})
     if (outcome,) in terms or set(own) & {*parsed.predictors, *strata}:
         raise FedstanError(
             Notice(

@@ -26,6 +26,8 @@ def read_events(name: str, column: Column, target: ColumnCoding | None = None) -
 
     Any other number stays as it is, and is refused if its row is used.
     """
+    if target is not None and target.cause is not None:
+        return read_causes(name, column, target.cause), False
     if column.kind == "text" and (sides := understood(column.text.labels)) is not None:
         return lookup(sides, column.text.codes, np.nan), False
     if column.kind == "text" and not (column.all_numbers or column.logical):
@@ -45,6 +47,55 @@ def read_events(name: str, column: Column, target: ColumnCoding | None = None) -
     elif one and not (zero or two or column.logical):
         from_one = column.plink == "phenotype" or (target is not None and _ones_are_censored(name, target))
     return values - 1.0 if from_one else values, from_one
+
+
+def read_causes(name: str, column: Column, cause: int, *, at_target: bool = False) -> Array:
+    """0 for a censored time, 1 for the event of interest and 2 for a competing one. What is no code stays as it is."""
+    if column.kind == "text" and not (column.all_numbers or column.logical):
+        raise FedstanError(
+            Notice(
+                "The status {name!r} holds {words}. Give each a code with {levels:option}: 0 for a censored time, "
+                "{cause} for the event of interest, and another for a competing event.",
+                name=name,
+                words=listing(column.text.labels),
+                cause=cause,
+            )
+        )
+    values = column.numbers(name)
+    for code, text in column.value_labels.items():
+        if (side := _side_of_label(text)) is not None and side != (code != 0) and (values == code).any():
+            raise FedstanError(
+                Notice(
+                    "The file labels {code} in the status {name!r} as {text!r}, but only 0 is a censored time, and every "
+                    "other code an event. Recode it with {levels:option}.",
+                    code=label(code),
+                    name=name,
+                    text=text,
+                )
+            )
+    if at_target and not (values == cause).any():
+        raise FedstanError(
+            Notice(
+                "No row has {cause:option}: the status {name!r} holds {codes}. Name one of those, other than 0.",
+                cause=cause,
+                name=name,
+                codes=listing(map(label, np.unique(values[~np.isnan(values)])), 8),
+            )
+        )
+    if not (values == 0).any():
+        warn(
+            Notice(
+                "The status {name!r} holds no 0, so no time was taken as censored. If a code means that, recode it to 0 "
+                "with {levels:option}.",
+                name=name,
+            )
+        )
+    return np.where((values > 0) & (values == np.floor(values)), 2.0 - (values == cause), values)
+
+
+def _side_of_label(text: str) -> int | None:
+    word = re.search(r"[a-z]+", text.casefold())
+    return _SIDES.get(word[0]) if word else None
 
 
 def _sides_of_words(name: str, words: Sequence[str]) -> list[int]:
@@ -67,8 +118,7 @@ def _sides_of_words(name: str, words: Sequence[str]) -> list[int]:
 def _check_labels(name: str, column: Column, low: int) -> None:
     """Whether the file's labels agree that the higher of the codes `low` and `low + 1` is the event."""
     texts = [column.value_labels.get(code, label(code)) for code in (low, low + 1)]
-    first_words = (re.search(r"[a-z]+|$", text.casefold()) for text in texts)
-    lower, higher = (_SIDES.get(found[0]) if found else None for found in first_words)
+    lower, higher = map(_side_of_label, texts)
     if lower == 1 or higher == 0:
         raise FedstanError(
             Notice(
@@ -124,10 +174,8 @@ def _warn_of_one_and_two(name: str) -> None:
     )
 
 
-def times_and_events(outcome: Node, evaluator: Evaluator) -> tuple[Array, Array]:
-    """Each row's time, and whether that is the time of its event."""
-    time, event = outcome.args
-    times, status = evaluator.finite(time), evaluator.finite(event)
+def _times(time: Node, evaluator: Evaluator) -> Array:
+    times = evaluator.finite(time)
     if negative := np.count_nonzero(times < 0):
         raise FedstanError(
             Notice(
@@ -137,16 +185,58 @@ def times_and_events(outcome: Node, evaluator: Evaluator) -> tuple[Array, Array]
                 count=negative,
             )
         )
+    return times
+
+
+def entries(outcome: Node, evaluator: Evaluator, exits: Array) -> Array | None:
+    """When each row's follow-up starts, if Surv() says."""
+    if len(outcome.args) < 3:
+        return None
+    entry = np.array(_times(outcome.args[0], evaluator), dtype=np.float64)
+    if (faulty := exits <= entry).any():
+        raise FedstanError(
+            Notice(
+                "The exit {exit:term} is before the entry {entry:term} in {before:,} rows and equal to it in {equal:,}, "
+                "first in row {row:,}. Both must be on one time scale, with the exit later. Correct or remove those rows.",
+                exit=outcome.args[1].text,
+                entry=outcome.args[0].text,
+                before=np.count_nonzero(exits < entry),
+                equal=np.count_nonzero(exits == entry),
+                row=evaluator.rows.kept(np.arange(evaluator.rows.total))[faulty][0] + 1,
+            )
+        )
+    return entry
+
+
+def times_and_events(
+    outcome: Node, evaluator: Evaluator, cause: int | None
+) -> tuple[Array, Array, Array | None]:
+    """Each row's time, whether that is the time of its event, and with a `cause`, whether of a competing one."""
+    time, event = outcome.args[-2:]
+    times, status = _times(time, evaluator), evaluator.finite(event)
+    if cause is not None:
+        if (unknown := ~np.isin(status, (0, 1, 2))).any():
+            raise FedstanError(
+                Notice(
+                    "The status {event:term} holds {codes} in {count:,} of its rows, but a cause is a whole number from "
+                    "1, and 0 is a censored time. Recode them with {levels:option}, or declare them with {missing:option}.",
+                    event=event.text,
+                    codes=listing(map(label, np.unique(status[unknown])), 5),
+                    count=np.count_nonzero(unknown),
+                )
+            )
+        return times, status == 1, status == 2
     low, high = status.min(), status.max()
     if (low, high) not in ((0, 0), (0, 1), (1, 1), (1, 2)) or not ((status == low) | (status == high)).all():
         raise FedstanError(
             Notice(
                 "The event {event:term} holds {codes}, but must be 1 for an event and 0 for a censored time. Recode "
-                "it with {levels:option}, or have the target compare it, as in Surv(time, status == 2).",
+                "it with {levels:option}, or have the target compare it, as in Surv(time, status == 2). If the other "
+                "events compete with it, the target names its code in {cause:option}.",
                 event=event.text,
                 codes=listing(map(label, np.unique(status)), 5),
             )
         )
     if high == 2:
         _warn_of_one_and_two(event.text)
-    return times, status == max(high, 1)
+    return times, status == max(high, 1), None

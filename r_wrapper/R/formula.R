@@ -105,7 +105,9 @@ translate_value <- function(x) {
     cut = translate_cut(x),
     `%in%` = paste(translate_value(x[[2]]), "%in%", translate_option(x[[3]], x)),
     ifelse = translate_several(x, name, function(test, yes, no) NULL),
-    Surv = translate_several(x, name, function(time, event) NULL),
+    Surv = translate_several(
+      x, name, if (length(x) > 3) function(time, time2, event) NULL else function(time, event) NULL
+    ),
     pmin = ,
     pmax = ,
     strata = translate_several(x, name),

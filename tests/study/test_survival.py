@@ -124,7 +124,7 @@ def test_bad_times_are_refused(changes, message):
         (lambda: fs.Rank("y ~ a + b + offset(c)"), "no offset"),
         (lambda: fs.Rank("y ~ a + b:strata(g)"), "interaction"),
         (lambda: fs.Rank("Surv(t, e) ~ a + t"), "also a predictor"),
-        (lambda: fs.Rank("Surv(s, t, e) ~ a + b"), r"write Surv\(time, event\)"),
+        (lambda: fs.Rank("Surv(r, s, t, e) ~ a + b"), r"write Surv\(time, event\)"),
         (lambda: fs.Rank("y ~ a + cut(b, 3)"), "three or more breaks"),
     ],
 )

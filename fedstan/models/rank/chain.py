@@ -187,5 +187,7 @@ def run(
     columns: Array, compared: Comparisons, chart: Chart, weight: float, plan: Walk
 ) -> tuple[Array, float]:
     """One chain on the density of stan/rank.stan."""
+    compared, row = compared.members
+    columns = columns if row is None else np.ascontiguousarray(columns[:, row])
     place = chart.centre, np.ascontiguousarray(chart.basis), chart.hemisphere
     return _metropolis((columns, *place, weight, np.empty(columns.shape[1]), *prepared(compared)), plan)

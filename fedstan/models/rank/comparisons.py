@@ -48,20 +48,25 @@ class Comparisons:
         if strata is not None:
             level = _ranked(strata * (level.max() + 1) + level)
         if event is None:
-            order = _stable_order(level)
+            order = stable_order(level)
         else:
             leading = trailing * event
             if horizon is not None:
                 leading = leading * (y <= horizon) / _uncensored(level, event, trailing, strata) ** 2
                 event = event & (y <= horizon)
             level = _between_events(level, event, strata)
-            order = _stable_order(2 * level + event)
+            order = stable_order(2 * level + event)
             event = event[order]
         stratum = None if strata is None else strata[order]
-        sample = _allowing_for_strata(sample.take(order), stratum)
+        sample = allowing_for_strata(sample.take(order), stratum)
         trailing = trailing if sample.weights is None else sample.weights
         leading = trailing if event is None else leading[order]
         return cls(order, level[order], stratum, event, leading, trailing, sample, sign)
+
+    @property
+    def members(self) -> "tuple[Comparisons, Array | None]":
+        """What the kernels sum over, and the place of each member's row. Here each row is one member."""
+        return self, None
 
     @property
     def plain(self) -> bool:
@@ -112,7 +117,7 @@ class Comparisons:
         if not self._whole_weights and not (steps := np.diff(score[order]) != 0).all():
             order = np.sort(np.append(0, np.cumsum(steps)) * len(score) + order) % len(score)
         if self.stratum is not None:
-            order = order[_stable_order(self.stratum.max() - self.stratum[order])]
+            order = order[stable_order(self.stratum.max() - self.stratum[order])]
         changes = np.diff(score[order]) != 0
         if self.stratum is not None:
             changes |= np.diff(self.stratum[order]) != 0
@@ -168,7 +173,7 @@ def _ranked(values: Array) -> Array:
     return np.searchsorted(few, values) if len(few) <= 256 else np.unique(values, return_inverse=True)[1]
 
 
-def _stable_order(codes: Array) -> Array:
+def stable_order(codes: Array) -> Array:
     """In the smallest type, which NumPy sorts by its digits; else with ties broken beforehand, which is quicker."""
     if (top := codes.max()) < 2**16:
         return np.argsort(codes.astype(np.min_scalar_type(top)), kind="stable")
@@ -194,7 +199,7 @@ def _uncensored(time: Array, event: Array, weights: Array, strata: Array | None)
     return np.exp(before[first] - before)[time]
 
 
-def _allowing_for_strata(sample: Sample, stratum: Array | None) -> Sample:
+def allowing_for_strata(sample: Sample, stratum: Array | None) -> Sample:
     """Where each stratum lies in one cluster, a cluster's total holds each of its pairs twice, once for each row.
 
     Many small strata, such as matched sets, serve as clusters: their rows share too few partners to count singly.

@@ -62,9 +62,14 @@ def rank_density(objective: Ranked, chart: Chart, temperature: float, shortcuts:
     return Density(stan=stan, metropolis=metropolis, guided=True, cost=n, audit=audit)
 
 
+def _scores_of_members(objective: Ranked, coefficients: Array) -> Array:
+    scores, row = objective.scores(coefficients), objective.compared.members[1]
+    return scores if row is None else scores[row]
+
+
 def _stan_order(objective: Ranked, centre: Array) -> Array:
     """Both programs sort more quickly rows that are nearly in order. Of two classes, the first must lead."""
-    compared, score = objective.compared, objective.scores(centre)
+    compared, score = objective.compared.members[0], _scores_of_members(objective, centre)
     by_class = compared.plain and len(compared.starts) == 3
     return np.lexsort([score, compared.level]) if by_class else np.argsort(score, kind="stable")
 
@@ -87,13 +92,13 @@ def _stan_data(objective: Ranked, chart: Chart) -> dict[str, Any]:
 
 def rows_file(objective: Ranked, chart: Chart) -> bytes:
     """What stan/discordant_pairs.hpp reads."""
-    compared, order = objective.compared, _stan_order(objective, chart.centre)
+    compared, order = objective.compared.members[0], _stan_order(objective, chart.centre)
     strata = 0 if compared.plain else len(compared.strata) - 1
     head = [
-        np.array([objective.n, chart.dimension + 1, len(compared.starts) - 1, strata]),
+        np.array([len(order), chart.dimension + 1, len(compared.starts) - 1, strata]),
         compared.level[order],
     ]
-    columns = [objective.scores(axis)[order] for axis in (chart.centre, *chart.basis.T)]
+    columns = [_scores_of_members(objective, axis)[order] for axis in (chart.centre, *chart.basis.T)]
     if strata:
         head.append(compared.strata)
         columns += [compared.leading[order], compared.trailing[order]]

@@ -10,7 +10,7 @@ from pydantic import Field
 from fedstan.common.arrays import Array, few_values
 from fedstan.common.noise import NO_NOISE, Noise
 from fedstan.common.records import Since
-from fedstan.common.validation import number
+from fedstan.common.validation import number, whole
 from fedstan.errors import FedstanError, UnsuitableDataError, warn
 from fedstan.formulas import Coding, Design, code_target
 from fedstan.formulas.coding import Positive
@@ -20,6 +20,7 @@ from fedstan.models.bulk import sample_of
 from fedstan.models.checks import check_design
 from fedstan.models.model import Assessment, Family, Measure, Model, unknown_term
 from fedstan.models.objective import Objective
+from fedstan.models.rank.risk_sets import FollowUp, paired
 from fedstan.notice import Notice
 from fedstan.stored import Fixed
 from fedstan.tables.table import Data
@@ -49,6 +50,24 @@ def _deviations(design: Design, least: int) -> Array:
     )
 
 
+def follow_up(design: Design) -> FollowUp | None:
+    return None if design.event is None else FollowUp(design.y, design.event, design.entry, design.competing)
+
+
+def pairs_in_words(coding: Coding, horizon: float | None) -> str:
+    """What late entry and competing events do to the comparisons, if the outcome has either."""
+    said = []
+    if parse(coding.formula).entry is not None:
+        said.append("Entry was late, so each event was compared with those under observation at its time")
+        said[0] += "." if horizon is None else f", up to a horizon of {horizon:g}."
+    if coding.cause is not None:
+        said.append(
+            f"The event of interest was cause {coding.cause}. People with a competing event remained controls, weighted "
+            "by their chance of still being observed, so the score orders the cumulative incidence."
+        )
+    return " ".join(said)
+
+
 class RankFamily(Family):
     """Reported coefficients are the direction times `spread`, divided by its length or by that of `anchor`."""
 
@@ -71,7 +90,13 @@ class RankFamily(Family):
     @classmethod
     def freeze(cls, model: "Rank", data: Data, least: int) -> tuple[Family, Coding, Design]:
         coding, design = code_target(
-            model.formula, data, outcome="ordered", intercept=False, event=model.event, least=least
+            model.formula,
+            data,
+            outcome="ordered",
+            intercept=False,
+            event=model.event,
+            least=least,
+            cause=model.cause,
         )
         terms = coding.terms
         if len(terms) < 2:
@@ -207,8 +232,8 @@ class RankFamily(Family):
             pairs = (
                 "Harrell's pairs" if self.horizon is None else f"Uno's weights, up to time {self.horizon:g}"
             )
-            towards = f"an earlier event. Censoring is handled by {pairs}"
-        note = f"A higher score points to {towards}."
+            towards = "an earlier event" + f". Censoring is handled by {pairs}" * (formula.entry is None)
+        note = f"A higher score points to {towards}. {pairs_in_words(coding, self.horizon)}".rstrip()
         if formula.strata:
             note += f" Only rows with the same {' and '.join(formula.strata)} are compared."
         if self.scale == "standardized":
@@ -222,10 +247,13 @@ class RankFamily(Family):
     def measure(self, coding: Coding) -> Measure:
         return Measure("AUC" if self.binary else "C index", concordance=True)
 
-    def _compared(self, design: Design) -> "Comparisons":
+    def compared(self, design: Design) -> "Comparisons":
+        from fedstan.models.rank.at_risk import compared_times
         from fedstan.models.rank.comparisons import Comparisons
 
-        return Comparisons.of(design.y, design.event, design.strata, design.sample, self.horizon)
+        if (rows := follow_up(design)) is None:
+            return Comparisons.of(design.y, None, design.strata, design.sample)
+        return compared_times(rows, design.strata, design.sample, self.horizon)
 
     def sides(self, design: Design) -> tuple[Array, Array]:
         def extreme(pick: np.ufunc, values: Array) -> Array:
@@ -236,6 +264,8 @@ class RankFamily(Family):
             pick.at(found, design.strata, values)
             return found[design.strata]
 
+        if (rows := follow_up(design)) and (rows.entry is not None or rows.competing is not None):
+            return paired(rows, design.strata, self.horizon)
         y, last = design.y, extreme(np.maximum, design.y)
         if design.event is None:
             return y > extreme(np.minimum, y), y < last
@@ -245,7 +275,7 @@ class RankFamily(Family):
         return event & outlasted, (y > first) | ((y == first) & ~event)
 
     def assess(self, design: Design, coefficients: Array, own: Model | None) -> list[Assessment]:
-        compared = self._compared(design)
+        compared = self.compared(design)
         scores = (compared.sign * np.einsum("ij,j->i", design.x, one)[compared.order] for one in coefficients)
         found, n = list(map(compared.concordance, scores)), len(design.y)
         return [
@@ -275,7 +305,7 @@ class RankFamily(Family):
                 ),
                 shared=Fixed.SHORT_FOLLOW_UP,
             )
-        objective = Discordance(design.x, self._compared(design))
+        objective = Discordance(design.x, self.compared(design))
         events, which = objective.compared.events, "are outside the largest outcome class"
         if design.event is not None:
             which = "have an event" + " by the horizon" * (self.horizon is not None)
@@ -315,7 +345,7 @@ class Rank(Model):
     formula
         Such as ``"diabetes ~ age + waist + sex"``, with two terms or more, one of them continuous. There is no
         intercept. A higher score means a higher outcome, or with ``"Surv(time, event) ~ ..."`` an earlier event.
-        A term ``strata(centre)`` compares only rows of one centre.
+        ``Surv(entry, exit, event)`` is for follow-up that starts late. A term ``strata(centre)`` compares only rows of one centre.
     scale
         Only the score's direction is identified. ``"standardized"`` reports it with unit length per target
         standard deviation, ``"unit"`` with unit length in the data's units, and a term's name with that
@@ -327,6 +357,10 @@ class Rank(Model):
     horizon
         For censored times: count events up to this time, with Uno's weights, so that the objective does not depend
         on how a site's rows were censored. By default every pair whose order is known counts once, as in Harrell's C.
+        With late entry it only ends the time over which events count.
+    cause
+        For competing risks: the status code of the event of interest. Then 0 is a censored time, and every other
+        code is a competing event.
 
     Examples
     --------
@@ -338,6 +372,7 @@ class Rank(Model):
     event: str | None = field(default=None, kw_only=True)
     site_specific: Sequence[str] = field(default=(), kw_only=True)
     horizon: float | None = field(default=None, kw_only=True)
+    cause: int | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -354,5 +389,13 @@ class Rank(Model):
                 raise FedstanError(
                     Notice(
                         "{horizon:option} needs a censored outcome, as in 'Surv(time, event) ~ age + stage'."
+                    )
+                )
+        if self.cause is not None:
+            object.__setattr__(self, "cause", whole("cause", self.cause, least=1))
+            if formula.event is None:
+                raise FedstanError(
+                    Notice(
+                        "{cause:option} needs a column of status codes, as in 'Surv(time, status) ~ age + stage'."
                     )
                 )

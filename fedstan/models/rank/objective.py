@@ -11,11 +11,12 @@ from fedstan.common.special import chi_squared_tail
 from fedstan.errors import UnsuitableDataError, warn
 from fedstan.models.bulk import middle_and_fences, sample_of
 from fedstan.models.objective import Density, Objective
+from fedstan.models.rank.at_risk import AtRisk
 from fedstan.models.rank.comparisons import Comparisons
 from fedstan.models.rank.density import rank_density
 from fedstan.models.rank.optimum import rank_optimum
 from fedstan.models.rank.pairs import weighted_pairs
-from fedstan.models.rank.simple_fit import Cox, Logistic
+from fedstan.models.rank.simple_fit import Cox, FineGray, Logistic, Regression
 from fedstan.notice import Notice
 from fedstan.runtime.threads import in_threads
 from fedstan.stored import Fixed
@@ -52,7 +53,9 @@ class Discordance(Objective):
         return np.clip(self.columns, self._fences[:, :1], self._fences[:, 1:]) if heavy else self.columns
 
     @cached_property
-    def _regression(self) -> Logistic | Cox:
+    def _regression(self) -> Regression:
+        if isinstance(self.compared, AtRisk):
+            return FineGray(self.compared)
         return Logistic(self.compared) if self.compared.event is None else Cox(self.compared)
 
     @cached_property

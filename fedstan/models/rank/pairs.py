@@ -35,10 +35,12 @@ def add_close(
     taps: Array,
     table: Array,
     out: Array,
+    row: Array | None,
 ) -> None:
     """Add to each row the sum of `tap * value` over its close partners: those above it, or if `upwards` below.
 
     A partner that is k bins further on takes tap REACH + k. `table` is zeros, WIDTH longer than the bins.
+    If a row may be several members, `row` gives each member's place in `values` and `out`.
     """
     reach = np.uint64(REACH)
     for stratum in range(len(strata) - 1):
@@ -48,16 +50,18 @@ def add_close(
             begin, end = np.uint64(starts[run]), np.uint64(starts[run + 1])
             if turn > 0:
                 for i in range(begin, end):
+                    if row is not None and asking[i] == 0.0:
+                        continue
                     total, base = 0.0, np.uint64(bins[i])
                     for t in range(WIDTH):
                         total += taps[t] * table[base + np.uint64(t)]
-                    out[i] += asking[i] * total
+                    out[i if row is None else np.uint64(row[i])] += asking[i] * total
             if turn < last - first:
                 for i in range(begin, end):
-                    table[bins[i] + reach] += giving[i] * values[i]
+                    table[bins[i] + reach] += giving[i] * values[i if row is None else np.uint64(row[i])]
         if stratum < len(strata) - 2:
-            for row in range(starts[first], starts[last + 1]):
-                table[bins[row] + reach] = 0.0
+            for member in range(starts[first], starts[last + 1]):
+                table[bins[member] + reach] = 0.0
 
 
 @kernel(fastmath=True)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fedstan.common.arrays import Array, blocks, gram
+from fedstan.models.rank.at_risk import AtRisk
 from fedstan.models.rank.comparisons import Comparisons
 
 _ITERATIONS = 30
@@ -156,5 +157,28 @@ class Cox(Regression):
         means = np.empty((len(columns), len(scale)))
         for column, mean in zip(columns, means, strict=True):
             np.multiply(self._onwards(column * risk), scale, out=mean)
+        information = gram(columns, np.maximum(expected, least * self.weights)) - means @ means.T
+        return Local(columns @ (events - expected), information, self.dispersion, lambda step: step @ columns)
+
+
+class FineGray(Regression):
+    """Cox's regression on the weighted risk sets of late entry and competing events."""
+
+    def __init__(self, compared: AtRisk) -> None:
+        super().__init__(compared)
+        self.sets, grid = compared.sets, compared.sets.grid
+        self.seen = np.flatnonzero(
+            grid.stop > grid.start
+        )  # at some event, the last of which takes its leverage
+        events = self.weights[self.sets.event]
+        self.dispersion = float(events @ events / events.sum())
+
+    def local(self, columns: Array, linear: Array, added: Array | float, least: float = 0.0) -> Local:
+        sets, risk, events = self.sets, self.weights * np.exp(linear), np.zeros(len(linear))
+        events[self.seen] = (self.weights * (sets.event + added / 2))[self.seen]
+        grouped = sets.grid.at_exit(events, self.seen)
+        at_risk = np.where(grouped > 0, np.maximum(sets.over_rows(risk), 1e-14 * risk.max()), np.inf)
+        expected, scale = risk * sets.over_times(grouped / at_risk), np.sqrt(grouped) / at_risk
+        means = np.array([sets.over_rows(column * risk) * scale for column in columns])
         information = gram(columns, np.maximum(expected, least * self.weights)) - means @ means.T
         return Local(columns @ (events - expected), information, self.dispersion, lambda step: step @ columns)

@@ -33,7 +33,11 @@ class Window:
 
     @cached_property
     def weights(self) -> tuple[Array, Array]:
-        compared = self.compared
+        """Of each member, as the higher and as the lower of a pair."""
+        compared, row = self.compared.members
+        if row is not None:
+            weight = self.weight[row]
+            return weight * compared.leading, weight * compared.trailing
         trailing = compared.sample.weighted(self.weight)
         return trailing if compared.event is None else self.weight * compared.leading, trailing
 
@@ -59,7 +63,8 @@ class Window:
 
     def at(self, log_odds: Array) -> "ClosePairs":
         bins = binned(log_odds, _STEP * self.width)
-        return ClosePairs(self, bins, int(bins.max()) + WIDTH)
+        row = self.compared.members[1]
+        return ClosePairs(self, bins if row is None else bins[row], int(bins.max()) + WIDTH)
 
     def steepness(self, score: Array, guess: float) -> float:
         """What turns a score into log odds, by logistic regression on the pairs that `guess` puts in the window."""
@@ -86,7 +91,7 @@ class ClosePairs:
     size: int
 
     def by_lag(self) -> Array:
-        compared, counts = self.window.compared, np.zeros(WIDTH)
+        compared, counts = self.window.compared.members[0], np.zeros(WIDTH)
         count_lags(
             *self.window.weights, self.bins, compared.starts, compared.strata, np.zeros(self.size), counts
         )
@@ -94,13 +99,13 @@ class ClosePairs:
 
     def add(self, values: Array, taps: Array, out: Array, *, higher: float, lower: float) -> None:
         """Add to each row its partners' `tap * value`, times a factor for where it is the higher or lower row."""
-        compared, (leading, trailing) = self.window.compared, self.window.weights
+        (compared, row), (leading, trailing) = self.window.compared.members, self.window.weights
         for factor, upwards in ((higher, True), (lower, False)):
             if factor:
                 asking, giving = (leading, trailing) if upwards else (trailing, leading)
                 padded = np.append(factor * (taps[::-1] if upwards else taps), 0.0)
                 runs = self.bins, compared.starts, compared.strata
-                add_close(values, asking, giving, *runs, upwards, padded, np.zeros(self.size), out)
+                add_close(values, asking, giving, *runs, upwards, padded, np.zeros(self.size), out, row)
 
 
 Tapped = Sequence[tuple[ClosePairs, Array]]
@@ -108,7 +113,7 @@ Tapped = Sequence[tuple[ClosePairs, Array]]
 
 def totals(tapped: Tapped, *, lower: float) -> Array:
     """Each row's sum of taps over its pairs, each of which counts `lower` times for its lower row."""
-    n = len(tapped[0][0].bins)
+    n = len(tapped[0][0].window.weight)
     ones, out = np.ones(n), np.zeros(n)
     for pairs, taps in tapped:
         pairs.add(ones, taps, out, higher=1.0, lower=lower)

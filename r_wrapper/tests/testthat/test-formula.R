@@ -84,7 +84,7 @@ test_that("unusual names and levels keep R's spelling and order", {
 test_that("what has no exact translation is refused, with what to write", {
   degree <- 2
   expect_refusal(fed_quantile(sbp ~ pmin(age, 60, na.rm = TRUE)), "only variables")
-  expect_refusal(fed_rank(Surv(age, bmi, ill) ~ sex), "write Surv(time, event)")
+  expect_refusal(fed_rank(Surv(age, ill, type = "left") ~ sex), "write Surv(time, time2, event)")
   expect_refusal(fed_quantile(sbp ~ poly(age, degree)), "write out the value of degree")
   expect_refusal(fed_quantile(sbp ~ poly(age, bmi, degree = 2)), "one variable")
   expect_refusal(fed_quantile(sbp ~ bs(age, intercept = TRUE, Boundary.knots = c(1, 99))), "one variable")
