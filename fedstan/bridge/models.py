@@ -39,7 +39,9 @@ def coding(model: Stated, data: Table) -> Coding:
         # The fit codes the same rows again, and gives these warnings then.
         warnings.simplefilter("ignore", FedstanWarning)
         if isinstance(model, Rank):
-            return code_target(model.formula, data, outcome="ordered", intercept=False, event=model.event)[0]
+            return code_target(
+                model.formula, data, outcome="ordered", intercept=False, event=model.event, cause=model.cause
+            )[0]
         own = {"intercept": model.intercept, "extra": model.extra} if isinstance(model, Custom) else {}
         return code_target(model.formula, data, outcome="numeric", **own)[0]  # type: ignore[arg-type]
 

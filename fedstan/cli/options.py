@@ -150,6 +150,9 @@ class ModelOptions(Options):
     horizon: Annotated[
         float | None, option("TIME", "Rank model of Surv(): Uno's weights up to this time.")
     ] = None
+    cause: Annotated[
+        int | None, option("CODE", "Rank model of Surv(): the event's code; others but 0 compete.")
+    ] = None
     site_specific: Annotated[Texts, option("TERM", "A term that may differ by site. Repeatable.")] = None
     spread_ties: Annotated[
         bool | None,

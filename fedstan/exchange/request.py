@@ -40,10 +40,13 @@ def _needs(coding: Coding) -> Iterator[str]:
     formula = layout(coding).formula
     roles = {formula.outcome.value: " (the outcome)"}
     if formula.outcome.op == "Surv":
-        roles = {
-            formula.outcome.args[0].value: " (the time)",
-            formula.outcome.args[1].value: " (1 for an event)",
-        }
+        *times, status = (node.value for node in formula.outcome.args)
+        event = (
+            f" ({coding.cause} for the event, 0 if censored; other codes compete)"
+            if coding.cause
+            else " (1 for an event)"
+        )
+        roles = {times[0]: " (the time of entry)", times[-1]: " (the time)", status: event}
     for column in coding.columns:
         yield f"{column.name!r}{roles.get(column.name, '')}: {_content(column)}"
     for name in formula.strata:

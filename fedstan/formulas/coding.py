@@ -50,6 +50,12 @@ class ColumnCoding(Record):
         max_length=MAX_LENGTH // 2,
         description="Each cut() of it, with an interval that holds no row of the target",
     )
+    cause: Annotated[int | None, Since(3)] = Field(
+        default=None,
+        strict=True,
+        ge=1,
+        description="Of a status: the event's code, with which others but 0 compete",
+    )
 
 
 class Scaling(Record):
@@ -102,6 +108,10 @@ class Coding(Record):
         except FedstanError as error:
             raise ValueError(str(error)) from None
         return self
+
+    @property
+    def cause(self) -> int | None:
+        return next((column.cause for column in self.columns if column.cause), None)
 
     def describe(self) -> list[str]:
         """State in plain sentences everything that the coding holds."""
@@ -238,7 +248,7 @@ def _reading_fits(column: ColumnCoding, formula: Formula) -> bool:
     return (
         (not column.any_value or (compared and column.levels == formula.named(name)))
         and (not column.may_be_missing or name in formula.may_be_missing)
-        and (not column.one_is_censored or name == formula.event)
+        and (not (column.one_is_censored or column.cause) or name == formula.event)
         and set(column.empty_bands) <= {(node.text, band) for node in cuts for band in node.option("labels")}
     )
 
@@ -318,6 +328,10 @@ def _sentences(coding: Coding) -> Iterator[str]:
             text += f"; its rounded mean there is {column.location!r} and its rounded spread {column.scale!r}"
         if column.one_is_censored:
             text += "; the target writes 1 for a censored time and 2 for an event, which are read as 0 and 1"
+        if column.cause:
+            text += (
+                f"; {column.cause} is read as the event (1), 0 as censored, and other codes as competing (2)"
+            )
         if column.may_be_missing:
             text += "; it may be missing where the formula does not need it"
         yield text + "."

@@ -66,6 +66,9 @@ class Design:
     event: Array | None = None  # of a censored outcome, whose times are `y`
     strata: Array | None = None  # by row, from 0: only rows of one stratum are compared
     origin: Origin | None = None
+    entry: Array | None = None  # when follow-up starts, if late
+    competing: Array | None = None  # whether it ends in a competing event
+    person: Array | None = None  # by row, from 0, if some people have several spells
 
     @property
     def source(self) -> Origin:

@@ -26,7 +26,8 @@ from fedstan.formulas.kept_rows import UNMATCHED, require_rows
 from fedstan.formulas.learning import learn
 from fedstan.formulas.plausibility import check_new_rows, check_values
 from fedstan.formulas.preload import formula_columns
-from fedstan.formulas.survival import times_and_events
+from fedstan.formulas.spells import with_spells
+from fedstan.formulas.survival import entries, times_and_events
 from fedstan.notice import Notice
 from fedstan.tables.columns import Column, label
 from fedstan.tables.extract import Extract, fetch
@@ -43,6 +44,7 @@ def code_target(
     event: str | None = None,
     extra: Sequence[str] = (),
     least: int = 1,
+    cause: int | None = None,
 ) -> tuple[Coding, Design]:
     """Fix the coding from the target's complete rows, and build its design.
 
@@ -58,7 +60,7 @@ def code_target(
             Notice("{event:option} applies only to a rank outcome that is a plain column. Remove it.")
         )
     extract = fetch_adjusted(data, lambda names: formula_columns(formula, names, extra))
-    coding, rows = learn(formula, extract, outcome, intercept, ranked, event, extra, least)
+    coding, rows = learn(formula, extract, outcome, intercept, ranked, event, extra, least, cause)
     return coding, _design(coding, layout(coding), rows, extract)
 
 
@@ -117,8 +119,10 @@ def _design(coding: Coding, plan: Layout, rows: Rows, extract: Extract) -> Desig
     evaluator = Evaluator(rows, plan.columns, plan.constants)
     x = evaluator.matrix(plan.products)
     outcome, event, sample = plan.formula.outcome, None, read_sample(extract, rows)
+    entry = competing = None
     if outcome.op == "Surv":
-        y, event = times_and_events(outcome, evaluator)
+        y, event, competing = times_and_events(outcome, evaluator, coding.cause)
+        entry = entries(outcome, evaluator, y)
     else:
         y = evaluator.finite(outcome)
     y = np.array(y, dtype=np.float64, order="C")
@@ -135,7 +139,7 @@ def _design(coding: Coding, plan: Layout, rows: Rows, extract: Extract) -> Desig
     if extract.only_joined:
         dropped[UNMATCHED] = dropped.get(UNMATCHED, 0) + extract.only_joined
     count = RowCount(read=rows.total + extract.only_joined, used=len(y), dropped=dropped)
-    return Design(
+    design = Design(
         x,
         y,
         extra,
@@ -149,7 +153,10 @@ def _design(coding: Coding, plan: Layout, rows: Rows, extract: Extract) -> Desig
         event,
         _strata(plan.formula, extract, rows),
         Origin(extract, rows, plan, reads),
+        entry=entry,
+        competing=competing,
     )
+    return with_spells(design)
 
 
 def _strata(formula: Formula, extract: Extract, rows: Rows) -> Array | None:
@@ -179,7 +186,9 @@ def _own_columns(
     if not (varying := _varying_terms(own)):
         return np.empty((rows.used, 0)), {}
     columns = {**own.columns, adjusters.OUTCOME: Column(values=np.arange(rows.used, dtype=float))}
-    table = Table(replace(own, columns=columns, unmatched=None, adjust_for=(), drawing=Drawing()))
+    table = Table(
+        replace(own, columns=columns, unmatched=None, adjust_for=(), drawing=Drawing(), person=None)
+    )
     design = code_target(adjusters.formula_of(varying), table, outcome="numeric", intercept=False)[1]
     x = design.x
     if len(x) < rows.used:

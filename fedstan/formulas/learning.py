@@ -37,13 +37,14 @@ def learn(
     event: str | None,
     extra: tuple[str, ...],
     least: int,
+    cause: int | None,
 ) -> tuple[Coding, Rows]:
     """`ranked` names an outcome column that counts only by its order."""
     dot = dot_columns(formula, extract.names, extra)
     parsed = parse(formula, dot)
     _check_removed(parsed, [*extract.names, *extract.drawing.columns])
     try:
-        rows, columns = target_columns(parsed, extract, extra, ranked, event)
+        rows, columns = target_columns(parsed, extract, extra, ranked, event, cause)
         noise = _noise(rows) if least > 1 else NO_NOISE
         least = least * _most_visits(extract, rows) if least > 1 else 1
         for name, column in columns.items():

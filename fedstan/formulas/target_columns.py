@@ -20,7 +20,7 @@ from fedstan.formulas.levels import (
     target_levels,
 )
 from fedstan.formulas.plausibility import check_values
-from fedstan.formulas.survival import read_events
+from fedstan.formulas.survival import read_causes, read_events
 from fedstan.tables.columns import EXACT_BELOW, TRUTH_LEVELS, Column, lookup, match_labels
 from fedstan.tables.extract import Extract
 from fedstan.tables.labels import check_as_factor, check_as_number, variable_label
@@ -50,7 +50,12 @@ def _require_exact_tests(formula: Formula) -> None:
 
 
 def target_columns(
-    formula: Formula, extract: Extract, extra: Sequence[str], ranked: str | None, event: str | None
+    formula: Formula,
+    extract: Extract,
+    extra: Sequence[str],
+    ranked: str | None,
+    event: str | None,
+    cause: int | None,
 ) -> tuple[Rows, dict[str, ColumnCoding]]:
     _require_exact_tests(formula)
     rows = sampled_rows(formula, extract)
@@ -61,7 +66,10 @@ def target_columns(
         uses = formula.uses.get(name, set()) | ({"number"} if name in extra else set())
         own = fields[name] = {"name": name, "label": variable_label(name, column)}
         own["may_be_missing"] = name in formula.may_be_missing and name not in extra
-        if name == formula.event:
+        if name == formula.event and cause is not None:
+            own |= {"kind": "number", "cause": cause}
+            rows.numbers[name] = read_causes(name, column, cause, at_target=True)
+        elif name == formula.event:
             own["kind"], (rows.numbers[name], own["one_is_censored"]) = "number", read_events(name, column)
         elif uses == {"text"} and column.kind != "logical" and takes_any_value(column, formula.named(name)):
             own |= {"kind": "text", "levels": formula.named(name), "any_value": True}

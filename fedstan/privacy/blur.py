@@ -44,6 +44,10 @@ class Blur:
         if family.centred:  # only its order counts
             middle = np.partition(outcome, len(outcome) // 2)[len(outcome) // 2]
             outcome = np.sign(outcome - middle) + (0 if design.event is None else 3 * design.event)
+            if design.competing is not None:
+                outcome = outcome + 7 * design.competing
+            if design.entry is not None:
+                outcome = outcome + 13 * (design.entry > np.median(design.entry))
         noise = Noise.of(outcome, design.x, design.deviations)
         strength = _UNDER_A_POLICY if rules.policy else 1.0
         return cls(noise, strength, _small_overlaps(design, rules.min_cell), design.deviations)

@@ -13,6 +13,7 @@ from fedstan.exchange.summary import EVENTS, Characteristic
 from fedstan.formulas.design import Design
 from fedstan.formulas.formula import columns_of
 from fedstan.formulas.moments import blurred_moments, smooth_quantile
+from fedstan.formulas.spells import outcome_classes, time_observed
 from fedstan.privacy.counts import rounded
 from fedstan.tables.columns import label
 
@@ -24,9 +25,12 @@ def characteristics(design: Design, rules: Disclosure, *, ranked: bool) -> dict[
     site, plan, rows = _Site(design, rules), design.source.plan, design.source.rows
     outcome, y, found = plan.formula.outcome, design.y, {}
     if design.event is not None:
-        time, event = (node.text for node in outcome.args[:2])
-        found[event] = site.counted({EVENTS: design.event, "censored": ~design.event})
-        found[time] = site.measured(y, follow_up=True)
+        time, event = (node.text for node in outcome.args[-2:])
+        found[event] = site.counted(outcome_classes(design))
+        if design.entry is not None:
+            found[outcome.args[0].text] = site.measured(design.entry)
+            time = f"{time} - {outcome.args[0].text}"
+        found[time] = site.measured(time_observed(design), follow_up=True)
     elif ranked and len(classes := classes_of(y)) == 2:
         found[outcome.text] = site.counted({EVENTS: y == classes[1], "no event": y == classes[0]})
     elif outcome.op != "column" or outcome.value not in rows.codes:

@@ -9,6 +9,7 @@ from fedstan.common.arrays import Array, classes_of, few_values
 from fedstan.common.dominance import DOMINANT
 from fedstan.formulas.design import Design, Origin
 from fedstan.formulas.expression import MAX_TERMS
+from fedstan.formulas.spells import outcome_classes
 from fedstan.models.bulk import usual_value
 from fedstan.models.model import Family
 from fedstan.privacy.leverage import Carried, carried_by_few
@@ -58,8 +59,14 @@ def _of_outcome(
     plan, y = design.source.plan, design.y
     outcome = plan.formula.outcome
     if design.event is not None:
-        events = design.event
-        cells = {f"{outcome.args[1].text} = 1": events, f"{outcome.args[1].text} = 0": ~events}
+        codes = {
+            "event": 1 if design.competing is None else "the cause",
+            "competing": "a competing cause",
+            "censored": 0,
+        }
+        cells = {
+            f"{outcome.args[-1].text} = {codes[kind]}": rows for kind, rows in outcome_classes(design).items()
+        }
     elif values := classes_of(y) if family.centred else list(few_values(y)):
         named = plan.columns[outcome.value].levels if outcome.value in design.source.rows.codes else ()
         cells = {f"{outcome.text} = {named[int(v)] if named else label(v)}": y == v for v in values}

@@ -38,6 +38,7 @@ class Extract(Loaded):
     adjust_for: tuple[str, ...] = ()
     drawing: Drawing = Drawing()  # noqa: RUF009 (it is frozen)
     ids: Array | None = None  # Each row's ID as text, if the table names a column of them.
+    person: str | None = None  # The name of that column in `columns`, if some IDs have several rows.
 
     def column(self, name: str) -> Column:
         column = self.columns.get(name, f"Column {name!r} was not loaded. Load the table with this model.")
@@ -234,7 +235,8 @@ def _read(table: Table, wanted: Wanted) -> Extract:
         index, read = sheet.read([p.position for p in places], [p.position for p in places if p in verbatim])
         indexes.append(index)
         cells.update(zip(places, read, strict=True))
-    keys = [_keys(cells[place], place, sheets[place.sheet]) for place in ids]
+    read_ids = [_keys(cells[place], place, sheets[place.sheet]) for place in ids]
+    keys = [found for found, _ in read_ids]
     matches = [_match(keys[0], other, sheet) for other, sheet in zip(keys[1:], sheets[1:], strict=True)]
 
     def prepared(place: _Place, name: str) -> Column:
@@ -269,6 +271,11 @@ def _read(table: Table, wanted: Wanted) -> Extract:
         drawing=table.drawing,
         ids=keys[0] if keys else None,
     )
+    if ids and read_ids[0][1]:  # as spells of follow-up may be; any other model refuses them
+        person = f"{ids[0].original} (ID)"
+        columns[person] = replace(cells[ids[0]], value_labels={})
+        drawing = replace(table.drawing, cluster_by=table.drawing.cluster_by or person)
+        extract = replace(extract, person=person, drawing=drawing)
     if not matches:
         return extract
     only_joined = len(set().union(*keys[1:]) - set(keys[0]) - {None})
@@ -333,20 +340,20 @@ def _id_places(directory: _Directory, name: str | None) -> list[_Place]:
     return places
 
 
-def _keys(column: Column, place: _Place, sheet: Sheet) -> Array:
-    """Each row's ID as text, or None."""
+def _keys(column: Column, place: _Place, sheet: Sheet) -> tuple[Array, bool]:
+    """Each row's ID as text, or None, and whether any repeats, which only the first table's may."""
     where = f"The ID column {place.original!r} of {sheet.title}"
     if column.fault:
         raise FedstanError(Notice("{where} {fault}.", where=where, fault=column.fault))
     column.require_exact(where)
     text = replace(column, value_labels={}).text
     repeated = np.flatnonzero(np.bincount(text.codes[text.codes >= 0]) > 1).tolist()
-    if len(repeated):
+    if repeated and place.sheet:
         raise FedstanError(
             f"{where} has duplicate IDs: {listing((text.labels[at] for at in repeated), 3)}. Keep one row "
             "for each person."
         )
-    return np.array([*text.labels, None], dtype=object)[text.codes]
+    return np.array([*text.labels, None], dtype=object)[text.codes], bool(repeated)
 
 
 def _match(first: Array, other: Array, sheet: Sheet) -> Array:

@@ -30,6 +30,8 @@
 #'   or case/control.
 #' @param horizon For censored times: count events up to this time, with Uno's weights. By default every pair
 #'   whose order is known counts once, as in Harrell's C.
+#' @param cause For competing risks: the status code of the event of interest. Then 0 is a censored time, and
+#'   every other code is a competing event.
 #' @param spread_ties Spread the ties of a rounded outcome over their intervals, and so estimate the quantile
 #'   of what was measured. A floor or a ceiling is never spread. `FALSE` takes the outcome as it is, as
 #'   quantreg does.
@@ -55,7 +57,7 @@ fed_quantile <- function(formula, tau = 0.5, site_specific = character(), spread
 #' @rdname fed_quantile
 #' @export
 fed_rank <- function(formula, scale = "standardized", event = NULL, site_specific = character(),
-                     horizon = NULL) {
+                     horizon = NULL, cause = NULL) {
   if (!is_string(scale)) {
     abort("scale must be \"standardized\", \"unit\" or a term's name.")
   }
@@ -63,7 +65,7 @@ fed_rank <- function(formula, scale = "standardized", event = NULL, site_specifi
     abort("event must be one value of the outcome.")
   }
   event <- if (!is.null(event)) as.character(event)
-  new_model("rank", formula, site_specific, scale = unname(scale), event = event, horizon = horizon)
+  new_model("rank", formula, site_specific, scale = unname(scale), event = event, horizon = horizon, cause = cause)
 }
 
 #' An objective of your own
