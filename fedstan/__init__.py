@@ -19,17 +19,20 @@ if TYPE_CHECKING:
     from fedstan.models.quantile.model import Quantile
     from fedstan.models.rank.model import Rank
     from fedstan.results.fit import Fit
+    from fedstan.results.risk import RiskModel, Validation
     from fedstan.results.target_fit import TargetFit
     from fedstan.study.checking import check
     from fedstan.study.meta_analysis import meta_analyse
     from fedstan.study.saved import load
     from fedstan.study.single import combine, federate, fit_target
     from fedstan.study.source import respond
+    from fedstan.study.validating import validate
     from fedstan.tables.table import Table
 
 __all__ = [
     "Broadcast", "Custom", "Disclosure", "FedstanError", "FedstanWarning", "Fit", "Quantile", "Rank", "Reply",
     "Settings", "Table", "TargetFit", "check", "combine", "federate", "fit_target", "load", "meta_analyse", "respond",
+    "RiskModel", "Validation", "validate",
 ]  # fmt: skip
 
 # Names are imported on first use, so that `import fedstan` and `fedstan --help` are instant.
@@ -40,6 +43,8 @@ _HOMES = {
     "models.custom": "Custom",
     "models.quantile": "Quantile",
     "models.rank": "Rank",
+    "results.risk": "RiskModel Validation",
+    "study.validating": "validate",
     "results.fit": "Fit",
     "results.target_fit": "TargetFit",
     "study.meta_analysis": "meta_analyse",

@@ -20,12 +20,14 @@ from fedstan.bridge.wire import Vector, plain
 from fedstan.common.validation import choice, number
 from fedstan.display.characteristics import table_one
 from fedstan.display.content import fit_names
+from fedstan.display.risk_tables import CURVES
 from fedstan.display.text import as_text
 from fedstan.errors import FedstanError, FedstanWarning, UnsuitableDataError
 from fedstan.formulas import code_predictors
 from fedstan.formulas.preload import preload
 from fedstan.results.assessed import roc_of
 from fedstan.results.estimate import brief_findings, broadcast_of, by_interval, findings, with_labels
+from fedstan.results.risk import by_row_and_time, for_report, saved_form
 from fedstan.results.scan import report_of, scan_with_labels
 from fedstan.version import VERSION
 
@@ -215,14 +217,46 @@ class Request:
         )
         return _named(table)
 
-    def do_report(self, x: Any, path: str, level: float, interval: str | None, labels: Any) -> None:
+    def do_report(
+        self,
+        x: Any,
+        path: str,
+        level: float,
+        interval: str | None,
+        labels: Any,
+        risk: Any = None,
+        validations: Any = (),
+    ) -> None:
         from fedstan.display.report import write_report
 
         shown = self.shown(x, level, interval)
         if isinstance(x, fs.Fit):
-            write_report(with_labels(shown, labels), path)
+            write_report(with_labels(shown, labels), path, *for_report(shown.broadcast, risk, validations))
+        elif risk is not None or validations:
+            raise FedstanError("A risk model belongs to one fit, not to a list of them. Report that fit.")
         else:
             report_of(x, shown, path, labels)
+
+    def do_calibrate(self, x: Any, data: fs.Table, **options: Any) -> Any:
+        return x.calibrate(data, **options)
+
+    def do_risks(self, x: fs.RiskModel, data: fs.Table, level: float) -> pd.DataFrame:
+        return by_row_and_time(x.predict(data, level=level))
+
+    def do_validate(self, risk: fs.RiskModel, data: fs.Table, **options: Any) -> Any:
+        return fs.validate(risk, data, **options)
+
+    def do_validation_table(self, x: fs.Validation, kind: str, level: float) -> pd.DataFrame:
+        if choice("kind", kind, ("summary", *CURVES)) != "summary":
+            return x.curve(kind, level)
+        return x.summary(level).reset_index().assign(apparent=saved_form(x).apparent)
+
+    def do_plot_validation(
+        self, x: fs.Validation, kind: str, level: float, device: Any, path: str | None
+    ) -> Any:
+        from fedstan.bridge.drawing import delivered
+
+        return delivered(x.plot(kind, level=level), device, path)
 
     def do_settings(self, options: Any) -> Vector:
         return _options("fedstan_settings", with_options(fs.Settings, options))

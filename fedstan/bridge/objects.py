@@ -7,6 +7,7 @@ import pandas as pd
 
 from fedstan.bridge.names import Names, in_r_words
 from fedstan.bridge.wire import Vector, matrix, plain, record, strings
+from fedstan.display import risk_content
 from fedstan.display.findings import ScanFindings, Wording
 from fedstan.display.notes import warning_lines
 from fedstan.display.text import as_text
@@ -16,6 +17,7 @@ from fedstan.exchange.file import saved_text
 from fedstan.exchange.loading import parse_message
 from fedstan.results.estimate import broadcast_of, findings, least_freedom, method_of
 from fedstan.results.fit import Fit, record_of
+from fedstan.results.risk import RiskModel, Validation, saved_form
 from fedstan.results.scan import message_of, scan_findings
 from fedstan.results.target_fit import TargetFit, draws_of
 from fedstan.scan import ScanBroadcast, ScanFit, ScanReply, ScanTarget
@@ -23,7 +25,19 @@ from fedstan.simulation import Study
 from fedstan.simulation.study import headline_summary, level_of
 from fedstan.study.saved import opened_as_result
 
-RESULTS = (Broadcast, Reply, TargetFit, Fit, ScanBroadcast, ScanReply, ScanTarget, ScanFit, Study)
+RESULTS = (
+    Broadcast,
+    Reply,
+    TargetFit,
+    Fit,
+    ScanBroadcast,
+    ScanReply,
+    ScanTarget,
+    ScanFit,
+    Study,
+    RiskModel,
+    Validation,
+)
 
 
 def names_of(result: Broadcast | TargetFit | Fit, spellings: dict[str, str] | None = None) -> Names:
@@ -46,6 +60,8 @@ def to_r(result: Any, spellings: dict[str, str] | None = None, *, brief: bool = 
         return _study(result)
     if isinstance(result, ScanBroadcast | ScanReply | ScanTarget | ScanFit):
         return _scan(result, spellings)
+    if isinstance(result, RiskModel | Validation):
+        return _risk(result, spellings)
     if isinstance(result, Reply):
         return record(
             ["fedstan_reply", "fedstan_message"],
@@ -148,6 +164,24 @@ def _scan(result: Any, spellings: dict[str, str] | None) -> Vector:
             reason=pd.Series([in_r_words(one.reason) for one in shown.failures], dtype=str)
         ),
         **({"broadcast": _scan(result.broadcast, spellings)} if own else {}),
+        state=state,
+    )
+
+
+def _risk(result: RiskModel | Validation, spellings: dict[str, str] | None) -> Vector:
+    saved = saved_form(result)
+    state = {"json": saved_text(saved), "spellings": spellings or None}
+    if isinstance(result, Validation):
+        printed = strings(repr(result).splitlines())
+        return record(
+            ["fedstan_validation", "fedstan_message"], site=result.site, printed=printed, state=state
+        )
+    sections = risk_content.model_sections(saved, Names(saved.coding, spellings).terms.__getitem__)
+    return record(
+        ["fedstan_risk", "fedstan_message"],
+        site=result.site,
+        times=np.array(saved.times, float),
+        printed=strings(risk_content.as_text(sections).splitlines()),
         state=state,
     )
 

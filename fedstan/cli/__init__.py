@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from fedstan.cli import installation, scan, simulate, study
+from fedstan.cli import installation, risks, scan, simulate, study
 from fedstan.cli.running import Command, command
 
 app = typer.Typer(
@@ -50,6 +50,10 @@ for _function in (
     study.respond,
     study.combine,
     study.run,
+    risks.calibrate,
+    risks.predict,
+    risks.validate,
+    risks.report,
     study.inspect,
     simulate.simulate,
 ):

@@ -3,7 +3,7 @@
 import base64
 import io
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import asdict
 from functools import cache, partial
 from typing import TYPE_CHECKING
@@ -20,8 +20,11 @@ from fedstan.display.methods import REFERENCE, methods_paragraph, scan_methods
 from fedstan.display.naming import PARTIAL
 from fedstan.display.narrative import headline, in_brief
 from fedstan.display.privacy import what_left
+from fedstan.display.risk_content import model_sections, validation_section
+from fedstan.display.risk_tables import CURVES
 from fedstan.display.scan_content import scan_page
 from fedstan.display.sites import about, causes, summaries
+from fedstan.exchange.risk_messages import RiskRecord, ValidationRecord
 from fedstan.runtime.files import PathLike, check_writable, write_text
 from fedstan.version import VERSION
 
@@ -47,7 +50,10 @@ def as_html(result: Findings | ScanFindings) -> str:
     return _templates().get_template("notebook.html").render(page=shown)
 
 
-def write_report(fit: FitFindings, path: PathLike) -> None:
+def write_report(
+    fit: FitFindings, path: PathLike, risk: RiskRecord | None = None, checks: Sequence[ValidationRecord] = ()
+) -> None:
+    from fedstan.display import risk_plots
     from fedstan.display.plots import plot
 
     check_writable(path)
@@ -55,6 +61,9 @@ def write_report(fit: FitFindings, path: PathLike) -> None:
     kinds = ["forest", "quadratic"]
     kinds += ["sites"] * bool(fit.record.replies) + ["trace"] * (fit.record.draws is not None)
     kinds += ["heterogeneity"] * (fit.pooling is not None)
+    images = {kind: _image(partial(plot, fit, kind, None)) for kind in kinds}
+    for kind in CURVES if checks else ():
+        images[kind] = _image(partial(risk_plots.plot, checks, kind, None, fit.level))
     document = (
         _templates()
         .get_template("report.html")
@@ -66,7 +75,9 @@ def write_report(fit: FitFindings, path: PathLike) -> None:
             level=percent(fit.level),
             method=fit.method,
             characteristics=table_one_section(fit.broadcast, fit.replies, fit.wording.column),
-            images={kind: _image(partial(plot, fit, kind, None)) for kind in kinds},
+            images=images,
+            risk=model_sections(risk, lambda term: plain(fit.label(term)), fit.level) if risk else [],
+            validation=validation_section(checks, fit.level) if checks else None,
             sensitivity=_sensitivity(fit),
             spread=fit.pooling and _spread(fit, fit.pooling),
             leave_one_out=_leave_one_out(fit),

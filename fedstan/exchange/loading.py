@@ -14,6 +14,7 @@ from fedstan.exchange.base import RECEIVED, first_fault
 from fedstan.exchange.encoding import Extent
 from fedstan.exchange.file import Message
 from fedstan.exchange.messages import Broadcast, FitRecord, Reply
+from fedstan.exchange.risk_messages import RiskRecord, ValidationRecord
 from fedstan.exchange.scan_messages import ScanBroadcast, ScanFitRecord, ScanReply
 from fedstan.runtime.files import PathLike, as_path
 from fedstan.version import VERSION
@@ -25,6 +26,8 @@ FORMATS: dict[str, type[Message]] = {
     "fedstan.scan-broadcast": ScanBroadcast,
     "fedstan.scan-reply": ScanReply,
     "fedstan.scan-fit": ScanFitRecord,
+    "fedstan.risk": RiskRecord,
+    "fedstan.validation": ValidationRecord,
 }
 
 M = TypeVar("M", bound=Message)

@@ -1,5 +1,6 @@
 """What the target's own fit and the combined one share: their performance, their sites' people, and their plots."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import pandas as pd
@@ -9,10 +10,18 @@ from fedstan.display.characteristics import table_one
 from fedstan.display.findings import Wording
 from fedstan.display.labels import Labels
 from fedstan.errors import FedstanError
-from fedstan.exchange import chart_of
+from fedstan.exchange import Disclosure, chart_of
 from fedstan.models.model import Model
 from fedstan.results import performance
-from fedstan.results.estimate import Estimate, brief_findings, by_interval, findings, with_labels
+from fedstan.results.estimate import (
+    Estimate,
+    brief_findings,
+    by_interval,
+    findings,
+    least_freedom,
+    with_labels,
+)
+from fedstan.results.risk import RiskModel, rules_of
 from fedstan.runtime.files import PathLike
 from fedstan.tables.table import Data
 
@@ -59,6 +68,50 @@ class Assessed(Estimate):
         if data is None:
             return performance.from_files(self._broadcast, self._borrowed(), level)
         return performance.on_rows(self._broadcast, self._coefficients(), data, model, level)
+
+    def calibrate(
+        self,
+        data: Data,
+        times: float | Sequence[float] | None = None,
+        *,
+        start: float | None = None,
+        disclosure: Disclosure | None = None,
+    ) -> RiskModel:
+        """Turn a rank model's score into absolute risks, by a monotone curve fitted to these rows.
+
+        Parameters
+        ----------
+        data
+            The target's rows, with their weights and clusters. Other rows recalibrate the score to their population.
+        times
+            For a censored outcome: the times of the risks, within the follow-up. With competing events a risk is the
+            cumulative incidence.
+        start
+            With late entry: risks are for people with no event by this time, such as an age. By default, 0.
+        disclosure
+            The site's rules. The risk model obeys them, so it can be saved and published.
+
+        Examples
+        --------
+        >>> ours = groups["Mexican American"]
+        >>> score = fs.fit_target(fs.Rank("diabetes ~ age + waist"), ours, seed=1, sampler="metropolis")
+        >>> score.calibrate(ours).predict(people.head(2), level=0.95).columns.tolist()
+        ['estimate', 'std_error', 'conf_low', 'conf_high']
+        """
+        from fedstan.risk.calibration import calibrated
+        from fedstan.risk.score import Score
+
+        limits = [escape.p_value for escape in self._escapes]
+        score = Score(
+            self._broadcast,
+            self._z,
+            self._covariance,
+            self._shares[0].weights,
+            least_freedom(self),
+            limits,
+            self._method,
+        )
+        return RiskModel(calibrated(score, data, times, start, rules_of(disclosure)))
 
     def _from_files(self, level: float) -> pd.DataFrame | None:
         return None if self._broadcast.summary.performance is None else self.performance(level=level)

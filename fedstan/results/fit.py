@@ -1,6 +1,6 @@
 """The combined result."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any
 
@@ -28,6 +28,7 @@ from fedstan.results.estimate import Share, escapes_of, findings, shares_of, wit
 from fedstan.results.mixture import Mixture
 from fedstan.results.open_ends import opened
 from fedstan.results.performance import at_sources
+from fedstan.results.risk import RiskModel, Validation, for_report
 from fedstan.results.tables import as_normal_level, student
 from fedstan.results.target_fit import TargetFit
 from fedstan.runtime.files import PathLike
@@ -344,7 +345,14 @@ class Fit(Assessed):
         self._record.save(path)
 
     def report(
-        self, path: PathLike, *, level: float = 0.95, interval: str | None = None, labels: Labels = None
+        self,
+        path: PathLike,
+        *,
+        level: float = 0.95,
+        interval: str | None = None,
+        labels: Labels = None,
+        risk: RiskModel | None = None,
+        validations: Sequence[Validation] = (),
     ) -> None:
         """Write one self-contained HTML file: every table and plot, the warnings, and a methods paragraph.
 
@@ -356,6 +364,10 @@ class Fit(Assessed):
             The result to lead with, as in `summary`. By default, the fit's own.
         labels
             Readable names, by column or by term. By default, the variable labels of the target's file.
+        risk
+            From `calibrate`. The report then gives its formula, and compares it with logistic or Cox regression.
+        validations
+            From `validate`, for that risk model. The report shows the sites side by side.
 
         Examples
         --------
@@ -363,7 +375,11 @@ class Fit(Assessed):
         """
         from fedstan.display.report import write_report
 
-        write_report(with_labels(findings(self, level, interval=interval), labels), path)
+        write_report(
+            with_labels(findings(self, level, interval=interval), labels),
+            path,
+            *for_report(self._broadcast, risk, validations),
+        )
 
     def _brief(self, level: float, wording: Wording, interval: str | None) -> Borrowed:
         return Borrowed(
