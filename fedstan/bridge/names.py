@@ -173,6 +173,8 @@ _FUNCTIONS = {
     "load": "read_fedstan",
     "check": "check_data",
     "combine": "combine_sites",
+    "calibrate": "calibrate_risk",
+    "validate": "validate_risk",
     "C": "factor",
     **{same: same for same in ("fit_target", "respond", "federate")},
 }

@@ -4,10 +4,11 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from fedstan.exchange.policies import POLICIES, rounding_notice
-from fedstan.exchange.summary import Characteristic, Summary
+from fedstan.exchange.summary import Characteristic, Rules, Summary
 
 FIRST_GUARDED = (0, 3)  # the release from which files have noise, and a guard on every combination of columns
 _NO_ONE, _NOT_RECORDED = "none", "not recorded"
+Line = tuple[str, str, str, str]  # an item, its value, the people behind it, and its rule
 
 
 class Item(NamedTuple):
@@ -29,6 +30,8 @@ class Sent(NamedTuple):
     warnings: Sequence[str]
     is_target: bool
     linked: int = 0  # the size of its covariance across the taus that begin with this model
+    lines: Sequence[Line] = ()  # of a file that has no summary, such as a risk model,
+    rules: Rules | None = None  # and the rules that it met
 
 
 def guarded(software: str) -> bool:
@@ -44,9 +47,9 @@ def protection(sent: Sent) -> str:
             "Software other than fedstan 0.3.0 or later wrote it. Such a file may hold exact counts and sums, and "
             "with some models one person's values can be worked out from it."
         )
-    if sent.summary is None:
+    if sent.summary is None and not sent.lines:
         return "It holds one fixed sentence, and no figure from the data."
-    rules = sent.summary.rules
+    rules = sent.summary.rules if sent.summary else sent.rules
     if rules is not None and rules.min_cell == 1:
         return "Its min_cell was 1, so its counts and sums are exact, and may describe one person."
     if rules is None:
@@ -67,7 +70,7 @@ def protection(sent: Sent) -> str:
 
 
 def items(sent: Sent) -> Iterator[Item]:
-    for row in _rows(sent):
+    for row in sent.lines or _rows(sent):
         yield Item(sent.site, sent.model, *row)
 
 
@@ -135,3 +138,56 @@ def _of_table_one(
     if one.mean is not None:
         median = "" if one.median is None else f", median {one.median:g}"
         yield f"Table 1: {name}", f"{one.mean:g} (SD {one.sd:g}){median}", everyone, measured
+
+
+def _under(rules: Rules, lines: Sequence[Line]) -> list[Line]:
+    said = {"least": f"at least {rules.min_cell}", "step": f"rounded to {rules.step}"}
+    return [(*line[:3], "exact" if rules.min_cell == 1 else line[3].format(**said)) for line in lines]
+
+
+def risk_lines(
+    rules: Rules, people: int, events: dict[float | None, int], terms: int, warnings: int
+) -> list[Line]:
+    everyone = f"{people:,}"
+    lines = [
+        ("People", everyone, everyone, "{least}; {step}"),
+        ("Levels, means, spreads, knots", "in the model", everyone, "as in the broadcast"),
+        ("Centres of the terms", f"{terms} numbers", everyone, "{least} in any combination; noise"),
+        ("Coefficients, errors, limits", f"{terms} by {terms}", "all sites", "from the sites' files"),
+        ("Fingerprint, degrees of freedom", "2 numbers", everyone, "six digits of a hash; rounded"),
+    ]
+    for time, count in events.items():
+        when = "" if time is None else f" by {time:g}"
+        lines += [
+            (f"Events{when}", f"{count:,}", f"{count:,}", "{least}, and between times; {step}"),
+            (f"Curve{when}, with its errors", "3 by " + str(terms + 3), everyone, "smooth; noise"),
+            (f"Comparison with regression{when}", "12 numbers", everyone, "noise; rounded"),
+        ]
+    return _under(
+        rules, lines + [("Warnings", f"{warnings} in all", _NO_ONE, "a fixed sentence")] * bool(warnings)
+    )
+
+
+def validation_lines(
+    rules: Rules,
+    group: str | None,
+    time: float | None,
+    counts: tuple[int, int],
+    bands: Sequence[int],
+    thresholds: int,
+) -> list[Line]:
+    whose, (people, events) = (group or "Everyone") + ("" if time is None else f", by {time:g}"), counts
+    sides = "{least} cases and controls"
+    lines = [
+        (f"{whose}: people", f"{people:,}", f"{people:,}", "{least}, and in the rest; {step}"),
+        (f"{whose}: events", f"{events:,}", f"{events:,}", "{least}, and between times; {step}"),
+        (f"{whose}: four measures", "8 numbers", f"{people:,}", "no few dominate; noise; rounded"),
+        (
+            f"{whose}: calibration",
+            f"{len(bands)} bands",
+            f"{min(bands):,} or more",
+            f"{sides} in each; noise",
+        ),
+        (f"{whose}: net benefit, ROC", f"{thresholds} thresholds", f"{people:,}", f"{sides} between; noise"),
+    ]
+    return _under(rules, lines)

@@ -77,9 +77,9 @@ class Ledger:
             os.fsync(file.fileno())
         self.entries.append({**entry, "people": sketches})
 
-    def sketches(self, design: Design) -> Sketches:
+    def sketches(self, design: Design, among: Array | slice = np.s_[:]) -> Sketches:
         origin = design.source
-        extract, rows = origin.extract, origin.positions
+        extract, rows = origin.extract, origin.positions[among]
         names = [*origin.plan.needed, *columns_of(design.adjusted_for), *extract.drawing.columns]
         found = {name: _sketch(_numbered(self._hashes(extract.column(name).take(rows)))) for name in names}
         if extract.ids is not None:

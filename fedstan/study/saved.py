@@ -4,14 +4,16 @@ from typing import Any
 
 from fedstan.exchange import FitRecord, Message
 from fedstan.exchange.loading import load_message
+from fedstan.exchange.risk_messages import RiskRecord, ValidationRecord
 from fedstan.exchange.scan_messages import ScanFitRecord
 from fedstan.results.fit import Fit
+from fedstan.results.risk import RiskModel, Validation
 from fedstan.results.scan import ScanFit
 from fedstan.runtime.files import PathLike
 
 
 def load(path: PathLike) -> Any:
-    """Read a saved broadcast, reply, fit or scan, after checking it. Nothing in a file is ever run.
+    """Read a saved broadcast, reply, fit, scan, risk model or validation, after checking it. Nothing in a file is ever run.
 
     Examples
     --------
@@ -25,4 +27,8 @@ def load(path: PathLike) -> Any:
 def opened_as_result(message: Message) -> Any:
     if isinstance(message, ScanFitRecord):
         return ScanFit(message)
+    if isinstance(message, RiskRecord):
+        return RiskModel(message)
+    if isinstance(message, ValidationRecord):
+        return Validation(message)
     return Fit(message) if isinstance(message, FitRecord) else message

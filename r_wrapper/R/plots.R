@@ -62,6 +62,8 @@ draw_mark <- function(mark, zoom) {
 #' @param interval The result to lead with: `"partial"`, `"wald"` or `"robust"`. By default, the fit's own.
 #' @param labels Readable names, by column or by term, such as `c(bmi = "Body mass index")`. By default, the
 #'   variable labels of the target's data.
+#' @param risk From [calibrate_risk()]. The report then gives its formula, and compares it with regression.
+#' @param validations A list from [validate_risk()], which the report shows side by side.
 #' @param ... Must be empty.
 #' @return The path, or `NULL` without one, invisibly.
 #' @examplesIf fedstan:::python_ready()
@@ -82,10 +84,13 @@ plot.fedstan_estimate <- function(x, kind = "forest", path = NULL, level = 0.95,
 
 #' @rdname plot.fedstan_estimate
 #' @export
-write_report <- function(fit, path, level = 0.95, interval = NULL, labels = NULL) {
+write_report <- function(fit, path, level = 0.95, interval = NULL, labels = NULL, risk = NULL,
+                         validations = list()) {
   check_class(fit, c("fedstan_fit", "fedstan_scan_fit"), "fit", "the result of combine_sites() or federate()")
+  validations <- if (inherits(validations, "fedstan_validation")) list(validations) else unname(validations)
   call_python("report",
-    x = fit, path = check_path(path), level = level, interval = interval, labels = labels_request(labels)
+    x = fit, path = check_path(path), level = level, interval = interval, labels = labels_request(labels),
+    risk = risk, validations = each(validations)
   )
   invisible(path)
 }
