@@ -75,6 +75,9 @@ class Design:
     strata: Array | None = None  # by row, from 0: only rows of one stratum are compared
     origin: Origin | None = None
     lacking: tuple[str, ...] = ()  # optional columns, whose terms it does without
+    entry: Array | None = None  # when follow-up starts, if late
+    competing: Array | None = None  # whether it ends in a competing event
+    person: Array | None = None  # by row, from 0, if some people have several spells
 
     @property
     def source(self) -> Origin:

@@ -27,8 +27,9 @@ from fedstan.formulas.learning import learn
 from fedstan.formulas.optional import lacked, without
 from fedstan.formulas.plausibility import check_new_rows, check_values
 from fedstan.formulas.preload import formula_columns
+from fedstan.formulas.spells import with_spells
 from fedstan.formulas.stacking import check_unstacked
-from fedstan.formulas.survival import times_and_events
+from fedstan.formulas.survival import entries, times_and_events
 from fedstan.formulas.weighting import weighted_sample
 from fedstan.notice import Notice
 from fedstan.tables.columns import Column, label
@@ -46,6 +47,7 @@ def code_target(
     event: str | None = None,
     extra: Sequence[str] = (),
     least: int = 1,
+    cause: int | None = None,
 ) -> tuple[Coding, Design]:
     """Fix the coding from the target's complete rows, and build its design.
 
@@ -61,7 +63,7 @@ def code_target(
             Notice("{event:option} applies only to a rank outcome that is a plain column. Remove it.")
         )
     extract = fetch_adjusted(data, lambda names: formula_columns(formula, names, extra))
-    coding, rows = learn(formula, extract, outcome, intercept, ranked, event, extra, least)
+    coding, rows = learn(formula, extract, outcome, intercept, ranked, event, extra, least, cause)
     return coding, _design(coding, layout(coding), rows, extract)
 
 
@@ -124,11 +126,12 @@ def _design(
         check_unstacked(extract, rows)
     evaluator = Evaluator(rows, plan.columns, plan.constants)
     x = evaluator.matrix(plan.products)
-    outcome, event = plan.formula.outcome, None
+    outcome, event, entry, competing = plan.formula.outcome, None, None, None
     weighting = extract.drawing.incomplete == "weight"
     sample = weighted_sample(extract, rows, plan) if weighting else read_sample(extract, rows)
     if outcome.op == "Surv":
-        y, event = times_and_events(outcome, evaluator)
+        y, event, competing = times_and_events(outcome, evaluator, coding.cause)
+        entry = entries(outcome, evaluator, y)
     else:
         y = evaluator.finite(outcome)
     y = np.array(y, dtype=np.float64, order="C")
@@ -145,7 +148,7 @@ def _design(
     if extract.only_joined:
         dropped[UNMATCHED] = dropped.get(UNMATCHED, 0) + extract.only_joined
     count = RowCount(read=rows.total + extract.only_joined, used=len(y), dropped=dropped)
-    return Design(
+    design = Design(
         x,
         y,
         extra,
@@ -160,7 +163,10 @@ def _design(
         _strata(plan.formula, extract, rows),
         Origin(extract, rows, plan, reads),
         lacking,
+        entry=entry,
+        competing=competing,
     )
+    return with_spells(design)
 
 
 def _strata(formula: Formula, extract: Extract, rows: Rows) -> Array | None:
@@ -190,7 +196,9 @@ def _own_columns(
     if not (varying := _varying_terms(own)):
         return np.empty((rows.used, 0)), {}
     columns = {**own.columns, adjusters.OUTCOME: Column(values=np.arange(rows.used, dtype=float))}
-    table = Table(replace(own, columns=columns, unmatched=None, adjust_for=(), drawing=Drawing()))
+    table = Table(
+        replace(own, columns=columns, unmatched=None, adjust_for=(), drawing=Drawing(), person=None)
+    )
     design = code_target(adjusters.formula_of(varying), table, outcome="numeric", intercept=False)[1]
     x = design.x
     if len(x) < rows.used:

@@ -44,6 +44,10 @@ class Blur:
         if family.centred:  # only its order counts
             middle = np.partition(outcome, len(outcome) // 2)[len(outcome) // 2]
             outcome = np.sign(outcome - middle) + (0 if design.event is None else 3 * design.event)
+            if design.competing is not None:
+                outcome = outcome + 7 * design.competing
+            if design.entry is not None:
+                outcome = outcome + 13 * (design.entry > np.median(design.entry))
         noise = Noise.of(outcome, design.x, design.deviations)
         for stage in design.sample.response.stages if design.sample.response else ():
             # Other incomplete rows give other weights, which the same noise would let anyone subtract.

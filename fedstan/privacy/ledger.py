@@ -77,9 +77,9 @@ class Ledger:
             os.fsync(file.fileno())
         self.entries.append({**entry, "people": sketches})
 
-    def sketches(self, design: Design) -> Sketches:
+    def sketches(self, design: Design, among: Array | None = None) -> Sketches:
         origin = design.source
-        extract, rows = origin.extract, design.described
+        extract, rows = origin.extract, design.described if among is None else origin.positions[among]
         names = [*origin.plan.needed, *columns_of(design.adjusted_for), *extract.drawing.columns]
         # Imputing again changes many values, which would hide a change of one person.
         names = [name for name in names if name not in extract.filled] or names
