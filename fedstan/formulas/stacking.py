@@ -11,17 +11,17 @@ from fedstan.tables.extract import Extract
 
 _COMPARED, _MOST_COPIES = 200, 200
 _REPEATED = 0.25  # of the rows: those with no imputed value
+CANNOT_POOL = Notice(
+    "Only a target's fit and a source's reply can pool the copies of {imputed_by:option}. Give this step a table with "
+    "one row for each person, such as the original rows with {incomplete:option}.",
+    incomplete="weight",
+)
 
 
 def check_unstacked(extract: Extract, rows: Rows) -> None:
     """By the column that an imputer leaves, or else by rows that come round again."""
     if extract.drawing.imputed_by is not None:
-        raise FedstanError(
-            Notice(
-                "Only a target's fit and a source's reply can pool the copies of {imputed_by:option}. Give this step "
-                "a table with one row for each person."
-            )
-        )
+        raise FedstanError(CANNOT_POOL)
     if extract.stack is not None:
         return
     for name in extract.columns:

@@ -32,7 +32,7 @@ class FittedCurve(NamedTuple):
 
     def covariance(self, sample: Sample) -> Array:
         """Given the score. The prior on c counts as one more observation, whose error is the bias that it causes."""
-        deviations, prior = sample.deviations(sample.totals(self.free.parts())), self.free.response[:, 1]
+        deviations, prior = sample.independent_parts(self.free.parts()), self.free.response[:, 1]
         return deviations @ deviations.T + self.ridge * np.outer(prior, prior)
 
 

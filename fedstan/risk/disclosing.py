@@ -7,11 +7,12 @@ import numpy as np
 from fedstan.common.arrays import Array
 from fedstan.common.dominance import dominant
 from fedstan.common.noise import Noise
-from fedstan.errors import UnsuitableDataError
+from fedstan.errors import FedstanError, UnsuitableDataError
 from fedstan.exchange.disclosure import Disclosure, step_of
 from fedstan.exchange.remarks import stored_warnings
 from fedstan.exchange.summary import Rules
 from fedstan.formulas import Design
+from fedstan.formulas.stacking import CANNOT_POOL
 from fedstan.privacy import ledger
 from fedstan.privacy.blur import Blur
 from fedstan.privacy.counts import account_for, rounded
@@ -32,6 +33,8 @@ class Site:
     """Noise is keyed to the rows and to the exact figure. A request that moves a figure by one person gets fresh noise."""
 
     def __init__(self, rows: Screened, rules: Disclosure) -> None:
+        if rows.design.source.extract.stack is not None:
+            raise FedstanError(CANNOT_POOL)
         rows.enforce()
         self.design, self.coding, self.rules = rows.design, rows.coding, rules
         self.sample, self.exact = rows.design.sample, rules.min_cell == 1
@@ -94,6 +97,8 @@ class Site:
             return
         with ledger.opened(self.rules.ledger) as book:
             sketches = [book.sketches(self.design, rows) for rows in groups]
+            if self.sample.response is not None:  # the weights tell of incomplete rows too
+                sketches.append(book.sketches(self.design))
             for one in sketches:
                 book.check(one, self.rules.min_cell)
             for one in sketches:
