@@ -132,7 +132,7 @@ def combine(
     >>> models = fs.scan.over_taus(fs.Quantile("sbp ~ age + bmi"), [0.25, 0.75])
     >>> target = fs.scan.fit_target(models, groups.pop("Mexican American"), seed=1)
     >>> replies = [fs.scan.respond(target.broadcast, data, site=name) for name, data in groups.items()]
-    >>> len(fs.scan.combine(target, replies).summary())
+    >>> len(fs.scan.combine(target, replies, borrow="partial").summary())
     6
     """
     instance(
@@ -184,7 +184,7 @@ def federate(
     Examples
     --------
     >>> models = fs.scan.over_outcomes(fs.Quantile("y ~ age + bmi"), ["sbp", "waist"])
-    >>> scan = fs.scan.federate(models, groups.pop("Mexican American"), groups, seed=1)
+    >>> scan = fs.scan.federate(models, groups.pop("Mexican American"), groups, seed=1, borrow="partial")
     >>> scan.summary().query("term == 'age'")["outcome"].tolist()
     ['sbp', 'waist']
     """

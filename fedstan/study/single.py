@@ -55,7 +55,7 @@ def combine(broadcast: Broadcast | TargetFit, replies: Iterable[Reply], *, optio
     --------
     >>> target = fs.fit_target(fs.Quantile("sbp ~ age + bmi"), groups.pop("Mexican American"), seed=1)
     >>> replies = [fs.respond(target.broadcast, data, site=name) for name, data in groups.items()]
-    >>> len(fs.combine(target, replies).sites)
+    >>> len(fs.combine(target, replies, borrow="partial").sites)
     5
     """
     mend = Notice(
@@ -95,7 +95,7 @@ def federate(
     Examples
     --------
     >>> model = fs.Rank("diabetes ~ age + waist + hdl + sex")
-    >>> fit = fs.federate(model, target=groups.pop("Mexican American"), sources=groups, seed=1)
+    >>> fit = fs.federate(model, target=groups.pop("Mexican American"), sources=groups, seed=1, borrow="partial")
     >>> bool((fit.summary()["std_error"] < fit.target.summary()["std_error"]).all())
     True
     """

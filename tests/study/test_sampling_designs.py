@@ -198,7 +198,7 @@ def test_an_offset_moves_the_outcome_and_the_prediction():
     by_hand = quick(fs.Quantile("I(y - b / 2 - c) ~ a"), ROWS)
     pd.testing.assert_frame_equal(shifted.summary(), by_hand.summary(), rtol=1e-6)
     np.testing.assert_allclose(
-        shifted.predict(ROWS), by_hand.predict(ROWS) + ROWS["b"] / 2 + ROWS["c"], rtol=1e-6
+        shifted.predict(ROWS), by_hand.predict(ROWS) + ROWS["b"] / 2 + ROWS["c"], atol=1e-6
     )
     np.testing.assert_allclose(shifted.performance(ROWS), by_hand.performance(ROWS), rtol=1e-5)
 
