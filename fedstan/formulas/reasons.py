@@ -31,10 +31,15 @@ def absent(values: Array) -> Array:
     return np.isnan(values) if values.dtype.kind == "f" else values < 0
 
 
+def _finite(values: Array) -> Array:
+    finite = np.isfinite(values)
+    return values if finite.all() else values[finite]
+
+
 def main_effects(values: Array) -> list[Array]:
     """A number in standard deviations, or an indicator for each level. They are 0 where it is missing."""
-    gone = absent(values)
     if values.dtype.kind != "f":
+        gone = values < 0
         levels = np.flatnonzero(np.bincount(values[~gone]))
         # More are matched sets or the like, with too few people each to have a chance of their own.
         if not 1 < len(levels) <= MAX_TERMS + 1:
@@ -42,13 +47,12 @@ def main_effects(values: Array) -> list[Array]:
         # No level is the reference, so that the penalty treats them alike.
         indicators = (values == level for level in levels[int(len(levels) == 2) :])
         return [np.where(gone, 0.0, one - one[~gone].mean()) for one in indicators]
-    gone |= np.isinf(values)
-    held = values[~gone] if gone.any() else values
-    if not len(held) or not (spread := held.std()) > 0:
+    if not len(held := _finite(values)) or held.min() == held.max():
         return []
     z = values - held.mean()
-    z /= spread
-    z[gone] = 0
+    if len(held) < len(z):
+        z[~np.isfinite(z)] = 0
+    z *= np.sqrt(len(held) / (z @ z))
     return [z if len(few_values(held)) == 2 else np.clip(z, -_FURTHEST, _FURTHEST, out=z)]
 
 
@@ -64,10 +68,9 @@ def reasons(
     features[0], crossing = 1.0, list[Array]()
 
     def of(name: str, values: Array) -> Iterator[tuple[Array, float]]:
-        bends = values.dtype.kind == "f" and len(few_values(values[~np.isnan(values)])) != 2
         for z in main_effects(values):
             yield z, _MAIN
-            if bends:
+            if values.dtype.kind == "f" and len(few_values(_finite(values))) != 2:
                 bend = np.sqrt(1 + z * z)
                 yield bend, _MAIN if name in outcome else _FURTHER
                 z = z / bend  # bounded, so that a product of two far values makes no great weight

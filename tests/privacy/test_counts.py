@@ -198,12 +198,14 @@ def test_the_checkers_table_has_a_line_for_every_field_that_comes_from_the_data(
     rows.loc[100:109, "bmi"] = np.nan
     table = fs.Table(rows, weights="w", adjust_for=["own"])
     broadcast = fs.fit_target(fs.Quantile("y ~ bmi + rare"), table, **FAST).broadcast
-    lines = pd.DataFrame(items(parts_of(broadcast)[0]))
+    treated = broadcast.summary.model_copy(update={"reweighted": True, "copies": 5, "lacking": ("bmi",)})
+    lines = pd.DataFrame(items(parts_of(broadcast)[0]._replace(summary=treated)))
     starts = {
         "rows": "Rows left out: bmi", "score": "Estimate", "curvature": "Curvature", "score_variance": "Score variance",
         "explained": "Fit of", "information": "Information", "rises": "Tests of infinite", "drawn": "Clusters",
         "uninformed": "Terms lacking", "adjusted_for": "Terms lacking", "performance": "Performance",
-        "characteristics": "Table 1: bmi",
+        "characteristics": "Table 1: bmi", "reweighted": "Weighted for missing", "copies": "Imputed copies",
+        "lacking": "Optional columns",
     }  # fmt: skip
     assert starts.keys() == Summary.model_fields.keys() - {"repaired", "unidentified", "ties_spread", "rules"}
     assert [start for start in starts.values() if not lines["item"].str.startswith(start).any()] == []

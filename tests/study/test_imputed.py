@@ -129,7 +129,7 @@ def test_stacked_copies_never_pass_as_independent_rows(sent, long):
     for step in (lambda d: answer(sent, d), lambda d: fs.fit_target(MEDIAN, d, **FAST)):
         with pytest.raises(fs.FedstanError, match=r"imputed_by='\.imp'"):
             step(long)
-    for rows in (long, long.sort_values([".id", ".imp"])):
+    for rows in (long, long.sort_values([".id", ".imp"], kind="stable")):
         with pytest.warns(fs.FedstanWarning, match="same people several times"):
             answer(sent, rows.drop(columns=[".imp", ".id"]))
     assert not fs.respond(sent, long[long[".imp"] == 1], site="s").warnings
