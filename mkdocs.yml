@@ -14,6 +14,7 @@ nav:
       - vignettes/biobank-python.md
       - vignettes/biobank-r.md
       - vignettes/survival-and-surveys.md
+      - vignettes/risk-model.md
       - vignettes/study.md
       - A guide for source sites: vignettes/source-site.md
       - vignettes/custom-objective.md
@@ -24,6 +25,7 @@ nav:
       - docs/designs.md
       - docs/intervals.md
       - docs/results.md
+      - docs/risks.md
       - docs/scan.md
       - docs/simulation.md
       - docs/privacy.md

@@ -125,6 +125,7 @@ def table(replications):
     ]
     error = np.sqrt(0.95 * 0.05 / replications)
     return markdown(header, rows) + (
-        f"\n\nThe Monte Carlo error of one coefficient's or one person's coverage is {error:.3f} near 0.95, and less for "
+        "\n\nThe Monte Carlo error of one coefficient's or one person's coverage is "
+        f"{error:.3f} near 0.95, and less for "
         f"their mean. Studies refused: {refused}."
     )

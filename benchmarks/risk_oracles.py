@@ -79,10 +79,17 @@ def _lines(study, dcurves):
 
 
 NAMES = {
-    "auc": "AUC", "auc_error": "Its standard error", "brier": "Brier score", "brier_error": "Its standard error",
-    "slope": "Calibration slope", "observed_expected": "Observed / expected", "observed_expected_error": "Its standard error",
-    "c": "C index", "risks": "Regression's risks, 50 people", "benefit": "Net benefit, every threshold",
-}  # fmt: skip
+    "auc": "AUC",
+    "auc_error": "Its standard error",
+    "brier": "Brier score",
+    "brier_error": "Its standard error",
+    "slope": "Calibration slope",
+    "observed_expected": "Observed / expected",
+    "observed_expected_error": "Its standard error",
+    "c": "C index",
+    "risks": "Regression's risks, 50 people",
+    "benefit": "Net benefit, every threshold",
+}
 
 
 def table(folder, dcurves):

@@ -39,7 +39,8 @@ class Study:
 def _breast():
     code = """kept <- c('site', 'days', 'event', 'age', 'nodes', 'pgr', 'hormon', 'grade')
     a <- transform(survival::gbsg, site = 'Germany', days = rfstime, event = status)
-    b <- transform(survival::rotterdam, site = 'Rotterdam', days = ifelse(recur == 1, rtime, dtime), event = pmax(recur, death))
+    b <- transform(survival::rotterdam, site = 'Rotterdam', days = ifelse(recur == 1, rtime, dtime),
+                   event = pmax(recur, death))
     write.csv(rbind(a[kept], b[b$nodes > 0, kept]), stdout(), row.names = FALSE)"""
     return pd.read_csv(
         io.BytesIO(subprocess.run(["Rscript", "-e", code], capture_output=True, check=True).stdout)
@@ -75,23 +76,38 @@ def studies(folder):
     )
     metabric["status"] = metabric["vital"].map({"Living": 0, "Died of Disease": 1, "Died of Other Causes": 2})
     return {
-        "GUSTO-I, death by day 30": Study(gusto, largest(gusto, 5), "day30 ~ age + pmin(sysbp, 120) + pulse + I(Killip != 'I') + I(miloc == 'Anterior') + pmi"),
-        "IST, death": Study(ist, largest(ist, 3), "DIED ~ AGE + RSBP + RDELAY + I(RCONSC != 'F') + SEX + total"),
+        "GUSTO-I, death by day 30": Study(
+            gusto,
+            largest(gusto, 5),
+            "day30 ~ age + pmin(sysbp, 120) + pulse + I(Killip != 'I') + I(miloc == 'Anterior') + pmi",
+        ),
+        "IST, death": Study(
+            ist, largest(ist, 3), "DIED ~ AGE + RSBP + RDELAY + I(RCONSC != 'F') + SEX + total"
+        ),
         "NHANES, diabetes": Study(nhanes, largest(nhanes, 4), "diabetes ~ age + sbp + dbp + egfr + sex"),
         "NHANES, death from 60 to 80 (late entry)": Study(
             deaths.query("entry >= 50 and exit > 60"),
             largest(deaths, 3),
-            "Surv(entry, exit, mortstat) ~ BMI + Gender + I(Diabetes == 'Yes') + I(SmokeCigs == 'Current') + MobilityProblem",
+            "Surv(entry, exit, mortstat) ~ BMI + Gender + I(Diabetes == 'Yes') + "
+            "I(SmokeCigs == 'Current') + MobilityProblem",
             times=(80,),
             start=60,
         ),
         "METABRIC, cancer death by 10 years (competing)": Study(
-            metabric, largest(metabric, 1), "Surv(months, status) ~ age + log1p(size) + grade + log1p(nodes) + er + her2", {"cause": 1, "horizon": 120}, (120,)
+            metabric,
+            largest(metabric, 1),
+            "Surv(months, status) ~ age + log1p(size) + grade + log1p(nodes) + er + her2",
+            {"cause": 1, "horizon": 120},
+            (120,),
         ),
         "GBSG and Rotterdam, relapse or death by 5 years": Study(
-            _breast(), ["Germany", "Rotterdam"], "Surv(days, event) ~ log(nodes) + log1p(pgr) + age + hormon + grade", {"horizon": 1826}, (1826,)
+            _breast(),
+            ["Germany", "Rotterdam"],
+            "Surv(days, event) ~ log(nodes) + log1p(pgr) + age + hormon + grade",
+            {"horizon": 1826},
+            (1826,),
         ),
-    }  # fmt: skip
+    }
 
 
 def split(study, seed):

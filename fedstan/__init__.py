@@ -30,9 +30,28 @@ if TYPE_CHECKING:
     from fedstan.tables.table import Table
 
 __all__ = [
-    "Broadcast", "Custom", "Disclosure", "FedstanError", "FedstanWarning", "Fit", "Quantile", "Rank", "Reply",
-    "Settings", "Table", "TargetFit", "check", "combine", "federate", "fit_target", "load", "meta_analyse", "respond",
-    "RiskModel", "Validation", "validate",
+    "Broadcast",
+    "Custom",
+    "Disclosure",
+    "FedstanError",
+    "FedstanWarning",
+    "Fit",
+    "Quantile",
+    "Rank",
+    "Reply",
+    "RiskModel",
+    "Settings",
+    "Table",
+    "TargetFit",
+    "Validation",
+    "check",
+    "combine",
+    "federate",
+    "fit_target",
+    "load",
+    "meta_analyse",
+    "respond",
+    "validate",
 ]  # fmt: skip
 
 # Names are imported on first use, so that `import fedstan` and `fedstan --help` are instant.

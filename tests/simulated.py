@@ -60,7 +60,7 @@ def incidence(rows, time, share=0.6):
 
 
 def followed(rng, n, *, share=0.6, late=False):
-    """Cause 1 has that `share` of the events at a score of zero. With `late`, only those who last until entry are seen."""
+    """Cause 1 has that `share` of the events at a score of zero. If `late`, people must last until their entry."""
     rows = pd.DataFrame(rng.normal(size=(6 * n, 3)), columns=["a", "b", "c"])
     chance, ratio = rng.random(6 * n), np.exp(rows.to_numpy() @ RATES)
     first = chance < incidence(rows, np.inf, share)

@@ -166,5 +166,5 @@ def report(
     check_outputs([out], [fit, risk, *(validations or ())])
     found = with_labels(shown(_opened(fit, "fit"), level, interval), labels_in(labels))
     checks = [_opened(path, "validation") for path in validations or ()]
-    write_report(found, out, *for_report(found.broadcast, risk and _opened(risk, "risk"), checks))
+    write_report(found, out, *for_report(found.broadcast, _opened(risk, "risk") if risk else None, checks))
     announce(f"Wrote {out}")

@@ -6,7 +6,11 @@ from typing import Any
 from fedstan.notice import UNSAID, Voice, parts_of_call
 from fedstan.vocabulary import option_named
 
-_PHRASES = {"with data=": "with --performance"}
+_PHRASES = {
+    "with data=": "with --performance",
+    "calibrate": "fedstan calibrate",
+    "fs.validate": "fedstan validate",
+}
 _FLAGS = {"data": "--performance"}
 
 

@@ -7,6 +7,7 @@ from fedstan.display.content import Grid, Section
 from fedstan.display.formatting import listed, percent, plain
 from fedstan.display.risk_tables import figures, multiplier
 from fedstan.exchange.risk_messages import RiskRecord, ValidationRecord
+from fedstan.formulas.coding import layout
 
 _MEASURES = {
     "auc": "AUC",
@@ -55,10 +56,8 @@ def _formula(model: RiskRecord, label: Callable[[str], str]) -> Section:
         "centre, multiply by its coefficient, and add up, to get the score u.",
         Grid(["Term", "Centre", "Coefficient"], terms),
     ]
-    constants = (*coding.scalings, *coding.polynomials, *coding.splines)
-    if defined := [
-        line for line in coding.describe() if line.startswith(tuple(one.name for one in constants))
-    ]:
+    constants = tuple(layout(coding).constants)
+    if defined := [line for line in coding.describe() if line.startswith(constants)]:
         parts.append(list(map(plain, defined)))
     parts += [
         steps,
@@ -91,7 +90,8 @@ def _comparison(model: RiskRecord, level: float) -> Section:
                 verdicts.append(f"{'better' if (change > 0) == (name == 'auc') else 'worse'} in its {line}")
     verdict = f"The risk model is {listed(verdicts)}." if verdicts else "No difference is beyond chance."
     note = (
-        f"The other model is {usual} regression on the same terms, fitted to these people alone. Both were cross-validated "
+        f"The other model is {usual} regression on the same terms, "
+        "fitted to these people alone. Both were cross-validated "
         "in ten folds, so neither is flattered by its own rows. The sources' estimates and weights were held fixed, "
         "and the intervals ignore the variation between refits. A higher AUC and a lower Brier score are better. "
     )

@@ -39,7 +39,7 @@ def plot(checks: Sequence[ValidationRecord], kind: str, path: PathLike | None, l
     down = -(-len(times) // across)
     with styled():
         figure = new_figure(down * (4.5 if across == 1 else 3.4) + 0.2 * (len(series) // 4))
-        styles = [
+        styles: list[dict] = [
             {"color": colour, "marker": marker, "markersize": 3.5, "linewidth": 1.1}
             for _, colour, marker in zip(series, cycle(_COLOURS), cycle("os^Dv"))
         ]

@@ -50,7 +50,7 @@ def read_events(name: str, column: Column, target: ColumnCoding | None = None) -
 
 
 def read_causes(name: str, column: Column, cause: int, *, at_target: bool = False) -> Array:
-    """0 for a censored time, 1 for the event of interest and 2 for a competing one. What is no code stays as it is."""
+    """0 for a censored time, 1 for the event of interest and 2 for a competing one. A non-code stays."""
     if column.kind == "text" and not (column.all_numbers or column.logical):
         raise FedstanError(
             Notice(
@@ -66,7 +66,8 @@ def read_causes(name: str, column: Column, cause: int, *, at_target: bool = Fals
         if (side := _side_of_label(text)) is not None and side != (code != 0) and (values == code).any():
             raise FedstanError(
                 Notice(
-                    "The file labels {code} in the status {name!r} as {text!r}, but only 0 is a censored time, and every "
+                    "The file labels {code} in the status {name!r} as {text!r}, "
+                    "but only 0 is a censored time, and every "
                     "other code an event. Recode it with {levels:option}.",
                     code=label(code),
                     name=name,
@@ -85,7 +86,8 @@ def read_causes(name: str, column: Column, cause: int, *, at_target: bool = Fals
     if not (values == 0).any():
         warn(
             Notice(
-                "The status {name!r} holds no 0, so no time was taken as censored. If a code means that, recode it to 0 "
+                "The status {name!r} holds no 0, so no time was taken as censored. "
+                "If a code means that, recode it to 0 "
                 "with {levels:option}.",
                 name=name,
             )
@@ -196,8 +198,10 @@ def entries(outcome: Node, evaluator: Evaluator, exits: Array) -> Array | None:
     if (faulty := exits <= entry).any():
         raise FedstanError(
             Notice(
-                "The exit {exit:term} is before the entry {entry:term} in {before:,} rows and equal to it in {equal:,}, "
-                "first in row {row:,}. Both must be on one time scale, with the exit later. Correct or remove those rows.",
+                "The exit {exit:term} is before the entry {entry:term} in {before:,} rows and "
+                "equal to it in {equal:,}, "
+                "first in row {row:,}. Both must be on one time scale, with the exit later. "
+                "Correct or remove those rows.",
                 exit=outcome.args[1].text,
                 entry=outcome.args[0].text,
                 before=np.count_nonzero(exits < entry),
@@ -218,8 +222,10 @@ def times_and_events(
         if (unknown := ~np.isin(status, (0, 1, 2))).any():
             raise FedstanError(
                 Notice(
-                    "The status {event:term} holds {codes} in {count:,} of its rows, but a cause is a whole number from "
-                    "1, and 0 is a censored time. Recode them with {levels:option}, or declare them with {missing:option}.",
+                    "The status {event:term} holds {codes} in {count:,} of its rows, "
+                    "but a cause is a whole number from "
+                    "1, and 0 is a censored time. Recode them with {levels:option}, "
+                    "or declare them with {missing:option}.",
                     event=event.text,
                     codes=listing(map(label, np.unique(status[unknown])), 5),
                     count=np.count_nonzero(unknown),

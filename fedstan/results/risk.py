@@ -137,9 +137,9 @@ def rules_of(disclosure: Disclosure | None) -> Disclosure:
     return disclosure
 
 
-def by_row_and_time(predicted: pd.DataFrame) -> pd.DataFrame:
+def by_row_and_time(predicted: pd.Series | pd.DataFrame) -> pd.DataFrame:
     """Risks with their intervals as one flat table, for R and for CSV. Rows count from 1."""
-    table = predicted.set_axis(pd.RangeIndex(1, len(predicted) + 1, name="row"))
+    table = pd.DataFrame(predicted).set_axis(pd.RangeIndex(1, len(predicted) + 1, name="row"))
     if table.columns.nlevels == 1:
         return table.reset_index()
     tables = {time: table[time] for time in table.columns.unique("time")}

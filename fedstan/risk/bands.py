@@ -58,7 +58,7 @@ def thresholds(site: Site, outcome: Outcome, risk: Array, among: Array, kept: li
 
 
 def bands(site: Site, outcome: Outcome, risk: Array, among: Array, kept: list[float]) -> list[Band]:
-    """About equal groups for a calibration curve. They share the thresholds' edges, so no smaller group lies between."""
+    """About equal groups for a calibration curve. Their edges are thresholds, so no small group lies between."""
     count = int(np.clip(np.count_nonzero(outcome.case & among) // _CASES_IN_A_BAND, 2, _MOST_BANDS))
     below = np.array([np.mean(risk[among] < edge) for edge in kept])
     nearest = {kept[int(np.argmin(np.abs(below - k / count)))] for k in range(count + 1)}

@@ -1,6 +1,7 @@
 """From a fitted score and a site's rows to the file of a risk model."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -81,7 +82,7 @@ def _standardised(site: Site, coefficients: Array) -> tuple[Array, float]:
     return np.array(means), moments("The score", design.x @ coefficients)[1]
 
 
-def _curve(site: Site, outcome: Outcome, u: Array, moves: Array, spent: float) -> dict[str, object]:
+def _curve(site: Site, outcome: Outcome, u: Array, moves: Array, spent: float) -> dict[str, Any]:
     """`moves` holds the change in each row's score for a standard error of each coordinate."""
     fitted = fit_curve(outcome, u, spent)
     if not fitted.shape[1] > 0:
@@ -142,7 +143,7 @@ def calibrated(score: Score, data: Data, times: Times, start: float | None, rule
         u, moves = np.einsum("ij,j->i", centred, coefficients), (centred @ loadings).T
         curves = [_curve(site, one, u, moves, each) for one, each in zip(found, spent, strict=True)]
         try:
-            comparisons: Sequence[object] = compare(score, site, found, spent)
+            comparisons: Sequence[Any] = compare(score, site, found, spent)
         except (UnsuitableDataError, np.linalg.LinAlgError) as error:
             warn(
                 f"There is no comparison with regression, since nine tenths of the rows could not be fitted: {error}"

@@ -29,7 +29,7 @@ def fingerprint(design: Design) -> int:
 
 
 class Site:
-    """Noise is keyed to the rows and to the exact figure. A request that moves a figure by one person gets fresh noise."""
+    """Noise is keyed to the rows and to the exact figure, so a figure that one person moves gets fresh noise."""
 
     def __init__(self, rows: Screened, rules: Disclosure) -> None:
         rows.enforce()

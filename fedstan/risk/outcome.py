@@ -64,7 +64,7 @@ class Outcome:
 class OutcomeByTime(Outcome):
     """The masses are Aalen and Johansen's. Without late entry they are the inverse chances of being uncensored.
 
-    With S the Kaplan-Meier estimate for events of any kind and Y the weight at risk, a row of weight w that has an event
+    With S the Kaplan-Meier estimate for events of any kind and Y the weight at risk, a row of weight w with an event
     at T has the mass w S(T-) / Y(T). Those who are followed to the stated time share the rest.
     """
 

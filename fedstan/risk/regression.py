@@ -113,7 +113,7 @@ def regress(outcome: Outcome, columns: Array, ridge: Array | float = 1e-9) -> Re
         step = inverse @ (gradient := here.gradient - ridge * slopes)
         if step @ gradient < 1e-16:
             return Regressed(slopes, here, inverse)
-        step *= _LONGEST / max(np.std(step @ columns), _LONGEST)
+        step *= _LONGEST / max(float(np.std(step @ columns)), _LONGEST)
         floor = here.value - ridge @ slopes**2 / 2 - 1e-9 * (1 + abs(here.value))
         while (there := profile(outcome, columns, slopes + step)).value - ridge @ (
             slopes + step

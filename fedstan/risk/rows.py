@@ -93,7 +93,8 @@ def shortfall(found: list[Outcome], among: Array, sample: Sample, min_cell: int)
     for before, after in pairwise(found):
         if 0 < sample.people(after.case & ~before.case & among) < min_cell:
             return Notice(
-                "Fewer than {min_cell:name} people have the event between two of the {times:option}, so the two figures "
+                "Fewer than {min_cell:name} people have the event between two of the "
+                "{times:option}, so the two figures "
                 "together would describe them. Calibrate with times further apart."
             )
     return None

@@ -32,7 +32,8 @@ def _fault(site: Site, found: list[Outcome], linear: Array, among: Array, *, tim
         return "Everyone here has the same risk, so the model cannot be checked. Check the predictors."
     if any(site.decided_by_few(values, among) for values in (*linear, *to_risk(linear, timed=timed))):
         return Notice(
-            "Fewer than {min_cell:name} people have risks far from everyone else's, so the figures would describe them. "
+            "Fewer than {min_cell:name} people have risks far from everyone else's, "
+            "so the figures would describe them. "
             "Check their predictors, and the risk model's formula."
         )
     return None
@@ -66,7 +67,8 @@ def _subgroups(
         del shown[min(shown, key=lambda name: (shown[name].sum(), name))]
     if hidden := [name for name in groups if name not in shown]:
         tell(
-            f"The subgroups {listing(hidden)} of {by!r} are left out. They have too few people with or without the event, "
+            f"The subgroups {listing(hidden)} of {by!r} are left out. "
+            "They have too few people with or without the event, "
             "or would give away such a group by subtraction. Merge small groups to see them."
         )
     return dict(sorted(shown.items()))
@@ -92,8 +94,8 @@ def _checked(
         time=time,
         people=site.count(among),
         events=site.count(among & outcome.case),
-        bands=bands.bands(site, outcome, risk, among, edges),
-        thresholds=bands.thresholds(site, outcome, risk, among, edges),
+        bands=tuple(bands.bands(site, outcome, risk, among, edges)),
+        thresholds=tuple(bands.thresholds(site, outcome, risk, among, edges)),
         **figures,
     )
 
@@ -132,7 +134,7 @@ def validated(
         risk=model.id,
         apparent=fingerprint(site.design) == model.fingerprint,
         by=by,
-        checks=checks,
+        checks=tuple(checks),
         freedom=site.freedom,
         rules=site.stated_rules,
         warnings=site.warnings(said),

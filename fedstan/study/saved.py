@@ -13,7 +13,7 @@ from fedstan.runtime.files import PathLike
 
 
 def load(path: PathLike) -> Any:
-    """Read a saved broadcast, reply, fit, scan, risk model or validation, after checking it. Nothing in a file is ever run.
+    """Read any file that fedstan saved, after checking it. Nothing in a file is ever run.
 
     Examples
     --------

@@ -17,7 +17,8 @@ fed_rank(
   scale = "standardized",
   event = NULL,
   site_specific = character(),
-  horizon = NULL
+  horizon = NULL,
+  cause = NULL
 )
 }
 \arguments{
@@ -41,6 +42,9 @@ or case/control.}
 
 \item{horizon}{For censored times: count events up to this time, with Uno's weights. By default every pair
 whose order is known counts once, as in Harrell's C.}
+
+\item{cause}{For competing risks: the status code of the event of interest. Then 0 is a censored time, and
+every other code is a competing event.}
 }
 \value{
 A model for \code{\link[=fit_target]{fit_target()}} or \code{\link[=federate]{federate()}}. Making one does not start Python.

@@ -16,7 +16,15 @@
   ...
 )
 
-write_report(fit, path, level = 0.95, interval = NULL, labels = NULL)
+write_report(
+  fit,
+  path,
+  level = 0.95,
+  interval = NULL,
+  labels = NULL,
+  risk = NULL,
+  validations = list()
+)
 }
 \arguments{
 \item{x}{From \code{\link[=fit_target]{fit_target()}}, \code{\link[=combine_sites]{combine_sites()}} or \code{\link[=federate]{federate()}}.}
@@ -40,6 +48,10 @@ variable labels of the target's data.}
 \item{...}{Must be empty.}
 
 \item{fit}{From \code{\link[=combine_sites]{combine_sites()}} or \code{\link[=federate]{federate()}}, for one model or a list of them.}
+
+\item{risk}{From \code{\link[=calibrate_risk]{calibrate_risk()}}. The report then gives its formula, and compares it with regression.}
+
+\item{validations}{A list from \code{\link[=validate_risk]{validate_risk()}}, which the report shows side by side.}
 }
 \value{
 The path, or \code{NULL} without one, invisibly.

@@ -20,7 +20,8 @@ SINGLE = ["quantile", "rank", "literal", "custom"]
 
 def test_every_format_has_a_sample_of_each_version():
     kept = {(d["format"], d["version"]) for d in (json.loads(path.read_text()) for path in FILES)}
-    assert {(name, version) for name in FORMATS for version in range(1, LATEST + 1)} <= kept
+    first = {name: kind.model_fields["version"].default for name, kind in FORMATS.items()}
+    assert {(name, version) for name in FORMATS for version in range(first[name], LATEST + 1)} <= kept
 
 
 @pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name}/{path.name}")

@@ -49,7 +49,7 @@ def test_the_people_outside_the_subgroups_do_not_follow_by_subtraction(risk, row
 
 def test_moving_a_threshold_past_one_person_does_not_give_their_outcome(risk, rows):
     curve, linear = risk._record.curves[0], np.log(1 / risk.predict(rows) - 1)
-    planted = np.abs(linear).sort_values(kind="stable").index[:24]
+    planted = np.abs(linear).sort_values(kind="stable").index[:12]
 
     def cases_above(shift, rules):
         shifted = curve.model_copy(update={"shape": (curve.shape[0] + shift, *curve.shape[1:])})

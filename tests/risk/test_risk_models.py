@@ -4,6 +4,7 @@ import pickle
 import re
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ from typer.testing import CliRunner
 import fedstan as fs
 from fedstan.cli import app
 
+SAMPLES = Path(__file__).parents[1] / "samples"
 BOTH = fs.Rank("Surv(entry, time, status) ~ a + b + c", cause=1)
 QUICK, EXACT = {"seed": 1, "sampler": "metropolis"}, fs.Disclosure(min_cell=1)
 
@@ -118,14 +120,22 @@ def test_a_level_with_no_case_leaves_its_risk_unbounded_below():
         (lambda rows, fit, risk: fs.validate(risk, rows, site="s", by="a"), "Use a column of bands"),
         (lambda rows, fit, risk: fs.validate(risk, rows, site="s", by="absent"), "absent"),
         (lambda rows, fit, risk: fs.validate(fit, rows, site="s"), "result of calibrate"),
-        (lambda rows, fit, risk: fs.fit_target(fs.Quantile("a ~ b"), rows, **QUICK).calibrate(rows), "Only a rank"),
-        (lambda rows, fit, risk: fit.report("r.html", validations=[fs.validate(risk, rows, site="s")]), "risk="),
         (
-            lambda rows, fit, risk: fit.report("r.html", risk=fit.calibrate(rows, 1), validations=[fs.validate(risk, rows, site="s")]),
+            lambda rows, fit, risk: fs.load(SAMPLES / "v1" / "quantile-fit.json").calibrate(rows),
+            "Only a rank",
+        ),
+        (
+            lambda rows, fit, risk: fit.report("r.html", validations=[fs.validate(risk, rows, site="s")]),
+            "risk=",
+        ),
+        (
+            lambda rows, fit, risk: fit.report(
+                "r.html", risk=fit.calibrate(rows, 1), validations=[fs.validate(risk, rows, site="s")]
+            ),
             "another risk model",
         ),
     ],
-)  # fmt: skip
+)
 def test_what_cannot_be_estimated_is_refused(study, step, message):
     with pytest.raises(fs.FedstanError, match=message):
         step(study[0], *study[2:])

@@ -99,19 +99,43 @@ def test_codes_are_not_read_as_rs_one_and_two():
 @pytest.mark.parametrize(
     ("model", "change", "message"),
     [
-        (BOTH, lambda r: r.assign(time=r["time"].mask(r.index == 4, 0), entry=r["entry"] + 1e-9), "before the entry.*row 5"),
+        (
+            BOTH,
+            lambda r: r.assign(time=r["time"].mask(r.index == 4, 0), entry=r["entry"] + 1e-9),
+            "before the entry.*row 5",
+        ),
         (BOTH, lambda r: r.assign(time=r["time"].mask(r.index < 2, r["entry"])), "equal to it in 2"),
         (BOTH, lambda r: r.assign(status=r["status"] * 2), "No row has cause=1"),
         (BOTH, lambda r: r.assign(status=r["status"].mask(r.index < 3, -9)), "'-9' in 3 of its rows"),
-        (BOTH, lambda r: r.assign(status=r["status"].map({0: "alive", 1: "cancer", 2: "other"})), "Give each a code"),
+        (
+            BOTH,
+            lambda r: r.assign(status=r["status"].map({0: "alive", 1: "cancer", 2: "other"})),
+            "Give each a code",
+        ),
         (LATE, lambda r: r, "names its code in cause="),
-        (BOTH, lambda r: fs.Table(pd.concat([s := split(r), s[:1]]), id="id"), r"1 of the IDs \('0'\), spells overlap"),
-        (BOTH, lambda r: fs.Table(split(r).assign(status=np.arange(900) % 3), id="id"), "a spell follows an event"),
-        (BOTH, lambda r: fs.Table(split(r).assign(g=np.arange(900) // 9), id="id", cluster_by="g"), "two clusters"),
-        (BOTH, lambda r: r.assign(entry=r["entry"] + 9 * (r.index > 3), time=r["time"] + 9 * (r.index > 3)), "Start follow-up after"),
+        (
+            BOTH,
+            lambda r: fs.Table(pd.concat([s := split(r), s[:1]]), id="id"),
+            r"1 of the IDs \('0'\), spells overlap",
+        ),
+        (
+            BOTH,
+            lambda r: fs.Table(split(r).assign(status=np.arange(900) % 3), id="id"),
+            "a spell follows an event",
+        ),
+        (
+            BOTH,
+            lambda r: fs.Table(split(r).assign(g=np.arange(900) // 9), id="id", cluster_by="g"),
+            "two clusters",
+        ),
+        (
+            BOTH,
+            lambda r: r.assign(entry=r["entry"] + 9 * (r.index > 3), time=r["time"] + 9 * (r.index > 3)),
+            "Start follow-up after",
+        ),
         (fs.Rank("Surv(time, status == 1) ~ a + b"), lambda r: fs.Table(split(r), id="id"), "duplicate IDs"),
     ],
-)  # fmt: skip
+)
 def test_faulty_rows_are_named(model, change, message):
     with pytest.raises(fs.FedstanError, match=message):
         fs.fit_target(model, change(followed(np.random.default_rng(0), 300, late=True)), **QUICK)

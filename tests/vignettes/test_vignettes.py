@@ -47,6 +47,7 @@ def test_every_vignette_is_tested_and_indexed_and_its_links_lead_somewhere():
         "biobank-r",
         "custom-objective",
         "getting-started",
+        "risk-model",
         "study",
         "survival-and-surveys",
     ]
@@ -117,6 +118,13 @@ def test_survival_times_and_surveys(tmp_path):
     run("survival-and-surveys", tmp_path, r=save)
     assert signs(fs.load(tmp_path / "score.json").summary()) == [1, -1, 0, -1]
     assert holds(fs.load(tmp_path / "schools.json").summary(), np.loadtxt(tmp_path / "all")).all()
+
+
+def test_a_risk_model_for_a_paper(tmp_path):
+    run("risk-model", tmp_path)
+    assert "No difference is beyond chance" in " ".join(repr(fs.load(tmp_path / "score.json")).split())
+    assert (fs.load(tmp_path / "rotterdam.json").summary().loc["auc", "conf_low"] > 0.5).all()
+    assert "Germany (apparent)" in (tmp_path / "report.html").read_text()
 
 
 def test_the_study_between_institutions_and_the_guide_for_a_source(tmp_path):

@@ -62,7 +62,8 @@ def pairs_in_words(coding: Coding, horizon: float | None) -> str:
         said[0] += "." if horizon is None else f", up to a horizon of {horizon:g}."
     if coding.cause is not None:
         said.append(
-            f"The event of interest was cause {coding.cause}. People with a competing event remained controls, weighted "
+            f"The event of interest was cause {coding.cause}. "
+            "People with a competing event remained controls, weighted "
             "by their chance of still being observed, so the score orders the cumulative incidence."
         )
     return " ".join(said)
@@ -349,7 +350,8 @@ class Rank(Model):
     formula
         Such as ``"diabetes ~ age + waist + sex"``, with two terms or more, one of them continuous. There is no
         intercept. A higher score means a higher outcome, or with ``"Surv(time, event) ~ ..."`` an earlier event.
-        ``Surv(entry, exit, event)`` is for follow-up that starts late. A term ``strata(centre)`` compares only rows of one centre.
+        ``Surv(entry, exit, event)`` is for follow-up that starts late.
+        A term ``strata(centre)`` compares only rows of one centre.
     scale
         Only the score's direction is identified. ``"standardized"`` reports it with unit length per target
         standard deviation, ``"unit"`` with unit length in the data's units, and a term's name with that

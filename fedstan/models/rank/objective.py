@@ -114,7 +114,7 @@ class Discordance(Objective):
         fit, covariance, _ = self._regression.fit(self._bulk, self.covariance)
         return fit, np.linalg.cholesky(covariance)
 
-    def optimum(self, points: Points, start: Array | None = None) -> Optimum:
+    def optimum(self, points: Points | None, start: Array | None = None) -> Optimum:
         simple, root = self.start
         return rank_optimum(
             self.columns, self.compared, self.chart(simple).whitened(root), self.covariance, start

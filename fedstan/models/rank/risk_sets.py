@@ -118,7 +118,8 @@ class ProductLimit(NamedTuple):
             raise UnsuitableDataError(
                 Notice(
                     "At time {time:g} an event falls among only {count:.0f} at risk, who would stand for all who enter "
-                    "later. Start follow-up after that time: raise the earlier entries, and remove rows that end by then.",
+                    "later. Start follow-up after that time: raise the earlier entries, "
+                    "and remove rows that end by then.",
                     time=rows.exit[rows.ended & (grid.stop - 1 == np.flatnonzero(thin)[-1])][0],
                     count=count[thin][-1],
                 )
