@@ -53,14 +53,8 @@ def studies(folder):
         return rows.assign(site=rows[site].astype(str)).dropna(subset=list(needed))
 
     def largest(rows, count):
-        return (
-            rows["site"]
-            .value_counts()
-            .sort_index()
-            .sort_values(ascending=False, kind="stable")
-            .index[:count]
-            .tolist()
-        )
+        sizes = rows["site"].value_counts()
+        return sorted(sizes.index, key=lambda site: (-sizes[site], site))[:count]
 
     gusto, ist = read("gusto", "regl"), read("ist", "COUNTRY", "DIED")
     ist["total"] = ist["STYPE"] == "TACS"

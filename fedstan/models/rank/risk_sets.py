@@ -94,7 +94,7 @@ class Grid:
 
 def _count_up_to(times: Array, values: Array) -> Array:
     """A search for values in order stays in the processor's cache, which more than pays for the sort."""
-    order, out = np.argsort(values), np.empty(len(values), int)  # equal values get equal counts in any order
+    order, out = np.argsort(values), np.empty(len(values), int)  # ties are given equal counts in any order
     out[order] = np.searchsorted(times, values[order], "right")
     return out
 
