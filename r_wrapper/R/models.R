@@ -65,7 +65,9 @@ fed_rank <- function(formula, scale = "standardized", event = NULL, site_specifi
     abort("event must be one value of the outcome.")
   }
   event <- if (!is.null(event)) as.character(event)
-  new_model("rank", formula, site_specific, scale = unname(scale), event = event, horizon = horizon, cause = cause)
+  new_model("rank", formula, site_specific,
+    scale = unname(scale), event = event, horizon = horizon, cause = cause
+  )
 }
 
 #' An objective of your own

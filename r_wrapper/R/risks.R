@@ -56,10 +56,10 @@ predict.fedstan_risk <- function(object, newdata, level = NULL, ...) {
 
 #' Check a risk model at a site
 #'
-#' Measures the AUC, the calibration slope, observed over expected, the Brier score, the calibration curve and
-#' net benefit. Any site can, whether or not it took part in the fit. The result obeys the site's disclosure
-#' rules, so it can be saved with [write_fedstan()] and sent. On the rows that the model was fitted to, it says
-#' that it is not corrected for optimism.
+#' Measures the AUC, the calibration slope, observed over expected, the Brier score, the calibration curve
+#' and net benefit. Any site can, whether or not it took part in the fit. The result obeys the site's
+#' disclosure rules, so it can be saved with [write_fedstan()] and sent. On the rows that the model was fitted
+#' to, it says that it is not corrected for optimism.
 #'
 #' @inheritParams calibrate_risk
 #' @param risk From [calibrate_risk()] or [read_fedstan()].
@@ -71,8 +71,8 @@ predict.fedstan_risk <- function(object, newdata, level = NULL, ...) {
 #' @param path Save the plot here, in place of drawing it.
 #' @param level Of the intervals.
 #' @param row.names,optional Not used.
-#' @return `validate_risk()` gives the validation, and `as.data.frame()` its measures or the points of a curve.
-#'   `summary()` says all that its file would disclose.
+#' @return `validate_risk()` gives the validation, and `as.data.frame()` its measures or the points of a
+#'   curve. `summary()` says all that its file would disclose.
 #' @export
 validate_risk <- function(risk, data, site, by = NULL, disclosure = NULL, weights = NULL, subset = NULL) {
   check_class(risk, "fedstan_risk", "risk", "the result of calibrate_risk()")
@@ -88,8 +88,8 @@ validate_risk <- function(risk, data, site, by = NULL, disclosure = NULL, weight
 
 #' @rdname validate_risk
 #' @export
-as.data.frame.fedstan_validation <- function(x, row.names = NULL, optional = FALSE, ..., # nolint: object_name.
-                                             kind = "summary", level = 0.95) {
+as.data.frame.fedstan_validation <- function(x, row.names = NULL, # nolint: object_name.
+                                             optional = FALSE, ..., kind = "summary", level = 0.95) {
   call_python("validation_table", x = x, kind = kind, level = level)
 }
 

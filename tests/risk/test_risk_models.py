@@ -148,6 +148,9 @@ def test_the_shell_goes_from_a_fit_to_a_report(study, tmp_path, monkeypatch):
     ours.to_csv("ours.csv", index=False)
     theirs.to_csv("oslo.csv", index=False)
     for line in (
+        "target ours.csv --model rank --formula Surv(entry,time,status)~a+b --cause 1 --sampler metropolis "
+        "--seed 1 --site Boston --out broadcast.json",
+        "check broadcast.json oslo.csv",
         "calibrate fit.json ours.csv --times 0.5,1.5 --out risk.json",
         "predict risk.json ours.csv --out risks.csv",
         "validate risk.json oslo.csv --site Oslo --by sex --out oslo.json --table summary.csv --table roc=roc.csv",

@@ -3,13 +3,14 @@ followed <- function(people) {
   n <- nrow(people)
   waits <- cbind(rexp(n, 0.3), rexp(n, exp((people$sbp - 150) / 15)), rexp(n, 0.3))
   entry <- runif(n) * (runif(n) < 0.5)
-  transform(people, entry = entry, exit = entry + apply(waits, 1, min), status = apply(waits, 1, which.min) - 1)
+  data.frame(people, entry, exit = entry + apply(waits, 1, min), status = apply(waits, 1, which.min) - 1)
 }
 
 test_that("late entry has survival's concordance", {
   rows <- transform(followed(boston), dead = status == 1)
   score <- quick(fed_rank(Surv(entry, exit, event = dead) ~ age + bmi), rows)
-  theirs <- survival::concordance(survival::Surv(entry, exit, dead) ~ predict(score, rows), rows, reverse = TRUE)
+  rows$u <- predict(score, rows)
+  theirs <- survival::concordance(survival::Surv(entry, exit, dead) ~ u, rows, reverse = TRUE)
   expect_equal(performance(score, rows)["target", "estimate"], unname(theirs$concordance))
 })
 
@@ -23,8 +24,9 @@ test_that("competing risks are predicted, saved and validated", {
   expect_equal(predict(risk, rows[1:3, ])[, "2"], table$estimate[table$time == 2])
 
   other <- followed(leeds)
-  check <- validate_risk(risk, other, site = "Leeds", by = "clinic", disclosure = fed_disclosure(min_cell = 1))
-  curve <- survival::survfit(survival::Surv(entry, exit, factor(status)) ~ 1, other, id = seq_len(nrow(other)))
+  other$id <- seq_len(nrow(other))
+  check <- validate_risk(risk, other, "Leeds", by = "clinic", disclosure = fed_disclosure(min_cell = 1))
+  curve <- survival::survfit(survival::Surv(entry, exit, factor(status)) ~ 1, other, id = id)
   benefit <- as.data.frame(check, kind = "net-benefit")
   expect_equal(
     subset(benefit, group == "all" & time == 2 & threshold == 0)$net_benefit, summary(curve, 2)$pstate[2]
