@@ -126,7 +126,8 @@ def check_numbers(coding: Coding, rows: Rows, extract: Extract) -> None:
     for name in rows.numbers:
         if name not in rows.codes and name not in rows.matches and name != plan.formula.event:
             column, values = plan.columns[name], rows.number(name)
-            check_values(name, values, outcome=name == coding.outcome)
+            if not plan.formula.only_entry(name):
+                check_values(name, values, outcome=name == coding.outcome)
             if column.kind == "ordered":
                 ranks.check_direction(name, extract.column(name), values, column.levels)
             check_units(column, values, outcome=name == coding.outcome)

@@ -81,6 +81,10 @@ class Formula:
         """When follow-up starts, if Surv() says."""
         return self.outcome.args[0] if self.outcome.op == "Surv" and len(self.outcome.args) == 3 else None
 
+    def only_entry(self, column: str) -> bool:
+        """Whether it is just the time of entry, at which a few people far later than the rest are usual."""
+        return self.entry is not None and self.entry.value == column and column not in self.predictors
+
     def named(self, column: str) -> tuple[str, ...]:
         """The texts with which a column is compared."""
         tests = (node.args for node in self.nodes if node.args and node.args[-1].op == "text")

@@ -108,7 +108,7 @@ def target_columns(
             rows.codes[name] = lookup(match_labels(texts[name].labels, levels), texts[name].codes, -1)
             if name == ranked:
                 rows.numbers[name] = rows.codes[name]
-        else:
+        elif not formula.only_entry(name):
             check_values(name, rows.number(name), outcome=name == formula.outcome.value)
             if name == ranked:
                 ranks.check_direction(name, extract.column(name), rows.number(name), ())

@@ -87,6 +87,14 @@ def test_a_source_with_two_competing_events_says_nothing_of_them():
         fs.respond(broadcast, rows, site="few")
 
 
+@pytest.mark.filterwarnings("error::fedstan.FedstanWarning")
+def test_a_few_who_enter_long_after_the_rest_are_not_taken_for_errors():
+    rows = followed(np.random.default_rng(0), 400)
+    rows["entry"] = 0.8 * (rows["time"] > 2) + rows.index / 1e6 * (rows["time"] > 1)
+    rows.loc[rows.index[rows["time"] > 2][6:], "entry"] = 0
+    assert fs.check(fs.fit_target(BOTH, rows, **QUICK).broadcast, rows).empty
+
+
 def test_codes_are_not_read_as_rs_one_and_two():
     rows = followed(np.random.default_rng(0), 400, late=True)
     swapped = rows.assign(status=rows["status"].map({0: 0, 1: 7, 2: 1}))
