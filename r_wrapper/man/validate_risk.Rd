@@ -53,12 +53,12 @@ validate_risk(
 \item{path}{Save the plot here, in place of drawing it.}
 }
 \value{
-\code{validate_risk()} gives the validation, and \code{as.data.frame()} its measures or the points of a curve.
-\code{summary()} says all that its file would disclose.
+\code{validate_risk()} gives the validation, and \code{as.data.frame()} its measures or the points of a
+curve. \code{summary()} says all that its file would disclose.
 }
 \description{
-Measures the AUC, the calibration slope, observed over expected, the Brier score, the calibration curve and
-net benefit. Any site can, whether or not it took part in the fit. The result obeys the site's disclosure
-rules, so it can be saved with \code{\link[=write_fedstan]{write_fedstan()}} and sent. On the rows that the model was fitted to, it says
-that it is not corrected for optimism.
+Measures the AUC, the calibration slope, observed over expected, the Brier score, the calibration curve
+and net benefit. Any site can, whether or not it took part in the fit. The result obeys the site's
+disclosure rules, so it can be saved with \code{\link[=write_fedstan]{write_fedstan()}} and sent. On the rows that the model was fitted
+to, it says that it is not corrected for optimism.
 }
