@@ -90,9 +90,8 @@ def _comparison(model: RiskRecord, level: float) -> Section:
                 verdicts.append(f"{'better' if (change > 0) == (name == 'auc') else 'worse'} in its {line}")
     verdict = f"The risk model is {listed(verdicts)}." if verdicts else "No difference is beyond chance."
     note = (
-        f"The other model is {usual} regression on the same terms, "
-        "fitted to these people alone. Both were cross-validated "
-        "in ten folds, so neither is flattered by its own rows. The sources' estimates and weights were held fixed, "
+        f"The other model is {usual} regression on the same terms, fitted to these people alone. Both were "
+        "cross-validated in ten folds. The sources' weights were held fixed, which favours the risk model a little, "
         "and the intervals ignore the variation between refits. A higher AUC and a lower Brier score are better. "
     )
     header = ["Measure", "Risk model", "Regression", f"Difference ({percent(level)} interval)"]
