@@ -61,7 +61,9 @@ def measures(check: ValidationRecord, level: float) -> pd.DataFrame:
         for name in _NULLS
         for one in sorted(check.checks, key=lambda one: one.time or 0)
     }
-    index = pd.MultiIndex.from_tuples(list(rows), names=["measure", "time", "group"])
+    # Levels in the order of the rows, or pandas would warn at each look-up that the index is unsorted.
+    codes, levels = zip(*(pd.Index(part).factorize() for part in zip(*rows, strict=True)), strict=True)
+    index = pd.MultiIndex(list(levels), [one.tolist() for one in codes], names=["measure", "time", "group"])
     spare = ["time"] * (len({one.time for one in check.checks}) == 1) + ["group"] * (check.by is None)
     columns = pd.Index(["estimate", "std_error", "conf_low", "conf_high", "p_value"])
     return pd.DataFrame(
