@@ -94,7 +94,7 @@ class Grid:
 
 def _count_up_to(times: Array, values: Array) -> Array:
     """A search for values in order stays in the processor's cache, which more than pays for the sort."""
-    order, out = np.argsort(values), np.empty(len(values), int)  # equal values get equal counts in any order
+    order, out = np.argsort(values), np.empty(len(values), int)  # ties are given equal counts in any order
     out[order] = np.searchsorted(times, values[order], "right")
     return out
 
@@ -118,7 +118,8 @@ class ProductLimit(NamedTuple):
             raise UnsuitableDataError(
                 Notice(
                     "At time {time:g} an event falls among only {count:.0f} at risk, who would stand for all who enter "
-                    "later. Start follow-up after that time: raise the earlier entries, and remove rows that end by then.",
+                    "later. Start follow-up after that time: raise the earlier entries, "
+                    "and remove rows that end by then.",
                     time=rows.exit[rows.ended & (grid.stop - 1 == np.flatnonzero(thin)[-1])][0],
                     count=count[thin][-1],
                 )
