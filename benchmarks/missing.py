@@ -290,7 +290,7 @@ def times(_):
             kind(f"{outcome} ~ {' + '.join('abcdefg')}"), rows[:2000], seed=1, **QUICK
         ).broadcast
         seconds, peaks = np.full(3, np.inf), []
-        for at in [0, 1, 2] * 3:
+        for at in [0, 1, 2] * 7:
             start = time.perf_counter()
             fs.respond(sent, tables[at], site="source")
             seconds[at] = min(seconds[at], time.perf_counter() - start)

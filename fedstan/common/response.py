@@ -25,30 +25,31 @@ class Logit:
     @classmethod
     def fit(cls, features: Array, among: Array, has: Array, penalty: Array) -> "Logit":
         """By Newton's method. Many rows start from the fit to some, and keep a curvature once the steps are short."""
-        beta, curvature, length = np.zeros(len(features)), np.diag(penalty), np.inf
+        beta, curvature, length, rough = np.zeros(len(features)), np.diag(penalty), np.inf, False
         if (stride := len(has) // _START_ROWS) > 1:
             some = np.ascontiguousarray(features[:, ::stride])
-            beta = cls.fit(some, among[::stride], has[::stride], penalty).coefficients
+            start = cls.fit(some, among[::stride], has[::stride], penalty)
+            beta, curvature, rough = start.coefficients, stride * start.curvature, True
         chance, residual = np.empty((2, len(has)))
+        everyone, wanted = among.all(), (has | ~among).astype(float)
 
         def score(at: Array) -> Array:
             def part(rows: slice) -> Array:
-                odds = np.exp(np.minimum(-at @ features[:, rows], 50)) * among[rows]
-                chance[rows] = 1 / (1 + odds)
-                residual[rows] = (has[rows] - chance[rows]) * among[rows]
-                return features[:, rows] @ residual[rows]
+                odds = np.exp(np.minimum(-at @ features[:, rows], 50))
+                np.reciprocal(1 + (odds if everyone else odds * among[rows]), out=chance[rows])
+                return features[:, rows] @ np.subtract(wanted[rows], chance[rows], out=residual[rows])
 
             return sum_of_blocks(part, len(has)) - penalty * at
 
         slope = score(beta)
-        for _ in range(_STEPS):
-            if length > _NEAR or stride <= 1:
-                curvature = gram(features, chance * (1 - chance)) + np.diag(penalty)
+        for taken in range(_STEPS):
+            if stride <= 1 or (taken and (rough or length > _NEAR)):
+                curvature, rough = gram(features, chance * (1 - chance)) + np.diag(penalty), False
             step = np.linalg.solve(curvature, slope)
-            if (length := float(step @ slope)) < _SETTLED:
+            if (length := float(step @ slope)) < _SETTLED and not rough:
                 return cls(features, beta, chance, residual, curvature)
             for _ in range(_HALVINGS):  # until the step does not overshoot the highest point by much
-                if step @ (further := score(beta + step)) > -(step @ slope) / 2:
+                if step @ (further := score(beta + step)) >= -(step @ slope) / 2:
                     break
                 step /= 2
             beta, slope = beta + step, further
@@ -75,7 +76,8 @@ class Response:
         """
         n = len(self.people)
         wide = np.zeros((len(table), n))
-        wide[:, self.places] = table
+        for out, line in zip(wide, table, strict=True):  # several times as fast as all at once
+            out[self.places] = line
         slopes = [
             sum_of_blocks(lambda rows, s=s: s.features[:, rows] @ (wide[:, rows] * s.residual[rows]).T, n)  # type: ignore[misc]
             for s in self.stages

@@ -61,7 +61,7 @@ class Rows:
         return {reason: len(rows) for reason, rows in self.left_out.items()}
 
     def kept(self, values: Array) -> Array:
-        return values if self.keep is None else values[self.keep]
+        return values if self.keep is None else values.compress(self.keep, axis=0)
 
     def number(self, name: str) -> Array:
         return self.kept(self.numbers[name]).astype(np.float64, copy=False)

@@ -41,7 +41,11 @@ def stated_rows(design: Design, rules: Disclosure) -> RowCount:
         person[: origin.rows.total] = -2 - groups(origin.extract, [str(origin.extract.drawing.cluster_by)])
 
     def few(rows: Array) -> bool:
-        return 0 < len(np.unique(person[rows])) < least
+        # The first rows mostly settle it, which spares counting the people in many.
+        return len(rows) > 0 and all(len(np.unique(person[part])) < least for part in (rows[: 10 * least], rows))
+
+    def besides(rows: Array, others: Array) -> Array:
+        return rows[~np.isin(rows, others, kind="table")]
 
     reasons = dict(origin.rows.left_out)
     if len(joined := np.arange(origin.rows.total, exact.read)):
@@ -49,13 +53,13 @@ def stated_rows(design: Design, rules: Disclosure) -> RowCount:
     private = set(columns_of(design.adjusted_for)) - set(origin.plan.needed)
     shown = {reason: rows for reason, rows in reasons.items() if reason not in private and not few(rows)}
     times = np.bincount(np.concatenate([joined[:0], *shown.values()]), minlength=exact.read)
-    rest = np.setdiff1d(np.concatenate(list(reasons.values())), np.flatnonzero(times))
+    rest = np.unique(besides(np.concatenate(list(reasons.values())), np.flatnonzero(times)))
     if len(rest) and not few(rest):
         shown[OTHER_REASONS], times[rest] = rest, 1
     counted = np.flatnonzero(times)
     total, dropped = len(counted), {reason: len(rows) for reason, rows in shown.items()}
     # The total less one reason, and the sum of the reasons less the total, are counts too.
-    if few(np.flatnonzero(times > 1)) or any(few(np.setdiff1d(counted, rows)) for rows in shown.values()):
+    if few(np.flatnonzero(times > 1)) or any(few(besides(counted, rows)) for rows in shown.values()):
         step = step_of(rules)
         total, dropped = (
             rounded(total, step, least),

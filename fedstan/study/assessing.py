@@ -1,6 +1,7 @@
 """What a site's file says of how well the target's fit does on its rows."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -43,7 +44,8 @@ def _share_below(family: Family, design: Design, coefficients: Array, least: int
     below = family.below(design, coefficients)
     if below is None or min(design.sample.people(below), design.sample.people(~below)) < least:
         return None
-    found = Assessment.of_mean(below.astype(float), design.sample)
+    # For this check any estimated weights are taken as known, which is quicker and errs on the wide side.
+    found = Assessment.of_mean(below.astype(float), replace(design.sample, response=None))
     return found.value, found.std_error
 
 

@@ -143,10 +143,14 @@ class Column:
         places = [-1 if text is None else merged.setdefault(text, len(merged)) for text in labels]
         return replace(self, codes=lookup(places, self.codes, -1), labels=list(merged))
 
-    def take(self, rows: Array) -> "Column":
-        """Select rows by position, where -1 gives a missing cell."""
+    def take(self, rows: Array | range) -> "Column":
+        """Select rows by position, where -1 gives a missing cell. A range of numbers is not copied."""
         if self.fault:
             return self
+        if isinstance(rows, range):
+            if self.values is not None:
+                return replace(self, values=self.values[rows.start : rows.stop])
+            rows = np.arange(rows.start, rows.stop)
         if self.values is not None:
             return replace(
                 self, values=lookup(self.values, rows, np.nan) if -1 in rows else self.values[rows]

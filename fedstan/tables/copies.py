@@ -31,10 +31,6 @@ class Copies:
     filled: Mapping[str, Array]  # of each column that differs between copies, the people in whom it does
     faults: Mapping[str, str]  # the columns that cannot be used, and why
 
-    def rows(self, copy: int) -> Array:
-        places = self.places[copy]
-        return np.arange(places.start, places.stop) if isinstance(places, range) else places
-
 
 def find_copies(
     name: str, number: Column, columns: Mapping[str, Column], ids: Array | None, fixed: Sequence[str]

@@ -53,8 +53,9 @@ class Extract(Loaded):
             raise FedstanError(Notice("Column {name!r} {fault}.", name=name, fault=column.fault))
         return column
 
-    def take(self, rows: Array) -> "Extract":
+    def take(self, rows: Array | range) -> "Extract":
         columns = {name: c if isinstance(c, str) else c.take(rows) for name, c in self.columns.items()}
+        rows = np.arange(rows.start, rows.stop) if isinstance(rows, range) else rows
         unmatched = None if self.unmatched is None else self.unmatched[rows]
         index = rows + self.index.start if isinstance(self.index, range) else self.index[rows]
         ids = None if self.ids is None else self.ids[rows]
@@ -84,7 +85,7 @@ class Stack:
     def copy(self, at: int) -> Extract:
         whole = self.whole
         return replace(
-            replace(whole, columns={**whole.columns, **self.copies.faults}).take(self.copies.rows(at)),
+            replace(whole, columns={**whole.columns, **self.copies.faults}).take(self.copies.places[at]),
             only_joined=whole.only_joined,
             drawing=replace(whole.drawing, imputed_by=None),
             stack=self,
