@@ -186,7 +186,7 @@ def answer_times():
 
 
 def times(folder):
-    runs = [(earlier(answer_times), answer_times()) for _ in range(2)]
+    runs = [(earlier(answer_times), answer_times()) for _ in range(3)]
     before, now = (pd.DataFrame(list(one)).min() for one in zip(*runs, strict=True))
     rows = [
         [name, f"{before[name]:.3f} s", f"{now[name]:.3f} s", f"{now[name] / before[name]:.2f}"]

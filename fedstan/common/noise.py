@@ -27,7 +27,7 @@ class Noise:
     def of(cls, first: Array, others: Array, deviations: Array) -> "Noise":
         """Keyed to the shape of one column, and its correlations with others that have these standard deviations."""
         centred = first - first.mean()
-        centred /= np.abs(centred).max() or 1.0
+        centred /= max(centred.max(), -centred.min()) or 1.0
         squares = centred * centred
         spread = np.sqrt(squares.mean()) or 1.0
         shape = [squares @ centred / spread**3, np.sqrt(squares @ squares * len(first)) / spread**2]

@@ -42,7 +42,9 @@ def stated_rows(design: Design, rules: Disclosure) -> RowCount:
 
     def few(rows: Array) -> bool:
         # The first rows mostly settle it, which spares counting the people in many.
-        return len(rows) > 0 and all(len(np.unique(person[part])) < least for part in (rows[: 10 * least], rows))
+        return len(rows) > 0 and all(
+            len(np.unique(person[part])) < least for part in (rows[: 10 * least], rows)
+        )
 
     def besides(rows: Array, others: Array) -> Array:
         return rows[~np.isin(rows, others, kind="table")]
