@@ -54,7 +54,8 @@ class _Span:
         self.whitening[varying] = axes[:, kept] / lengths[kept] / units[:, None]
 
     def _centred(self, rows: slice | Array) -> Array:
-        block = np.hstack([part[rows] for part in self.parts]) - self.centre
+        block = np.hstack([part[rows] for part in self.parts], dtype=float)
+        block -= self.centre
         block *= self.roots[rows, None]
         return block
 

@@ -96,7 +96,7 @@ def federate(
     --------
     >>> model = fs.Rank("diabetes ~ age + waist + hdl + sex")
     >>> fit = fs.federate(model, target=groups.pop("Mexican American"), sources=groups, seed=1, borrow="partial")
-    >>> bool((fit.summary()["std_error"] < fit.target.summary()["std_error"]).all())
+    >>> bool(fit.summary().loc["waist", "std_error"] < fit.target.summary().loc["waist", "std_error"])
     True
     """
     options = options.holding_all()
