@@ -11,6 +11,7 @@ import sys
 import tempfile
 import time
 import warnings
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -19,12 +20,12 @@ from cohorts import read
 from held_out import compared
 from pages import markdown, publish
 from real import in_parallel
-from speed import BIOBANK, answering, broadcast, simulate
+from speed import BIOBANK, answering, simulate
 from splits import STUDIES
 
 import fedstan as fs
 
-EARLIER, FEWEST_ROWS, REPLICATIONS = "043d9ef", 200, 20
+EARLIER, FEWEST_ROWS, REPLICATIONS, PAIRS = "043d9ef", 200, 20, 11
 EXACT = fs.Disclosure(min_cell=1)
 SURVEY = {"weights": "weight", "cluster_by": "psu", "stratify_by": "stratum"}
 SITES = [
@@ -41,8 +42,9 @@ SITES = [
 ]
 
 
-def earlier(function, *arguments):
-    """What a function of this script returns when it imports the earlier release."""
+@contextmanager
+def running_earlier(function, *arguments):
+    """A process that imports the earlier release, and prints what a function of this script returns."""
     root = Path(__file__).parents[1]
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.run(
@@ -51,14 +53,17 @@ def earlier(function, *arguments):
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         code = f"import json, disclosure; print(json.dumps(disclosure.{function.__name__}(*{arguments!r})))"
         path = {"PYTHONPATH": f"{folder}{os.pathsep}{root / 'benchmarks'}"}
-        done = subprocess.run(
-            [sys.executable, "-c", code],
-            cwd=folder,
-            env=os.environ | path,
-            check=True,
-            stdout=subprocess.PIPE,
-        )
-    return json.loads(done.stdout)
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "bufsize": 1}
+        with subprocess.Popen(
+            [sys.executable, "-c", code], cwd=folder, env=os.environ | path, **pipes
+        ) as process:
+            yield process
+            process.communicate()
+
+
+def earlier(function, *arguments):
+    with running_earlier(function, *arguments) as process:
+        return json.loads(process.stdout.readline())
 
 
 def study_table(folder, name):
@@ -166,32 +171,50 @@ def moves(folder):
     publish("privacy.md", "moves", markdown([*header, "Agreement, exact / with rules"], rows))
 
 
-def answer_times():
-    """The least of several runs, in seconds."""
+def sources():
     found = {}
     for kind, p in ("quantile", 8), ("quantile", 25), ("rank", 8), ("rank", 25), ("censored", 8):
         data = simulate(kind, BIOBANK, p)
-        runs = {f"{kind.capitalize()}, {p} terms": answering(kind, data, p)}
+        found[f"{kind.capitalize()}, {p} terms"] = answering(kind, data, p)
         if p == 8 and kind == "quantile":
-            rng, sent = np.random.default_rng(0), broadcast(kind, p)
-            drawn = data.assign(w=rng.uniform(1, 3, BIOBANK), family=np.arange(BIOBANK) // 3)
-            table = fs.Table(drawn, weights="w", cluster_by="family")
-            runs["Quantile, 8 terms, weights and clusters"] = lambda _, s=sent, t=table: fs.respond(
-                s, t, site="s"
+            drawn = data.assign(
+                w=np.random.default_rng(0).uniform(1, 3, BIOBANK), family=np.arange(BIOBANK) // 3
             )
-        for name, run in runs.items():
-            ends = [(run(repeat), time.perf_counter())[1] for repeat in range(10)]
-            found[name] = float(np.diff(ends).min())
+            table = fs.Table(drawn, weights="w", cluster_by="family")
+            found["Quantile, 8 terms, weights and clusters"] = answering(kind, table, p)
     return found
 
 
+def seconds(run):
+    start = time.perf_counter()
+    run(0)
+    return time.perf_counter() - start
+
+
+def time_on_request():
+    runs = sources()
+    for name in sys.stdin:
+        print(seconds(runs[name.strip()]), flush=True)
+
+
 def times(folder):
-    runs = [(earlier(answer_times), answer_times()) for _ in range(3)]
-    before, now = (pd.DataFrame(list(one)).min() for one in zip(*runs, strict=True))
-    rows = [
-        [name, f"{before[name]:.3f} s", f"{now[name]:.3f} s", f"{now[name] / before[name]:.2f}"]
-        for name in now.index
-    ]
+    """The two releases take turns, so that a change in the machine's speed falls on both."""
+    rows = []
+    with running_earlier(time_on_request) as process:
+        for name, run in sources().items():
+            pairs = []
+            for _ in range(PAIRS + 1):
+                print(name, file=process.stdin)
+                pairs.append((float(process.stdout.readline()), seconds(run)))
+            before, now = np.array(pairs[1:]).T
+            rows.append(
+                [
+                    name,
+                    f"{np.median(before):.3f} s",
+                    f"{np.median(now):.3f} s",
+                    f"{np.median(now / before):.2f}",
+                ]
+            )
     publish("privacy.md", "times", markdown(["Source", "fedstan 0.2.0", "Now", "Ratio"], rows))
 
 

@@ -285,26 +285,33 @@ def times(_):
         weighted(rows.assign(g=rows["g"].mask(gone)), rng),
         fs.Table(pd.concat(copies), imputed_by="copy"),
     ]
+    folder = tempfile.TemporaryDirectory()
+    whole, gaps = Path(folder.name, "whole.csv"), Path(folder.name, "gaps.csv")
+    rows.round(4).to_csv(whole, index=False)
+    rows.assign(g=rows["g"].mask(gone)).round(4).to_csv(gaps, index=False)
+    tables += [whole, fs.Table(gaps, incomplete="weight")]
     for kind, outcome in ((fs.Quantile, "y"), (fs.Rank, "ill")):
         sent = fs.fit_target(
             kind(f"{outcome} ~ {' + '.join('abcdefg')}"), rows[:2000], seed=1, **QUICK
         ).broadcast
-        seconds, peaks = np.full(3, np.inf), []
-        for at in [0, 1, 2] * 7:
+        seconds, peaks = np.full(5, np.inf), []
+        for at in [*range(5)] * 5:
             start = time.perf_counter()
             fs.respond(sent, tables[at], site="source")
             seconds[at] = min(seconds[at], time.perf_counter() - start)
-        for table in tables[::2]:
+        for table in tables[0], tables[2]:
             tracemalloc.start()
             fs.respond(sent, table, site="source")
             peaks.append(f"{tracemalloc.get_traced_memory()[1] / 2**20:.0f} MiB")
             tracemalloc.stop()
-        ratios = [f"{one / seconds[0]:.1f} times" for one in seconds[1:]]
+        ratios = [f"{seconds[at] / seconds[base]:.1f} times" for at, base in ((1, 0), (4, 3), (2, 0))]
         lines.append([kind.__name__, f"{seconds[0]:.3f} s", *ratios, *peaks])
+    folder.cleanup()
     header = [
         "Model",
         "No value missing",
         "Weighting",
+        "Weighting, both from CSV",
         f"{COPIES} copies",
         "Memory beyond the table",
         "With the copies",

@@ -5,6 +5,7 @@ from unittest.mock import patch
 import numpy as np
 import pandas as pd
 from pages import markdown
+from real import in_parallel
 from scipy.special import ndtr
 
 import fedstan as fs
@@ -97,17 +98,23 @@ def replicate(design, ignored, seed):
     return found
 
 
+def attempt(design, ignored, seed):
+    try:
+        return replicate(design, ignored, seed)
+    except fs.FedstanError as error:
+        print(f"{design}, {seed}: {error}")
+        return []
+
+
 def table(replications):
-    found, refused = [], 0
-    for design, (_, ignoring) in DESIGNS.items():
-        for ignored in range(1 + (ignoring is not None)):
-            for seed in range(replications // 4 if ignored else replications):
-                try:
-                    found += replicate(design, ignored, seed)
-                except fs.FedstanError as error:
-                    refused += 1
-                    print(f"{design}, {seed}: {error}")
-    rows = []
+    jobs = [
+        (design, ignored, seed)
+        for design, (_, ignoring) in DESIGNS.items()
+        for ignored in range(1 + (ignoring is not None))
+        for seed in range(replications // 4 if ignored else replications)
+    ]
+    studies = in_parallel(attempt, jobs)
+    found, refused, rows = [fit for study in studies for fit in study], studies.count([]), []
     for (design, fit), part in pd.DataFrame(found).groupby(["design", "fit"], sort=False):
         shares = (np.mean(part[name].tolist(), axis=0) for name in ("coefficients", "risks"))
         cells = [f"{share.mean():.3f} ({share.min():.2f})" for share in shares]

@@ -79,7 +79,7 @@ def main():
     parser.add_argument("part", choices=["oracles", "coverage", "held-out", "times"])
     parser.add_argument("folder", nargs="?", help="of the real studies")
     parser.add_argument("--dcurves", default=sys.executable)
-    parser.add_argument("--replications", type=int, default=120)
+    parser.add_argument("--replications", type=int, default=200)
     parser.add_argument("--splits", type=int, default=20)
     given = parser.parse_args()
     if given.part in ("oracles", "held-out") and given.folder is None:
