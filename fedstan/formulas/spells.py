@@ -34,9 +34,7 @@ def with_spells(design: Design) -> Design:
                 who=listing(names[np.bincount(person) > 1].tolist(), 3),
             )
         )
-    order = np.lexsort([design.entry, person])
-    same = np.diff(person[order]) == 0
-    earlier, later = order[:-1][same], order[1:][same]
+    earlier, later = successive(person, design.entry)
 
     def refuse(faulty: Array, fault: str) -> None:
         if faulty.any():
@@ -72,6 +70,13 @@ def with_spells(design: Design) -> Design:
             )
         )
     return replace(design, person=person)
+
+
+def successive(person: Array, times: Array) -> tuple[Array, Array]:
+    """The rows of each spell that another of the same person follows, and the rows of those that follow."""
+    order = np.lexsort([times, person])
+    same = np.diff(person[order]) == 0
+    return order[:-1][same], order[1:][same]
 
 
 def outcome_classes(design: Design) -> dict[str, Array]:

@@ -31,8 +31,7 @@ class Release:
     """
 
     def __init__(self, rows: Screened, rules: Disclosure, *, version: int = LATEST) -> None:
-        current, self.version = version >= 3, version
-        design, self.rules, self.coding, self.current = rows.design, rules, rows.coding, current
+        design, self.rules, self.coding, self.version = rows.design, rules, rows.coding, version
         self.blur, self.rows = Blur.of(design, rows.family, rules), stated_rows(design, rules)
         self.adjusted_for = tuple(
             dict.fromkeys(name for term in design.adjusted_for for name in _public(term))
@@ -40,7 +39,7 @@ class Release:
         person = design.sample.person
         self.least_rows = rules.min_cell * (1 if person is None else int(np.bincount(person).max()))
         self.characteristics, self.sketches = None, None
-        if current and rules.describe and not rows.breaches:
+        if self.current and rules.describe and not rows.breaches:
             self.characteristics = characteristics(design, rules, ranked=rows.family.centred)
         if rules.ledger is not None and not rows.breaches:
             with ledger.opened(rules.ledger) as book:
@@ -54,6 +53,11 @@ class Release:
         self.family, self.pooled, self._begun = rows.family, bool(rows.later), False
         self.copies = stated_copies(design, 1 + len(rows.later), rules.min_cell)
         rows.design = design.without_origin()
+
+    @property
+    def current(self) -> bool:
+        """Whether the file's format has the fields that version 3 added."""
+        return self.version >= 3
 
     def include(self, design: Design) -> None:
         """Each completed copy in its turn, so that the noise is keyed to all of them."""

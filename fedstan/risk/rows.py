@@ -8,6 +8,7 @@ from fedstan.common.arrays import Array, few_values
 from fedstan.common.sample import Sample
 from fedstan.errors import FedstanError, UnsuitableDataError
 from fedstan.formulas import Design
+from fedstan.formulas.spells import successive
 from fedstan.models.rank.model import follow_up
 from fedstan.models.rank.risk_sets import ProductLimit
 from fedstan.notice import Notice
@@ -40,9 +41,7 @@ def outcomes(design: Design, times: tuple[float, ...], start: float) -> list[Out
 def _check_spells(design: Design) -> None:
     if design.person is None or design.event is None:
         return
-    order = np.lexsort([design.y, design.person])
-    same = np.diff(design.person[order]) == 0
-    earlier, later = order[:-1][same], order[1:][same]
+    earlier, later = successive(design.person, design.y)
     if design.event[earlier].any():
         raise FedstanError("Some spells follow an event, but a risk is of the first event. Remove them.")
     if (changing := (design.x[earlier] != design.x[later]).any(axis=0)).any():
