@@ -72,8 +72,8 @@ class Influence:
         deviations *= 1 - 1 / sample.units
         return deviations
 
-    def scarcity(self, whitening: Array) -> Array:
-        """By direction, one over the number of rows that in effect decide it, in coordinates `whitening @ z`."""
+    def mean_leverage(self, whitening: Array) -> Array:
+        """By direction, in coordinates `whitening @ z`. It is one over the number of rows that in effect decide it."""
         # The rotation nearest to `whitening` that whitens the table.
         left, _, right = np.linalg.svd(whitening @ np.linalg.inv(self._whitening))
         turn = left @ right @ self._whitening

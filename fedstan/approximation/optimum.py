@@ -18,17 +18,8 @@ class Optimum:
     curvature: Array
     influence: Influence
     other_variance: Array | float = 0.0  # of the score, beyond what the rows' influence holds
-    levels_off: bool = (
-        False  # whether the objective stops rising far away, so that only a prior keeps draws near
-    )
-    allowance: float = (
-        1.0  # by which the influence was enlarged, for error that is not in the objective's slope
-    )
-
-    @property
-    def optimism_share(self) -> float:
-        """The share of the estimate's covariance that flatters its fit to these rows."""
-        return self.influence.optimism_share(self.curvature) / self.allowance**2
+    levels_off: bool = False  # whether it stops rising far away, so that only a prior keeps draws near
+    bias: Array | float = 0.0  # of the coefficients, taken out of the centre. The mean of draws has it too
 
     def quadratic(self, variance: Array | None = None) -> Quadratic:
         """`variance` stands in for that of the influence."""

@@ -32,7 +32,7 @@ def _pairs(objective: Objective) -> int | None:
 
 
 def summarise_target(objective: Objective, plan: Plan, candidates: Candidates) -> TargetSummary:
-    """The estimate is the mean of the draws. Its covariance is the sandwich at the pilot."""
+    """The estimate is the mean of the draws, once they are moved by the known bias. Its covariance is the sandwich at the pilot."""
     settings, rng = plan.settings, np.random.default_rng(plan.seed)
     d = objective.chart(objective.start[0]).dimension
     check_points(settings, 2 * Points.least_pairs(d), d)
@@ -44,7 +44,7 @@ def summarise_target(objective: Objective, plan: Plan, candidates: Candidates) -
     chains = start_chains(objective, chart, temperature, pull, plan, rng)
 
     def estimate() -> Array:
-        return chains.chart.coefficients(chains.moments()[0])
+        return chains.chart.coefficients(chains.moments()[0]) - found.bias
 
     if np.sum(found.chart.find(estimate())[0] ** 2) > (d + 4) * max(chains.temperature / temperature, 1):
         # The chains have found a lower point than the pilot did.
@@ -58,7 +58,7 @@ def summarise_target(objective: Objective, plan: Plan, candidates: Candidates) -
             chart,
             points.offsets[:, plan.added :],
             quadratic,
-            chains.chart.coefficients(chains.draws)[..., :p],
+            (chains.chart.coefficients(chains.draws) - found.bias)[..., :p],
         )
 
     summary = converged(chains, plan, summarise, strict=True)

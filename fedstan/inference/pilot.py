@@ -26,7 +26,8 @@ class Pilot:
     quadratic: Quadratic
     levels_off: bool
     clustered: bool = False
-    optimism_share: float = 1.0
+    optimism_share: float = 1.0  # of the covariance, which flatters the fit to these rows
+    bias: Array | float = 0.0
 
     def without_clustering(self, steps: Array) -> Array:
         """Steps in the coefficients, shortened by as much as clustering widens the errors in their directions."""
@@ -64,8 +65,8 @@ def pilot(
         )
     if not own.sound:
         raise UnsuitableDataError(
-            "The objective does not vary from row to row near the estimate, so there are no standard errors. "
-            "Look for a predictor that gives the outcome exactly, and remove it.",
+            "In some direction no row's loss changes near the estimate, so there is no standard error for it. "
+            "Look for a predictor that gives the outcome exactly, or a term that few rows have, and remove it.",
             shared=Fixed.NOT_IDENTIFIED,
         )
     chart = objective.chart(centre, specific).whitened(
@@ -78,7 +79,8 @@ def pilot(
         own,
         found.levels_off,
         clustered,
-        found.optimism_share if sampled else 1.0,
+        found.influence.optimism_share(found.curvature) if sampled else 1.0,
+        found.bias,
     )
 
 

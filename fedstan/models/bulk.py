@@ -4,8 +4,7 @@ import numpy as np
 
 from fedstan.common.arrays import Array
 
-# In widths of the bulk beyond its ends. The first is 5.4 standard deviations from a normal's mean.
-_HEAVY, _FENCE = 3.5, 1.5
+_FENCE = 3.5  # widths of the bulk beyond its ends: 5.4 standard deviations from a normal's mean
 _TAIL_SHARES = (0.25, 0.1, 0.025, 0.005)  # the later ones serve a column that mostly holds one value
 _LEAST_TAIL_ROWS = 3
 
@@ -21,7 +20,7 @@ def middle_and_fences(values: Array) -> tuple[float, float, float]:
         if low < high:
             break
     middle, width = (low + high) / 2, high - low
-    if width > 0 and max(low - values.min(), values.max() - high) > _HEAVY * width:
+    if width > 0 and max(low - values.min(), values.max() - high) > _FENCE * width:
         return middle, low - _FENCE * width, high + _FENCE * width
     return middle, -np.inf, np.inf
 
@@ -31,8 +30,8 @@ def sample_of(values: Array, size: int = 20_000) -> Array:
     return values[:: 1 + len(values) // size]
 
 
-def usual_value(values: Array) -> float | None:
-    """The median, if over a third of the rows hold it, as in an indicator or a genotype."""
+def usual_value(values: Array, share: float = 1 / 3) -> float | None:
+    """The median, if over this share of the rows hold it, as in an indicator or a genotype."""
     sample = np.sort(sample_of(values, 2000))
     middle = float(sample[len(sample) // 2])
-    return middle if np.mean(sample == middle) > 1 / 3 else None
+    return middle if np.mean(sample == middle) > share else None

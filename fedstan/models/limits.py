@@ -9,6 +9,8 @@ from fedstan.formulas import Design
 from fedstan.models.bulk import usual_value
 from fedstan.models.model import terms_of
 
+_GRADED = 0.1  # of the rows: a column whose median is so common comes in steps, as a grade does
+
 
 def candidate_limits(design: Design, coefficients: Array, least: int = 1) -> Iterator[Array]:
     """Each group that the terms set apart goes up, or down, alone.
@@ -32,7 +34,7 @@ def candidate_limits(design: Design, coefficients: Array, least: int = 1) -> Ite
                 *np.cumsum(levels[::-1], axis=0)[1:-1],
             )
     for j in sorted(single):
-        usual = usual_value(design.x[:, j])
+        usual = usual_value(design.x[:, j], _GRADED)
         # The direction states that value, so it must be many people's.
         if usual is not None and design.sample.people(design.x[:, j] == usual) >= least:
             yield from (axes[j] - usual * constant, usual * constant - axes[j])
@@ -41,7 +43,7 @@ def candidate_limits(design: Design, coefficients: Array, least: int = 1) -> Ite
 def discloses(design: Design, direction: Array, least: int) -> bool:
     """Whether a direction from another site would describe under `least` people, or cut a column at a threshold."""
     moves = design.x @ direction
-    usual = usual_value(moves)
+    usual = usual_value(moves, _GRADED)
     if usual is None:
         return True
     # With an intercept the check loss bends at zero, and elsewhere only the order of the moves counts.

@@ -75,9 +75,10 @@ class Estimate:
         broadcast, escapes = self._broadcast, []
         coefficients = chart_of(broadcast).coefficients(self._z)
         errors = np.linalg.norm(chart_of(broadcast).basis @ np.linalg.cholesky(self._covariance), axis=1)
+        lending = self._lenders() if broadcast.limits else []
         for at, limit in enumerate(map(np.array, broadcast.limits)):
             moved = set(self._terms[limit != 0]) - {"Intercept"}
-            lenders = [] if moved & set(broadcast.site_specific) else self._lenders()
+            lenders = [] if moved & set(broadcast.site_specific) else lending
             rises = [
                 broadcast.summary.rises[at],
                 *(one.rises[at] if one.rises else None for one, _ in lenders),

@@ -35,7 +35,8 @@ def opened(
             settles = np.abs(further - far) <= np.abs(far - estimate) / 2 + slack
             end = np.where(settles, further, np.inf * np.sign(far - estimate))
             lost = np.isnan(end) & ~np.isnan(estimate)
-            past_zero = (lost | (end * estimate <= 0)) & (np.abs(end - estimate) > slack)
+            # A quantity that only shrinks towards zero keeps its sign, so the limit casts no doubt on that.
+            past_zero = (end * estimate < 0) & (np.abs(end) > slack)
         p_values = np.where(past_zero, np.maximum(p_values, escape.p_value), p_values)
         # The profile falls as a parabola near the estimate and levels off at the limit. The less surely the
         # limit is ruled out, the further the arm towards it reaches, and at the level it reaches all the way.

@@ -78,7 +78,7 @@ class CheckLoss(Objective):
     def optimum(self, points: Points, start: Array | None = None) -> Optimum:
         simple, root = self.start
         chart = Chart(simple if start is None else start, root)
-        return check_loss_optimum(self.columns, self.y, self.tau, self._whitening, chart, self.sample.weights)
+        return check_loss_optimum(self.columns, self.y, self.tau, self._whitening, chart)
 
     def information(self, coefficients: Array) -> Array:
         factor = (

@@ -1,145 +1,176 @@
 """The lowest point of the rank objective, from the pairs of rows that are nearly tied in score.
 
-Only such pairs change order when the coefficients move. Among them, the log odds that a pair is in the right order
-rise with its gap in score, at a rate called the steepness here. The score of the objective is their excess over
-that line, which is its slope as the window narrows, without the bias that plain smoothing has beside a plateau.
+Only such pairs change order when the coefficients move. The equations, under the same names, are in
+docs/mathematics/rank.md. Everything is on the simple fit's chart, where that fit is zero and has unit covariance.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from fedstan.approximation import Chart, Influence, Optimum, symmetric
 from fedstan.common.arrays import Array, blocks
 from fedstan.errors import UnsuitableDataError
-from fedstan.models.bulk import sample_of
+from fedstan.models.rank.close_pairs import KERNEL, KERNEL_BEND, KERNEL_SLOPE, LAGS, ClosePairs
 from fedstan.models.rank.comparisons import Comparisons
-from fedstan.models.rank.window import Window, differences, totals
-from fedstan.models.rank.window import spread as spread_of
 from fedstan.stored import Fixed
 
-_NARROW = 0.6  # a pair's window, in standard errors of its gap
-_WIDE = 1.0  # the window of the steepness and of the curvature's check, in log odds, at 1,000 rows
-_UNUSUAL = 2.2  # a row whose score is this many windows uncertain, as in a rare group, needs a wider one
-# While searching, the simple fit holds this share of the curvature for each unit of a pair's standard error.
-# Where few pairs are close, as for a strong and rare indicator, it stops a drift onto the plateau.
-_TETHER = 1.5
-# Where the curvature falls below these shares of that at the simple fit, and of the tether, the search has slid
-# onto a plateau. The simple fit makes up the difference, so the estimate stays where the rows still overlap.
-_SLID, _BARE = 0.35, 0.1
-_SHARED_ERROR = 0.8  # the correlation then taken between the two, which rest on the same few rows
-_TRUSTED_FROM = 20.0  # rows behind a direction at which its measured curvature gets half the weight
-_ITERATIONS = 10
+_BANDWIDTH = 0.7  # times the square root of a typical gap's standard error, in log odds
+_RIDGE = 1.5  # of the mean curvature, for each unit of a gap's standard error in one direction
+_RIDGE_ROUNDS = 6  # of iterated Tikhonov regularisation, each of which takes out more of the ridge's bias
+_HALF_TRUSTED = 20.0  # rows behind a direction at which its observed curvature gets half the weight
+_FLATTEST = 0.5  # of the expected curvature: where less is observed, the ridge makes up the rest
+_STEPS, _CONVERGED = 10, 0.01
+
+
+@dataclass(frozen=True)
+class _Equation:
+    """Logistic regression of a pair's order on its gap in score, with kernel weights that keep the close pairs."""
+
+    columns: Array
+    compared: Comparisons
+    simple: Chart
+    weight: Array  # of each row
+    scale: float  # turns a gap in score into the log odds that the pair is in order
+    error: float  # the standard error of a typical pair's log odds
+
+    @cached_property
+    def bandwidth(self) -> float:
+        return _BANDWIDTH * np.sqrt(self.error)
+
+    @cached_property
+    def _residual(self) -> Array:
+        """At each lag, twice the fitted chance that a pair is out of order."""
+        return 1 - np.tanh(self.bandwidth * LAGS / 2)
+
+    @cached_property
+    def _scratch(self) -> Array:
+        return np.empty(self.columns.shape)
+
+    @cached_property
+    def _steps(self) -> Array:
+        """The change in log odds with each coordinate, for a unit of each predictor."""
+        return self.scale * self.simple.basis.T
+
+    @cached_property
+    def _per_pair(self) -> float:
+        return 1 / (len(self.weight) * (len(self.weight) - 1.0) * self.bandwidth)
+
+    @cached_property
+    def corrected_kernel(self) -> Array:
+        """Without the bias of smoothing: by the kernel itself, and by the estimate's own error."""
+        return KERNEL - (1 + (self.error / self.bandwidth) ** 2) / 2 * KERNEL_BEND
+
+    def pairs(self, z: Array) -> ClosePairs:
+        log_odds = self.scale * self.simple.coefficients(z) @ self.columns
+        return ClosePairs.of(self.compared, self.weight, log_odds, self.bandwidth)
+
+    def gradient(self, pairs: ClosePairs, kernel: Array = KERNEL) -> Array:
+        return -self._per_pair * self._steps @ pairs.first_moment(self.columns, kernel * self._residual)
+
+    def _curvature(self, pairs: ClosePairs, kernel: Array) -> Array:
+        moment = pairs.second_moment(self.columns, kernel * self._residual, self._scratch)
+        return symmetric(self._per_pair * self._steps @ moment @ self._steps.T)
+
+    def expected_curvature(self, pairs: ClosePairs) -> Array:
+        """If close pairs are in order as often as the fitted chance says. It is never indefinite."""
+        return self._curvature(pairs, KERNEL * (1 - self._residual / 2))
+
+    def departure(self, pairs: ClosePairs) -> Array:
+        """The derivative of the corrected gradient, less the expected curvature."""
+        correction = (self.corrected_kernel - KERNEL) * (1 - self._residual / 2)
+        return self._curvature(pairs, correction - KERNEL_SLOPE / self.bandwidth)
+
+    def influence(self, pairs: ClosePairs, gradient: Array) -> Influence:
+        """Of each row on the corrected gradient. It is kept in the scratch space, so it must come last."""
+        kernel, n = self.corrected_kernel * self._residual, len(self.weight)
+        table = pairs.first_moment_by_row(self.columns, kernel, self._scratch)
+        onto, parts = -n * self._per_pair * self._steps, table[: len(gradient)]
+        for rows in blocks(n):  # each block is read before it is overwritten
+            parts[:, rows] = onto @ table[:, rows] - np.outer(2 * gradient, self.compared.trailing[rows])
+        return Influence(n, lambda rows: parts[:, rows].copy())
 
 
 def rank_optimum(
     columns: Array, compared: Comparisons, simple: Chart, covariance: Array, start: Array | None
 ) -> Optimum:
     """`simple` is centred on the simple fit and whitened by its errors; `covariance` is the predictors'."""
-    d, n, basis = simple.dimension, columns.shape[1], simple.basis
-    score, errors = simple.centre @ columns, np.empty(n)
-    for rows in blocks(n):
-        white = basis.T @ columns[:, rows]
-        errors[rows] = np.sqrt(np.einsum("ji,ji->i", white, white))
-    # A row so far out that its score is uncertain by units of log odds is one step in the objective, wherever it
-    # lies. It must not count by its distance.
-    wide = Window(compared, 1 / (1 + np.square(errors**2)), _WIDE * min(1.0, (1000 / n) ** (1 / 9)))
-    steepness = wide.steepness(score, wide.steepness(score, 1.5))
-    error = steepness * np.sqrt(
-        2 * np.sum(basis * (covariance @ basis))
-    )  # of a typical pair's gap, in log odds
-    # On large data the window shrinks more slowly, which still leaves its bias far below the standard error.
-    narrow = max(_NARROW * error, 0.25 * np.sqrt(error), 2 * steepness * _mean_gap(score))
-    windows = _windows(wide, narrow, steepness * errors)
+    d, n, weight = simple.dimension, columns.shape[1], _row_weights(columns, simple.basis)
+    scale = _scale(compared, weight, simple.centre @ columns)
+    error = scale * np.sqrt(2 * np.sum(simple.basis * (covariance @ simple.basis)))
+    equation = _Equation(columns, compared, simple, weight, scale, error)
 
-    z = np.zeros(d) if start is None else simple.find(start)[0]
-    table, per_pair = np.empty(columns.shape), 1 / (n * (n - 1.0))
-    for iteration in range(_ITERATIONS):
-        gaps = steepness * simple.coefficients(z) @ columns
-        close = [window.at(gaps) for window in windows]
-        excess = [(pairs, pairs.window.excess) for pairs in close]
-        slope = -per_pair * basis.T @ (columns @ totals(excess, lower=-1.0))
-        rates = [(pairs, pairs.window.rate) for pairs in close]
-        spread = per_pair * basis.T @ spread_of(columns, rates, table) @ basis
-        if iteration == 0:
-            at_first = spread
-        tether = _TETHER * min(error / np.sqrt(d), 1.0) * steepness * np.trace(spread) / d
-        if not tether > 0:
+    z, pairs, expected, ridge = _ridge_root(equation, np.zeros(d) if start is None else simple.find(start)[0])
+    gradient, departure = equation.gradient(pairs, equation.corrected_kernel), equation.departure(pairs)
+    influence = equation.influence(pairs, gradient)
+    expected += 1e-4 * ridge * np.eye(d)  # a direction may have no close pair at all
+    values, axes = np.linalg.eigh(_observed(expected, departure, influence))
+    values = np.maximum(values, 1e-4 * ridge)
+
+    # One Newton step along each axis of the curvature, under as much of the ridge as that axis still needs.
+    left = np.maximum(
+        values / np.expm1(_RIDGE_ROUNDS * np.log1p(values / ridge)),
+        _FLATTEST * _along(axes, expected) - values,
+    )
+    z = z - axes @ ((gradient @ axes + left * (z @ axes)) / (values + left))
+    # The simple fit's error enters through that ridge. It is taken to be fully correlated with the gradient's.
+    added = n * left * (left + 2 * np.sqrt(_along(axes, influence.variance) / n))
+    curvature, other = (symmetric(axes * part @ axes.T) for part in (values + left, added))
+    return Optimum(simple.moved(z, np.eye(d)), curvature, influence, other, levels_off=True)
+
+
+def _along(axes: Array, matrix: Array) -> Array:
+    return np.abs(np.sum(axes * (matrix @ axes), axis=0))  # rounding may leave a zero negative
+
+
+def _row_weights(columns: Array, root: Array) -> Array:
+    """A row whose log odds are uncertain by whole units is one step in the objective, however far out it lies."""
+    variances = np.empty(columns.shape[1])
+    for rows in blocks(len(variances)):
+        white = root.T @ columns[:, rows]
+        variances[rows] = np.einsum("ji,ji->i", white, white)
+    return 1 / (1 + variances**2)
+
+
+def _scale(compared: Comparisons, weight: Array, score: Array) -> float:
+    """The slope of a logistic regression of a pair's order on its gap, with a bandwidth of 1. Found by bisection."""
+    counts, low, high = ClosePairs.of(compared, weight, score, 1.0).by_lag() * KERNEL, 0.25, 8.0
+    for _ in range(42):
+        middle = (low + high) / 2
+        low, high = (
+            (middle, high) if counts @ (LAGS * (1 - np.tanh(middle * LAGS / 2))) > 0 else (low, middle)
+        )
+    return low
+
+
+def _ridge_root(equation: _Equation, z: Array) -> tuple[Array, ClosePairs, Array, float]:
+    """Fisher scoring under a ridge penalty, which holds the directions that few close pairs speak to.
+
+    Gives the root, and the pairs, expected curvature and ridge there.
+    """
+    d = len(z)
+    for taken in range(1, _STEPS + 1):
+        pairs = equation.pairs(z)
+        expected = equation.expected_curvature(pairs)
+        ridge = _RIDGE * equation.error / np.sqrt(d) * np.trace(expected) / d
+        if not ridge > 0:
             raise UnsuitableDataError(
                 "The predictors separate the outcome perfectly, so many scores do equally well and none can be "
                 "estimated. Look for a predictor that repeats the outcome, and remove it.",
                 shared=Fixed.NOT_IDENTIFIED,
             )
-        step = -np.linalg.solve(steepness * spread + tether * np.eye(d), slope + tether * z)
-        if step @ step < 0.01 * d or iteration == _ITERATIONS - 1:
+        step = -np.linalg.solve(expected + ridge * np.eye(d), equation.gradient(pairs) + ridge * z)
+        if step @ step < _CONVERGED * d or taken == _STEPS:
             break
-        # Shorter steps after the first few settle a search that noise would keep swinging.
-        z = z + step * min(1.0, 4 / (iteration + 1))
-
-    steeper = wide.steepness(gaps, 1.0)
-    departure = per_pair * spread_of(columns, [(wide.at(steeper * gaps), wide.departure)], table)
-    differences(columns, excess, table)
-    # From here on, derivatives are in the score's units, as the objective's are.
-    slope, onto = steepness * slope, -steepness * basis.T / (n - 1)
-    # The steepness is estimated too, and from the same pairs, which costs this much in a small sample.
-    allowance = np.sqrt(1 + 2 * min(error**2 / d, 0.5))
-    parts = table[:d]  # each block is read before it is overwritten
-    for rows in blocks(n):
-        parts[:, rows] = allowance * onto @ table[:, rows] - np.outer(
-            2 * allowance * slope, compared.trailing[rows]
-        )
-    influence = Influence(n, lambda rows: parts[:, rows].copy())
-
-    bare, units = _BARE * tether * steepness * np.eye(d), steeper * steepness**2
-    departure = steeper * units * basis.T @ departure @ basis
-    curvature = _measured(units * spread + 1e-3 * bare, departure, influence)
-    kept, axes = _shortfall(curvature, _SLID * units * at_first + bare)
-    curvature = symmetric(curvature + axes * kept @ axes.T)
-    z = z - np.linalg.solve(curvature, slope + axes @ (kept * (z @ axes)))
-    own = np.sqrt(np.sum(axes * (influence.variance @ axes), axis=0) / n)
-    added = n * kept * (kept + 2 * _SHARED_ERROR * own)
-    return Optimum(
-        simple.moved(z, np.eye(d)),
-        curvature,
-        influence,
-        symmetric(axes * added @ axes.T),
-        levels_off=True,
-        allowance=allowance,
-    )
+        z = z + step
+    return z, pairs, expected, ridge
 
 
-def _windows(wide: Window, narrow: float, errors: Array) -> list[Window]:
-    """Windows that add up to a narrow one for pairs of usual rows, and a wider one for all other pairs."""
-    excess = np.maximum(np.minimum(errors / (_UNUSUAL * narrow), 100) ** 6 - 0.1, 0)
-    if narrow >= wide.width or not excess.any():
-        return [replace(wide, width=min(narrow, wide.width))]
-    usual = wide.weight / (1 + excess)
-    theirs = np.sqrt(np.average(np.minimum(errors, 2) ** 2, weights=wide.weight - usual + 1e-300))
-    others = replace(wide, width=float(np.clip(theirs, narrow, wide.width)))
-    return [replace(wide, weight=usual, width=narrow), others, replace(others, weight=usual, sign=-1.0)]
-
-
-def _shortfall(curvature: Array, floor: Array) -> tuple[Array, Array]:
-    """The eigenvalues and axes of what must be added for the curvature to reach the floor in every direction."""
-    lower = np.linalg.cholesky(floor)
-    values, axes = np.linalg.eigh(np.linalg.solve(lower, np.linalg.solve(lower, curvature).T))
-    values, axes = np.linalg.eigh(lower @ (axes * np.maximum(1 - values, 0)) @ (lower @ axes).T)
-    return np.maximum(values, 0), axes
-
-
-def _mean_gap(score: Array) -> float:
-    """Between distinct scores in the bulk. With coarse predictors a narrower window would hold only ties."""
-    sample = np.sort(sample_of(score))
-    distinct = np.unique(sample[len(sample) // 10 : len(sample) - len(sample) // 10])
-    return float(np.ptp(distinct) / len(distinct))
-
-
-def _measured(expected: Array, departure: Array, influence: Influence) -> Array:
-    """The expected curvature, moved by its departure as far as there are rows to measure it. It stays positive."""
+def _observed(expected: Array, departure: Array, influence: Influence) -> Array:
+    """The expected curvature, moved by its departure as far as there are rows to measure it."""
     lower = np.linalg.cholesky(expected)
     whitening = np.linalg.inv(lower)
-    values, axes = np.linalg.eigh(influence.scarcity(whitening))
-    trust = axes / np.sqrt(1 + _TRUSTED_FROM * values) @ axes.T @ whitening
-    values, axes = np.linalg.eigh(trust @ departure @ trust.T)
-    axes = lower @ axes
-    return symmetric(axes * (1 + np.abs(values)) ** np.sign(values) @ axes.T)
+    values, axes = np.linalg.eigh(influence.mean_leverage(whitening))
+    trust = lower @ (axes / np.sqrt(1 + _HALF_TRUSTED * values) @ axes.T) @ whitening
+    return symmetric(expected + trust @ departure @ trust.T)
