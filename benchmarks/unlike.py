@@ -1,6 +1,6 @@
 """Simulate sources that are unlike the target, and write those tables of docs/validation.md.
 
-Run `.venv/bin/python benchmarks/unlike.py`, or name parts: `spread lending`.
+Run `.venv/bin/python benchmarks/unlike.py`, or name parts: `spread kinds lending`.
 """
 
 import sys
@@ -61,6 +61,63 @@ def spread():
     publish("validation.md", "spread", markdown(header, rows))
 
 
+# The other kinds' distance in each slope, in target standard errors, and how many other kinds there are.
+KINDS = ((0, 1), (1.5, 1), (3, 1), (6, 1), (3, 2), (6, 2))
+KIND_ROWS, OWN_ROWS, OTHER_ROWS, WITHIN = 450, (600, 1500, 3000), (3000, 3000, 6000, 6000), 0.4
+
+
+def replicate_kinds(replication):
+    """The target, three sources of its kind, and four larger ones of one or two other kinds."""
+    rng, error = np.random.default_rng([SEED, replication]), np.sqrt(np.pi / 2 / KIND_ROWS)
+    centre = np.array([*Q.slopes, 0.0])
+    signs = rng.choice([-1, 1], len(centre))
+
+    def drawn(size, shift=0.0):
+        slopes = centre + error * (shift + WITHIN * rng.standard_normal(len(centre)))
+        return slopes, replace(Q, slopes=tuple(slopes)).draw(rng, size)
+
+    def judged_with(replies, borrow):
+        fit = fs.combine(alone, replies, borrow=borrow)
+        return fit, judged(fit.summary(), alone.summary(), pd.Series(truth, alone.params.index[1:])).mean()
+
+    with warnings.catch_warnings(action="ignore", category=fs.FedstanWarning):
+        (truth, rows), model = drawn(KIND_ROWS), fs.Quantile("y ~ .", site_specific=["Intercept"])
+        alone = fs.fit_target(model, rows, seed=replication, sampler="metropolis")
+        own = [fs.respond(alone.broadcast, drawn(n)[1], site=f"own {k}") for k, n in enumerate(OWN_ROWS)]
+        told, found = judged_with(own, "partial")[1], {}
+        for apart, others in KINDS:
+            # A third kind lies as far off on the other side.
+            rest = [
+                fs.respond(
+                    alone.broadcast, drawn(n, apart * signs * (-1) ** (k % others))[1], site=f"other {k}"
+                )
+                for k, n in enumerate(OTHER_ROWS)
+            ]
+            (fit, partial), (_, wald) = (judged_with(own + rest, way) for way in ("partial", "adaptive"))
+            named = fit.sites["same_kind"].to_numpy() >= 0.5
+            right = np.mean(named == [*[True] * len(own), *[apart == 0] * len(rest)])
+            found[apart, others] = [*wald, *partial, *told, right]
+    return pd.DataFrame(found).T
+
+
+def kinds():
+    found = pd.concat(in_parallel(replicate_kinds, [(r,) for r in range(120)])).groupby(level=[0, 1]).mean()
+    rows = []
+    for apart, others in KINDS:
+        *pairs, right = found.loc[apart, others]
+        cells = [f"{covers:.3f}, {width:.2f}" for covers, width in np.reshape(pairs, (3, 2))]
+        rows.append([1 + others * (apart > 0), apart, *cells, f"{right:.0%}"])
+    header = [
+        "Kinds",
+        "Apart, in SE",
+        "Wald",
+        "Partial",
+        "Partial, the target's four sites only",
+        "Sources placed rightly",
+    ]
+    publish("validation.md", "kinds", markdown(header, rows))
+
+
 TRUTH = pd.Series({"x": 1.0, "w": -0.5, "group[T.b]": 0.5, "group[T.c]": -0.4, "flag": 0.6})
 
 
@@ -116,7 +173,7 @@ def lending():
     publish("validation.md", "lending", markdown(["Design", "Model", "Target only", "Wald", "Partial"], rows))
 
 
-PARTS = {part.__name__: part for part in (spread, lending)}
+PARTS = {part.__name__: part for part in (spread, kinds, lending)}
 
 if __name__ == "__main__":
     if not set(sys.argv[1:]) <= set(PARTS):

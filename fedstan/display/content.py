@@ -233,7 +233,7 @@ def _site_rows(fit: FitFindings) -> list[list[str]]:
     used = ["-" if one is None else f"{about([one])}{one.rows.used:,}" for _, one in summaries(fit)]
     rows = [[target_name(fit.broadcast), used[0], "-", "-", share(1 - sites["weight"].sum()), "", ""]]
     for count, (site, _, statistic, p, weight, status, reason) in zip(
-        used[1:], sites.itertuples(), strict=True
+        used[1:], sites.iloc[:, :6].itertuples(), strict=True
     ):
         rows.append(
             [

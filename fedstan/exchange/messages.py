@@ -261,6 +261,9 @@ class Verdict(Part):
     status: Literal["borrowed", "excluded", "declined"] = Field(description="Its status")
     reason: Remark = Field(description="The reason")
     weights: Matrix = Field(description="The weight of its own estimate, coordinates by shared coordinates")
+    same_kind: Annotated[Share | None, Since(3)] = Field(
+        default=None, description="Under partial pooling, its probability of being of the target's kind"
+    )
 
 
 class FitRecord(Message):

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 _SUSPECT, _UNCANNY = 0.001, 0.995
 _DIFFERING = 0.005
-PARTLY_POOLED = "partly pooled"
+PARTLY_POOLED, _OTHER_KIND = "partly pooled", "of another kind than the target"
 
 # A fit's file holds these, so they name no option. A doubt follows the names of one site, or of several.
 Doubt = tuple[str, str]
@@ -57,6 +57,7 @@ class Decision:
     weights: Array
     reason: str
     doubt: Doubt | None = None
+    same_kind: float | None = None
 
 
 def algorithm(settings: Settings) -> Algorithm:
@@ -94,8 +95,12 @@ def borrow_from(
     usable, repeats = usable_evidence(sources, named, specific)
     pooling = not isinstance(rule, Penalty)
     tested: dict[str, float] = {}
+    same_kind: dict[str, float] = {}
     if not isinstance(rule, Penalty) and usable:
-        combined = rule([*usable.values()]).combination
+        pooled = rule([*usable.values()])
+        combined = pooled.combination
+        if pooled.same_kind is not None:
+            same_kind = dict(zip(usable, pooled.same_kind.tolist(), strict=True))
     else:
         combined = unpenalised(target, [*usable.values()], q)
         if isinstance(rule, Penalty) and named is None and usable:
@@ -123,7 +128,7 @@ def borrow_from(
             reason = f"its summary is the same as that of {repeats[site]!r}"
             doubt = (f"and {repeats[site]!r} {_REPEATED}",) * 2
         elif pooling:
-            reason = PARTLY_POOLED if weight.any() else "too far from the other sites to pool"
+            reason = PARTLY_POOLED if same_kind.get(site, weight.any()) >= 0.5 else _OTHER_KIND
         elif named is None:
             reason = _adaptive_reason(bool(weight.any()), p_value, tested[site])
         else:
@@ -132,7 +137,7 @@ def borrow_from(
                 doubt = _DIFFERENT
         if weight.any() and same_size == [site] and p_value > _UNCANNY:
             doubt = _OWN_ROWS
-        decisions[site] = Decision(statistic, p_value, weight, reason, doubt)
+        decisions[site] = Decision(statistic, p_value, weight, reason, doubt, same_kind.get(site))
     # A source that is clearly off was left out. It is the others that the Wald interval takes to be equal.
     alike = [site for site in usable if decisions[site].p_value > _SUSPECT or weights[site].any()]
     calm = all(decision.doubt != _DIFFERENT for decision in decisions.values())

@@ -1,6 +1,6 @@
 """Partial pooling in the broadcast's coordinates: the sites as the hierarchical model takes them, and its result."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
@@ -8,11 +8,10 @@ import numpy as np
 
 from fedstan.approximation.quadratic import Quadratic, symmetric, upper_root
 from fedstan.common.arrays import Array
+from fedstan.inference import earlier_pooling
 from fedstan.inference.combination import Combination, Evidence
-from fedstan.inference.pooling import Posterior, Sites, pool
+from fedstan.inference.pooling import PRIOR_SCALE, Posterior, Sites, pool
 
-# Both in standard deviations of one row's influence, which is sqrt(n) of the target's standard errors.
-PRIOR_SCALE, _FAR = 0.07, 0.3
 # A small site's sandwich errs wide, on purpose. Among many sites the excess would hide a real spread of that size.
 _OF_THE_SANDWICH = 0.85
 
@@ -23,11 +22,17 @@ class Pooled:
     means: Array  # (draws, d) and
     covariances: Array  # (draws, d, d): the target's coordinates are an equal mixture of these normals
     axes: Array  # (d, m) and
-    spreads: Array  # (draws, m): sites differ along each axis with this standard deviation
+    spreads: Array  # (draws, m): sites of one kind differ along each axis with this standard deviation
+    same_kind: Array | None  # each source's probability of being of the target's kind
 
 
-def partially(target: Quadratic, sources: Sequence[Evidence], steps: Array, scale: float | None) -> Pooled:
-    """`steps` holds each coefficient's change for a step in each shared coordinate, shape (terms, q)."""
+def partially(
+    target: Quadratic, sources: Sequence[Evidence], steps: Array, scale: float | None, kinds: bool
+) -> Pooled:
+    """`steps` holds each coefficient's change for a step in each shared coordinate, shape (terms, q).
+
+    Without `kinds`, the model is that of the fits which earlier releases saved.
+    """
     d, q = len(target.score), steps.shape[1]
     # Upper triangular: the last q columns carry the shared coordinates, with the others by regression on them.
     root = upper_root(target.covariance)
@@ -35,7 +40,8 @@ def partially(target: Quadratic, sources: Sequence[Evidence], steps: Array, scal
     # In an order of their own, so that no name can change a digit.
     order = np.append(0, 1 + np.argsort(np.linalg.norm(sites.estimates[1:], axis=1), kind="stable"))
     found = _pool_once(
-        _Key(replace(sites, estimates=sites.estimates[order], covariances=sites.covariances[order]))
+        pool if kinds else earlier_pooling.pool,
+        _Key(replace(sites, estimates=sites.estimates[order], covariances=sites.covariances[order])),
     )
     back, shared, own = (
         np.argsort(order, kind="stable")[1:],
@@ -48,7 +54,8 @@ def partially(target: Quadratic, sources: Sequence[Evidence], steps: Array, scal
         means.mean(axis=0), symmetric(shared @ found.covariance @ shared.T + own), weights
     )
     covariances = shared @ found.covariances @ shared.T + own
-    return Pooled(combination, means, covariances, shared @ sites.axes, found.spreads)
+    same_kind = None if found.same_kind is None else found.same_kind[back]
+    return Pooled(combination, means, covariances, shared @ sites.axes, found.spreads, same_kind)
 
 
 def hierarchy(target: Quadratic, sources: Sequence[Evidence], steps: Array, scale: float | None) -> Sites:
@@ -66,8 +73,7 @@ def hierarchy(target: Quadratic, sources: Sequence[Evidence], steps: Array, scal
     moves = steps @ root
     moves = moves[moves.any(axis=1)]
     left, _, right = np.linalg.svd(moves / np.linalg.norm(moves, axis=1, keepdims=True), full_matrices=False)
-    root_n = np.sqrt(target.n)
-    return Sites(estimates, covariances, (left @ right).T, (scale or PRIOR_SCALE) * root_n, _FAR * root_n)
+    return Sites(estimates, covariances, (left @ right).T, scale or PRIOR_SCALE, np.sqrt(target.n))
 
 
 def _steadied(sites: Sequence[tuple[Array, Array | None]], white: Array) -> Array:
@@ -99,5 +105,5 @@ class _Key:
 
 
 @lru_cache(maxsize=2)
-def _pool_once(key: _Key) -> Posterior:
-    return pool(key.sites)
+def _pool_once(model: Callable[[Sites], Posterior], key: _Key) -> Posterior:
+    return model(key.sites)

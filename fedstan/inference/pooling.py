@@ -1,28 +1,29 @@
-"""Partial pooling: a hierarchical model of the sites' shared coefficients. docs/method.md states it.
+"""Partial pooling: the posterior of the target's coefficients, averaged over partitions of the sites into kinds.
 
-Here the target is site 0, its estimate is zero and its covariance the identity. Given the spread between sites and
-which sites are related, the target's coefficients are normal, in closed form. Short Gibbs chains average that over
-both. Their random numbers are fixed, so the same replies give the same result.
+docs/mathematics/pooling.md states the model, in these names. The target is site 0, its estimate is zero and its
+covariance the identity. Given the partition and the variances, its coefficients are normal, in closed form. Short
+Markov chains average that over both. Their random numbers are fixed, so the same replies give the same result.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit, gammaln, logit
+from scipy.special import betaln, expit, gammaln, logit
 
 from fedstan.common.arrays import Array
 
-# An axis's spread is the common one times a log-normal factor, held on this grid of logarithms.
-_MEAN, _SD, _STEP = 0.0, 0.5, 0.25
-_LOG_FACTORS = _MEAN + _STEP * np.arange(-7, 8)
-_LOG_PRIOR = -(((_LOG_FACTORS - _MEAN) / _SD) ** 2) / 2
-_UNRELATED = (1.0, 9.0)  # the beta prior on the share of unrelated sites: one in ten is expected
-_APART = 0.03  # the chance that a related site is far off along one axis all the same
-_FREEDOM = 3.0  # of the Student t that an unrelated site's estimate follows
-_SWEEPS, _DISCARDED, _REFRESHED = 56, 12, 8
-_WORK, _CHAINS = 100_000, (4, 24)  # chains times sites times q squared, and the least and most chains
-_ROUNDING = 1e-12
-_SHIFTS = np.arange(-4, 5)
+# The priors. Scales are in standard deviations of one row's influence.
+PRIOR_SCALE = 0.07  # of the half-normal prior on the spread within a kind
+_FAR, _FREEDOM = 0.1, 3.0  # the Student t of a kind's mean, and of a departure
+_CONCENTRATION = 0.1  # of the Chinese restaurant process on partitions
+_DEPARTING = 0.3  # an axis's rate of departures is Beta(this, 1)
+
+# The computation, which sets only the Monte Carlo error.
+_SWEEPS, _WARMUP = 64, 20
+_EAGER = 100  # times the concentration early in the warm-up, since one site alone seldom starts a true kind
+_WORK, _CHAINS = 40_000, (3, 16)  # chains times sites times q squared, and the least and most chains
+_REMOTE = 1e5  # standard errors. Further off a site is as surely alone, and rounding would reach the rest.
 
 
 @dataclass(frozen=True)
@@ -30,8 +31,8 @@ class Sites:
     estimates: Array  # (sites, q)
     covariances: Array  # (sites, q, q)
     axes: Array  # (q, m), along which sites differ independently; axes @ axes.T is the identity
-    scale: float  # of the Rayleigh prior on the common spread
-    far: float  # the scale of an unrelated site's distance from the target, and of the related sites' mean
+    prior_scale: float
+    unit: float  # the standard deviation of one row's influence: the root of the target's size
 
 
 @dataclass(frozen=True)
@@ -40,9 +41,9 @@ class Posterior:
 
     means: Array  # (draws, q)
     covariances: Array  # (draws, q, q)
-    spreads: Array  # (draws, m), the standard deviation between sites along each axis
-    related: Array  # (sites,), each one's chance of being related to the others
+    spreads: Array  # (draws, m), the standard deviation between sites of one kind along each axis
     weights: Array  # (sites, q, q): the posterior mean is the sum of each times its site's estimate
+    same_kind: Array | None  # (sites,), each one's probability of being of the target's kind
 
     @property
     def covariance(self) -> Array:
@@ -54,139 +55,157 @@ def pool(sites: Sites) -> Posterior:
     chains = _Chains(sites, int(np.clip(_WORK // (count * q * q), *_CHAINS)))
     kept, weights = [], np.zeros((count, q, q))
     for sweep in range(_SWEEPS):
-        if sweep % _REFRESHED == 0:
-            chains.refresh()  # rounding builds up in the updates along single axes
-        chains.draw_related()
-        chains.draw_axes()
-        chains.draw_common()
-        if sweep >= _DISCARDED:
-            mean, covariance, part = chains.target()
-            kept.append((mean, covariance, chains.spreads(), chains.related))
+        chains.draw_departures()
+        chains.draw_partition(_CONCENTRATION * (_EAGER if sweep < _WARMUP // 2 else 1))
+        chains.draw_spread_and_means()
+        if sweep >= _WARMUP:
+            together = chains.labels == chains.labels[:, :1]
+            mean, covariance, part = given_kind(sites.estimates, chains.precisions, together)
+            kept.append((mean, covariance, chains.spreads(), together & chains.typical()))
             weights += part
-        chains.draw_centre()
-    means, covariances, spreads, related = map(np.concatenate, zip(*kept, strict=True))
-    return Posterior(means, covariances, spreads, related.mean(axis=0), weights / len(means))
+    means, covariances, spreads, together = map(np.concatenate, zip(*kept, strict=True))
+    return Posterior(means, covariances, spreads, weights / len(means), together.mean(axis=0))
 
 
-def log_unrelated(sites: Sites) -> Array:
-    """The log density of each estimate if its site is unrelated, less the normal's constant."""
-    q = sites.estimates.shape[1]
-    wide = sites.covariances + sites.far**2 * np.eye(q)
-    distance = np.sum(sites.estimates * np.linalg.solve(wide, sites.estimates[..., None])[..., 0], axis=1)
-    constant = gammaln((_FREEDOM + q) / 2) - gammaln(_FREEDOM / 2) - q / 2 * np.log(_FREEDOM / 2)
-    return constant - np.linalg.slogdet(wide)[1] / 2 - (_FREEDOM + q) / 2 * np.log1p(distance / _FREEDOM)
+def given_kind(estimates: Array, precisions: Array, together: Array) -> tuple[Array, Array, Array]:
+    """The target's best linear unbiased predictor and its covariance in each chain, and the summed weights."""
+    own, lent = precisions[:, 0], precisions * together[..., None, None]
+    gain = own @ np.linalg.inv(lent.sum(axis=1))
+    weights = gain[:, None] @ lent
+    covariance = np.eye(estimates.shape[1]) - own + gain @ own
+    return _times(weights, estimates).sum(axis=1), covariance, weights.sum(axis=0)
 
 
-def _gain(change: Array, size: Array, gap: Array) -> Array:
-    """In log density, when the variance along an axis changes. `size` and `gap` are under the old precision."""
-    growth = np.maximum(1 + change * size, _ROUNDING)
+def _times(matrices: Array, vectors: Array) -> Array:
+    return (matrices @ vectors[..., None])[..., 0]
+
+
+def log_ratio(change: Array, size: Array, gap: Array) -> Array:
+    """Of normal densities, when the variance along an axis a changes. `size` is a'Pa, and `gap` is a'P(y - mean)."""
+    growth = np.maximum(1 + change * size, 1e-12)
     return (change * gap**2 / growth - np.log(growth)) / 2
 
 
+class _Means(NamedTuple):
+    """The normal posterior of each kind's mean, and the log marginal likelihood of its sites less their log dets."""
+
+    centres: Array
+    roots: Array  # Cholesky factors of the precisions
+    evidence: Array
+
+
 class _Chains:
-    """Every array has the chain as its first axis. `precisions` are of each estimate about the sites' mean."""
+    """Every array has the chain as its first axis. `precisions` are of each estimate about the mean of its kind."""
 
     def __init__(self, sites: Sites, chains: int) -> None:
-        self.sites, self.rng, self.unrelated = sites, np.random.default_rng(0), log_unrelated(sites)
-        self.log_common = np.log(sites.scale * np.linspace(0.2, 1.5, chains))
-        self.factors = np.full((chains, sites.axes.shape[1]), len(_LOG_FACTORS) // 2)
-        self.centre = np.tile(np.median(sites.estimates, axis=0), (chains, 1))
-        self.related = np.ones((chains, len(sites.estimates)), bool)
-        self.apart = np.zeros((*self.related.shape, sites.axes.shape[1]), bool)
+        """All sites start as one kind."""
+        self.sites, self.rng, self.chain = sites, np.random.default_rng(0), np.arange(chains)
+        self.y, self.far = np.clip(sites.estimates, -_REMOTE, _REMOTE), _FAR * sites.unit
+        middle = np.median(self.y, axis=0)
+        scatter = np.median(np.abs((self.y - middle) @ sites.axes), axis=0)
+        self.labels, self.means = np.zeros((chains, len(self.y)), int), np.tile(middle, (chains, 1, 1))
+        self.spread = sites.prior_scale * sites.unit * np.linspace(0.1, 1, chains)
+        self.slab = np.tile(np.hypot(self.far, scatter), (chains, 1))
+        self.departs = np.zeros((*self.labels.shape, len(scatter)), bool)
+        self.precisions, self.log_dets = self._inverted(self.spread)
 
-    def spreads(self, shift: Array | float = 0.0) -> Array:
-        return np.exp((self.log_common + shift)[:, None] + _LOG_FACTORS[self.factors])
+    def spreads(self) -> Array:
+        return np.sqrt(self.spread[:, None] ** 2 + self.departs.mean(axis=1) * self.slab**2)
 
-    def _inverted(self, spreads: Array) -> tuple[Array, Array]:
-        axes = self.sites.axes
-        variances = spreads[:, None] ** 2 + self.sites.far**2 * self.apart
-        total = self.sites.covariances + axes * variances[:, :, None] @ axes.T
-        return np.linalg.inv(total), 2 * np.log(np.einsum("...ii->...i", np.linalg.cholesky(total))).sum(
-            axis=-1
+    def typical(self) -> Array:
+        """A site that departs from its kind along most axes, or whose target does, is that kind's in name only."""
+        return np.mean(self.departs | self.departs[:, :1], axis=-1) <= 0.5
+
+    def _inverted(self, spread: Array) -> tuple[Array, Array]:
+        variances = spread[:, None, None] ** 2 + self.slab[:, None] ** 2 * self.departs
+        total = self.sites.covariances + self.sites.axes * variances[:, :, None] @ self.sites.axes.T
+        return np.linalg.inv(total), np.linalg.slogdet(total)[1]
+
+    def _proposed(self, scales: Array) -> Array:
+        """A random walk in the logarithm, whose own step is random so that it suits few sites and many."""
+        return scales * np.exp(
+            self.rng.standard_normal(scales.shape) * self.rng.exponential(size=scales.shape)
         )
 
-    def refresh(self) -> None:
-        self.precisions, self.log_dets = self._inverted(self.spreads())
+    def _accepts(self, log_odds: Array) -> Array:
+        return -self.rng.exponential(size=len(log_odds)) < log_odds
 
-    def _choose(self, log_chances: Array) -> Array:
-        return np.argmax(log_chances + self.rng.gumbel(size=log_chances.shape), axis=-1)
-
-    def _mean(self, precisions: Array) -> tuple[Array, Array, Array]:
-        """The precision of the related sites' mean, that times the mean, and their weighted sum of squares."""
-        y = self.sites.estimates
-        pulls = (precisions @ y[..., None])[..., 0] * self.related[..., None]
-        total = (
-            np.einsum("ck,ckij->cij", self.related * 1.0, precisions) + np.eye(y.shape[1]) / self.sites.far**2
-        )
-        return total, pulls.sum(axis=1), np.sum(pulls * y, axis=(1, 2))
-
-    def draw_centre(self) -> None:
-        total, pull, _ = self._mean(self.precisions)
-        noise = np.linalg.cholesky(total) @ self.rng.standard_normal((*pull.shape, 1))
-        self.centre = np.linalg.solve(total, pull[..., None] + noise)[..., 0]
-
-    def draw_related(self) -> None:
-        gaps, count = self.sites.estimates - self.centre[:, None], self.related.sum(axis=1)
-        near = -(np.sum(gaps * (self.precisions @ gaps[..., None])[..., 0], axis=-1) + self.log_dets) / 2
-        odds = self.rng.gamma(_UNRELATED[1] + count) / self.rng.gamma(_UNRELATED[0] + gaps.shape[1] - count)
-        self.related = self.rng.random(near.shape) < expit(near - self.unrelated + np.log(odds)[:, None])
-
-    def draw_axes(self) -> None:
-        """One axis at a time, which changes each precision by a matrix of rank one."""
-        gaps, chain = self.sites.estimates - self.centre[:, None], np.arange(len(self.centre))
-        variances, far = np.exp(2 * (self.log_common[:, None] + _LOG_FACTORS)), self.sites.far**2
+    def draw_departures(self) -> None:
+        """An axis at a time: its slab with the departures summed out, then those. Precisions change by rank one."""
+        gaps, count = self.y - self.means[self.chain[:, None], self.labels], self.departs.sum(axis=1)
+        rates = self.rng.beta(_DEPARTING + count, 1 + len(self.y) - count)
+        slabs = np.array([self.slab, self._proposed(self.slab)])
+        priors = -_FREEDOM * (np.log(slabs) + (self.far / slabs) ** 2 / 2)
         for j, axis in enumerate(self.sites.axes.T):
             along = self.precisions @ axis
             size, gap = along @ axis, np.sum(along * gaps, axis=-1)
-            changes = variances - variances[chain, self.factors[:, j], None]
-            gains = _gain(changes[:, :, None], size[:, None], gap[:, None]) * self.related[:, None]
-            self.factors[:, j] = new = self._choose(_LOG_PRIOR + gains.sum(axis=-1))
-            with_others = changes[chain, new, None] - far * self.apart[..., j]
-            gains = (_gain(with_others + far, size, gap) - _gain(with_others, size, gap)) * self.related
-            self.apart[..., j] = self.rng.random(size.shape) < expit(gains + logit(_APART))
-            change = with_others + far * self.apart[..., j]
-            growth = np.maximum(1 + change * size, _ROUNDING)
-            self.precisions -= (along * (change / growth)[..., None])[..., :, None] * along[..., None, :]
-            self.log_dets += np.log(growth)
+            without = -(self.slab[:, j, None] ** 2) * self.departs[..., j]
+            odds = log_ratio(without + slabs[..., j, None] ** 2, size, gap) - log_ratio(without, size, gap)
+            odds += logit(rates[:, j, None])
+            now, proposed = priors[..., j] + np.logaddexp(0, odds).sum(axis=-1)
+            taken = self._accepts(proposed - now).astype(int)
+            self.slab[:, j] = slabs[taken, self.chain, j]
+            self.departs[..., j] = self.rng.random(size.shape) < expit(odds[taken, self.chain])
+            change = without + self.slab[:, j, None] ** 2 * self.departs[..., j]
+            moved = change != 0
+            growth, along = np.maximum(1 + change * size, 1e-12)[moved], along[moved]
+            self.precisions[moved] -= (along * (change[moved] / growth)[:, None])[..., None] * along[:, None]
+            self.log_dets[moved] += np.log(growth)
 
-    def _log_common_prior(self, log_common: Array) -> Array:
-        return 2 * log_common - (np.exp(log_common) / self.sites.scale) ** 2 / 2
+    def _means(self, precisions: Array, labels: Array, variances: Array) -> _Means:
+        """For kinds whose means have normal priors with these `variances`."""
+        members, q = (labels[:, None] == np.arange(variances.shape[-1])[:, None]) * 1.0, self.y.shape[1]
+        total = (members @ precisions.reshape(*labels.shape, -1)).reshape(len(labels), -1, q, q)
+        total += np.eye(q) / variances[..., None, None]
+        centres = np.linalg.solve(total, (members @ _times(precisions, self.y))[..., None])[..., 0]
+        gaps, roots = self.y - centres[self.chain[:, None], labels], np.linalg.cholesky(total)
+        squares = _times(members, np.sum(gaps * _times(precisions, gaps), axis=-1))
+        squares += np.sum(centres**2, axis=-1) / variances + q * np.log(variances)
+        return _Means(centres, roots, -squares / 2 - np.log(np.einsum("...ii->...i", roots)).sum(axis=-1))
 
-    def _log_likelihood(self, precisions: Array, log_dets: Array) -> Array:
-        """With the mean integrated out."""
-        total, pull, squares = self._mean(precisions)
-        fitted = np.sum(pull * np.linalg.solve(total, pull[..., None])[..., 0], axis=1)
-        return (fitted - squares - np.sum(log_dets * self.related, axis=1) - np.linalg.slogdet(total)[1]) / 2
+    def _drawn(self, means: _Means) -> Array:
+        noise = self.rng.standard_normal((*means.centres.shape, 1))
+        return means.centres + np.linalg.solve(means.roots.mT, noise)[..., 0]
 
-    def draw_common(self) -> None:
-        """Two Metropolis steps: one trades it against the factors and moves no spread, and one moves them all."""
-        chains = len(self.centre)
-        shift = self.rng.choice(_SHIFTS, chains)
-        moved = self.factors - shift[:, None]
-        inside = ((moved >= 0) & (moved < len(_LOG_FACTORS))).all(axis=1)
-        gain = np.sum(_LOG_PRIOR.take(moved, mode="clip") - _LOG_PRIOR[self.factors], axis=1)
-        shift *= inside & self._accepts(gain, _STEP * shift)
-        self.factors, self.log_common = self.factors - shift[:, None], self.log_common + _STEP * shift
+    def draw_partition(self, concentration: float) -> None:
+        """Each site in turn joins a kind or founds one, whose mean is proposed from that site's own estimate."""
+        (count, q), kinds, chain = self.y.shape, self.means.shape[1], self.chain
+        wide = self.far**2 + np.mean(self.y**2, axis=1)
+        founded = self._means(self.precisions, np.tile(np.arange(count), (len(chain), 1)), wide)
+        means = np.concatenate([self.means, self._drawn(founded)], axis=1)
+        gaps, lengths = self.y[:, None] - means[:, None], np.sum(means**2, axis=-1)[:, None]
+        joining = -np.sum(gaps @ self.precisions * gaps, axis=-1) / 2
+        # The proposal's prior is normal, so its evidence is weighted by the Student t's density over that one's.
+        student = gammaln(q / 2) - betaln(_FREEDOM / 2, q / 2) - q / 2 * np.log(_FREEDOM * self.far**2 / 2)
+        student -= (_FREEDOM + q) / 2 * np.log1p(lengths / (_FREEDOM * self.far**2))
+        normal = -(q * np.log(wide[:, None]) + lengths / wide[:, None]) / 2
+        founding = np.log(concentration) + founded.evidence[..., None] + student - normal
+        sizes = np.sum(self.labels[..., None] == np.arange(kinds + count), axis=1)
+        for k, label in enumerate(self.labels.T):
+            sizes[chain, label] -= 1
+            own = np.where(sizes[chain, label] == 0, label, kinds + k)
+            chances = joining[:, k] + np.log(sizes, out=np.full(sizes.shape, -np.inf), where=sizes > 0)
+            chances[chain, own] = founding[chain, k, own]
+            label[:] = np.argmax(chances + self.rng.gumbel(size=sizes.shape), axis=1)
+            sizes[chain, label] += 1
+        occupied_first = np.argsort(sizes == 0, axis=1, kind="stable")
+        self.labels = np.argsort(occupied_first, axis=1)[chain[:, None], self.labels]
+        self.means = means[chain[:, None], occupied_first[:, : self.labels.max() + 1]]
 
-        step = self.rng.standard_normal(chains) * self.rng.choice([0.3, 1.2], chains)
-        precisions, log_dets = self._inverted(self.spreads(step))
-        gain = self._log_likelihood(precisions, log_dets) - self._log_likelihood(
-            self.precisions, self.log_dets
+    def draw_spread_and_means(self) -> None:
+        """The Student t is a normal with a drawn variance. Given that, the means are integrated out for the spread."""
+        squares = _FREEDOM * self.far**2 + np.sum(self.means**2, axis=-1)
+        variances = squares / self.rng.chisquare(_FREEDOM + self.y.shape[1], squares.shape)
+        spreads = np.array([self.spread, self._proposed(self.spread)])
+        precisions, log_dets = self._inverted(spreads[1])
+        now, proposed = (self._means(one, self.labels, variances) for one in (self.precisions, precisions))
+        priors = np.log(spreads) - (spreads / (self.sites.prior_scale * self.sites.unit)) ** 2 / 2
+        gained = (proposed.evidence - now.evidence).sum(axis=1) - (log_dets - self.log_dets).sum(axis=1) / 2
+        taken = self._accepts(gained + priors[1] - priors[0])
+        state, new = (
+            (self.spread, self.precisions, self.log_dets, *now),
+            (spreads[1], precisions, log_dets, *proposed),
         )
-        taken = self._accepts(gain, step)
-        self.precisions[taken], self.log_dets[taken] = precisions[taken], log_dets[taken]
-        self.log_common += step * taken
-
-    def _accepts(self, gain: Array, step: Array) -> Array:
-        prior = self._log_common_prior(self.log_common + step) - self._log_common_prior(self.log_common)
-        return -self.rng.exponential(size=len(step)) < gain + prior
-
-    def target(self) -> tuple[Array, Array, Array]:
-        """Its mean and covariance in each chain, and the sum over chains of each site's weight in that mean."""
-        total, pull, _ = self._mean(self.precisions)
-        towards = (
-            self.precisions[:, 0] * self.related[:, :1, None]
-        )  # an unrelated target keeps its own estimate
-        gain = towards @ np.linalg.inv(total)
-        weights = np.sum(gain[:, None] @ self.precisions * self.related[..., None, None], axis=0)
-        return (gain @ pull[..., None])[..., 0], np.eye(len(pull[0])) - towards + gain @ towards, weights
+        for kept, replacement in zip(state, new, strict=True):
+            kept[taken] = replacement[taken]
+        self.means = self._drawn(now)

@@ -11,13 +11,23 @@ from fedstan.exchange.base import MOST_REMARKED
 from fedstan.exchange.messages import Broadcast, FitRecord, Reply, Verdict, plan_of, quadratics_of
 from fedstan.inference.borrowing import PARTLY_POOLED, Doubt, borrow_from, usable_evidence
 from fedstan.inference.combination import Evidence, Penalty
-from fedstan.inference.partial import PRIOR_SCALE, Pooled, partially
+from fedstan.inference.partial import Pooled, partially
+from fedstan.inference.pooling import PRIOR_SCALE
 from fedstan.version import VERSION
 
 
-def _pooling(broadcast: Broadcast, scale: float | None) -> Callable[[Sequence[Evidence]], Pooled]:
+def _has_kinds(software: str) -> bool:
+    """A fit that an earlier release saved keeps that release's model, and so its numbers."""
+    return not software.startswith(("0.1.", "0.2."))
+
+
+def _pooling(
+    broadcast: Broadcast, scale: float | None, software: str
+) -> Callable[[Sequence[Evidence]], Pooled]:
     steps = np.array(broadcast.basis)[:, len(broadcast.site_specific) :]
-    return lambda sources: partially(broadcast.summary.quadratic(), sources, steps, scale)
+    return lambda sources: partially(
+        broadcast.summary.quadratic(), sources, steps, scale, _has_kinds(software)
+    )
 
 
 def pooled(record: FitRecord) -> Pooled | None:
@@ -25,11 +35,15 @@ def pooled(record: FitRecord) -> Pooled | None:
     usable, _ = usable_evidence(
         quadratics_of(record.broadcast, record.replies, "partial"), None, len(record.broadcast.site_specific)
     )
-    return _pooling(record.broadcast, record.prior_scale)([*usable.values()]) if usable else None
+    return (
+        _pooling(record.broadcast, record.prior_scale, record.software)([*usable.values()])
+        if usable
+        else None
+    )
 
 
 def reassemble(record: FitRecord, replies: Sequence[Reply], **changes: Any) -> FitRecord:
-    options = record.model_dump(include={"borrow", "penalty", "penalty_level", "prior_scale"})
+    options = record.model_dump(include={"borrow", "penalty", "penalty_level", "prior_scale", "software"})
     return assemble(record.broadcast, replies, **options | changes)
 
 
@@ -42,12 +56,13 @@ def assemble(
     penalty_level: float | tuple[float, ...] | None,
     prior_scale: float | None = None,
     draws: Array | None = None,
+    software: str = VERSION,
 ) -> FitRecord:
     """Combine checked messages under checked options. Its warnings are recorded, and not yet issued."""
     own, sources = broadcast.summary.quadratic(), quadratics_of(broadcast, replies, borrow)
     named = None if borrow in ("adaptive", "partial") else tuple(sources) if borrow == "all" else borrow
     rule = (
-        _pooling(broadcast, prior_scale)
+        _pooling(broadcast, prior_scale, software)
         if borrow == "partial"
         else Penalty(penalty == "group", penalty_level)
     )
@@ -69,6 +84,7 @@ def assemble(
                 status="borrowed" if decision.weights.any() else "excluded",
                 reason=decision.reason + _lacks(reply),
                 weights=decision.weights.tolist(),
+                same_kind=decision.same_kind,
             )
         )
         if decision.doubt:
@@ -76,7 +92,7 @@ def assemble(
     warnings = absences({reply.site: reply.declined for reply in replies if reply.declined})
     warnings += [about(sites, *doubt) for doubt, sites in doubts.items()] + general
     return FitRecord(
-        software=VERSION,
+        software=software,
         broadcast=broadcast,
         replies=tuple(replies),
         borrow=borrow,
@@ -93,7 +109,7 @@ def assemble(
 
 def reason_of(record: FitRecord, reply: Reply, verdict: Verdict) -> str:
     """Files of 0.2.0 give a pooled source a "chance of being like the other sites", which is no test of it."""
-    pooled = record.borrow == "partial" and verdict.status == "borrowed"
+    pooled = record.borrow == "partial" and verdict.status == "borrowed" and not _has_kinds(record.software)
     return PARTLY_POOLED + _lacks(reply) if pooled else verdict.reason
 
 

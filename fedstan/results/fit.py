@@ -20,7 +20,8 @@ from fedstan.exchange.messages import quadratics_of
 from fedstan.inference.carrying import identified
 from fedstan.inference.combination import Evidence
 from fedstan.inference.intervals import biased_quantile, robust_interval, tipping_bias
-from fedstan.inference.partial import PRIOR_SCALE, Pooled
+from fedstan.inference.partial import Pooled
+from fedstan.inference.pooling import PRIOR_SCALE
 from fedstan.models.model import unknown_term
 from fedstan.notice import Notice
 from fedstan.results.assembly import pooled, reason_of, reassemble
@@ -54,6 +55,7 @@ class Fit(Assessed):
 
         `weight` is the source's share of the estimate, averaged over the shared terms; the target has the rest.
         `reason` also names any optional column that a source lacks, and the terms that it could not inform.
+        Partial pooling adds `same_kind`, the posterior probability that a source is of the target's kind.
         """
         rows = []
         for reply, verdict in zip(self._record.replies, self._record.verdicts, strict=True):
@@ -79,7 +81,9 @@ class Fit(Assessed):
             "reason": str,
         }
         index = pd.Index([verdict.site for verdict in self._record.verdicts], name="site", dtype=str)
-        return pd.DataFrame(rows, index=index, columns=list(kinds)).astype(kinds)
+        table = pd.DataFrame(rows, index=index, columns=list(kinds)).astype(kinds)
+        same_kind = np.array([verdict.same_kind for verdict in self._record.verdicts], float)
+        return table if np.isnan(same_kind).all() else table.assign(same_kind=same_kind)
 
     @cached_property
     def _pooled(self) -> Pooled | None:
@@ -117,7 +121,7 @@ class Fit(Assessed):
 
     @property
     def heterogeneity(self) -> pd.DataFrame:
-        """By term, the standard deviation between sites under partial pooling, on the reported scale.
+        """By term, the standard deviation between sites of one kind under partial pooling, on the reported scale.
 
         `estimate` is its posterior median, `conf_low` and `conf_high` its 95% interval, and `relative` the estimate
         in target-only standard errors. A site-specific or fixed term has NaN.
