@@ -20,7 +20,17 @@ from fedstan.display.formatting import (
     share,
 )
 from fedstan.display.naming import TARGET_ONLY
-from fedstan.display.sites import about, answered, causes, how_drawn, lenders, rows_of, summaries, target_name
+from fedstan.display.sites import (
+    about,
+    answered,
+    causes,
+    how_drawn,
+    kinds,
+    lenders,
+    rows_of,
+    summaries,
+    target_name,
+)
 
 DOUBTFUL_FIT = 0.95  # of the variation explained
 SAMPLERS = {"stan": "Stan's No-U-Turn sampler", "metropolis": "adaptive Metropolis"}
@@ -256,7 +266,7 @@ def _sites(fit: FitFindings) -> Section:
         f"{counted(degrees_of_freedom(fit), 'degree')} of freedom. Weight is a site's share of the "
         f"{fit.estimator} estimate."
     )
-    return Section("Sites", [grid, note])
+    return Section("Sites", [grid, *kinds(fit), note])
 
 
 def _chief_sites(fit: FitFindings) -> Section:
@@ -276,7 +286,7 @@ def _chief_sites(fit: FitFindings) -> Section:
     ]
     if len(blind) > 3:
         blind[2:] = [f"{len(blind) - 2} other sources could not inform some terms."]
-    return Section("Sites", [grid, *[" ".join(blind)] * bool(blind)])
+    return Section("Sites", [grid, *kinds(fit), *[" ".join(blind)] * bool(blind)])
 
 
 def _sampler(target: TargetFindings) -> Section:

@@ -8,7 +8,7 @@ from fedstan.display.findings import Borrowed, Findings, FitFindings, ScanFindin
 from fedstan.display.formatting import counted, listed, percent, plain, some
 from fedstan.display.naming import PARTIAL, ROBUST, TARGET_ONLY
 from fedstan.display.scan_content import rows_by_model, span
-from fedstan.display.sites import answered, how_drawn, lenders, rounded, rows_of, rows_used
+from fedstan.display.sites import answered, how_drawn, kinds, lenders, rounded, rows_of, rows_used
 from fedstan.formulas.coding import layout
 from fedstan.models.rank.model import RankFamily, pairs_in_words
 
@@ -184,11 +184,17 @@ def _borrowing(fit: Findings) -> list[str]:
         terms = listed(list(map(fit.label, specific)))
         sentences.append(f"We let {terms} differ by site, and tested and borrowed only the other terms.")
     if record.borrow == "partial":
+        population = (
+            "sites fall into kinds, all partitions into kinds are averaged over, a site may depart from its kind in "
+            "any term"
+            if "same_kind" in fit.sites
+            else "the sites' coefficients are normal around a common mean, any site or term may lie far off"
+        )
         return [
             *sentences,
-            "Sites were combined by partial pooling, an addition of fedstan's: a hierarchical model in which the "
-            "sites' coefficients are normal around a common mean, any site or term may lie far off, and the spread "
-            f"between sites is integrated out (prior scale {record.prior_scale:g}).",
+            f"Sites were combined by partial pooling, an addition of fedstan's: a hierarchical model in which "
+            f"{population}, and the spread between sites is integrated out (prior scale {record.prior_scale:g}).",
+            *kinds(fit),
         ]
     sentences.append(
         "Each source was compared with the target by a chi-squared test on "

@@ -3,11 +3,13 @@
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
-from fedstan.display.formatting import counted, plain
+from fedstan.display.formatting import counted, listed, plain
 from fedstan.exchange import Broadcast, Summary
 
 if TYPE_CHECKING:  # it imports pandas, which a source's command does without
     from fedstan.display.findings import Findings
+
+_MOST_NAMED = 8
 
 
 def summaries(fit: "Findings") -> list[tuple[str, Summary | None]]:
@@ -24,6 +26,22 @@ def lenders(fit: "Findings") -> list[Summary]:
     """The sources that were borrowed from."""
     pairs = zip(fit.replies, fit.record.verdicts if fit.record else (), strict=True)
     return [reply.summary for reply, verdict in pairs if reply.summary and verdict.status == "borrowed"]
+
+
+def kinds(fit: "Findings") -> list[str]:
+    """Which sources go with the target, if partial pooling found more than one kind of site."""
+    verdicts = fit.record.verdicts if fit.record else ()
+    chances = {plain(one.site): one.same_kind for one in verdicts if one.same_kind is not None}
+    alike = {site: chance for site, chance in chances.items() if chance >= 0.5}
+    if len(alike) == len(chances):
+        return []
+    if not alike:
+        return ["No source was found to be of the target's kind."]
+    named = listed(list(alike)) if len(alike) <= _MOST_NAMED else f"{len(alike)} of them"
+    return [
+        f"Of {len(chances)} sources, {named} {'was' if len(alike) == 1 else 'were'} found to be of the target's kind, "
+        f"with a posterior probability of at least {int(100 * min(alike.values()))}%."
+    ]
 
 
 def target_name(broadcast: Broadcast) -> str:

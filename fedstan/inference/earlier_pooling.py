@@ -39,7 +39,8 @@ def pool(sites: Sites) -> Posterior:
             weights += part
         chains.draw_centre()
     means, covariances, spreads = map(np.concatenate, zip(*kept, strict=True))
-    return Posterior(means, covariances, spreads, weights / len(means), None)
+    between = sites.axes * spreads[:, None] ** 2 @ sites.axes.T
+    return Posterior(means, covariances, between, weights / len(means), None)
 
 
 def log_unrelated(sites: Sites) -> Array:

@@ -21,8 +21,7 @@ class Pooled:
     combination: Combination
     means: Array  # (draws, d) and
     covariances: Array  # (draws, d, d): the target's coordinates are an equal mixture of these normals
-    axes: Array  # (d, m) and
-    spreads: Array  # (draws, m): sites of one kind differ along each axis with this standard deviation
+    between: Array  # (draws, d, d): their covariance between sites
     same_kind: Array | None  # each source's probability of being of the target's kind
 
 
@@ -55,7 +54,7 @@ def partially(
     )
     covariances = shared @ found.covariances @ shared.T + own
     same_kind = None if found.same_kind is None else found.same_kind[back]
-    return Pooled(combination, means, covariances, shared @ sites.axes, found.spreads, same_kind)
+    return Pooled(combination, means, covariances, shared @ found.between @ shared.T, same_kind)
 
 
 def hierarchy(target: Quadratic, sources: Sequence[Evidence], steps: Array, scale: float | None) -> Sites:

@@ -41,7 +41,7 @@ class Posterior:
 
     means: Array  # (draws, q)
     covariances: Array  # (draws, q, q)
-    spreads: Array  # (draws, m), the standard deviation between sites of one kind along each axis
+    between: Array  # (draws, q, q), the covariance of the coefficients between sites
     weights: Array  # (sites, q, q): the posterior mean is the sum of each times its site's estimate
     same_kind: Array | None  # (sites,), each one's probability of being of the target's kind
 
@@ -61,10 +61,10 @@ def pool(sites: Sites) -> Posterior:
         if sweep >= _WARMUP:
             together = chains.labels == chains.labels[:, :1]
             mean, covariance, part = given_kind(sites.estimates, chains.precisions, together)
-            kept.append((mean, covariance, chains.spreads(), together & chains.typical()))
+            kept.append((mean, covariance, chains.between(), together & chains.typical()))
             weights += part
-    means, covariances, spreads, together = map(np.concatenate, zip(*kept, strict=True))
-    return Posterior(means, covariances, spreads, weights / len(means), together.mean(axis=0))
+    means, covariances, between, together = map(np.concatenate, zip(*kept, strict=True))
+    return Posterior(means, covariances, between, weights / len(means), together.mean(axis=0))
 
 
 def given_kind(estimates: Array, precisions: Array, together: Array) -> tuple[Array, Array, Array]:
@@ -109,8 +109,12 @@ class _Chains:
         self.departs = np.zeros((*self.labels.shape, len(scatter)), bool)
         self.precisions, self.log_dets = self._inverted(self.spread)
 
-    def spreads(self) -> Array:
-        return np.sqrt(self.spread[:, None] ** 2 + self.departs.mean(axis=1) * self.slab**2)
+    def between(self) -> Array:
+        """Within kinds, and among their means."""
+        variances = self.spread[:, None] ** 2 + self.departs.mean(axis=1) * self.slab**2
+        means = self.means[self.chain[:, None], self.labels]
+        means -= means.mean(axis=1, keepdims=True)
+        return self.sites.axes * variances[:, None] @ self.sites.axes.T + means.mT @ means / len(self.y)
 
     def typical(self) -> Array:
         """A site that departs from its kind along most axes, or whose target does, is that kind's in name only."""

@@ -121,7 +121,7 @@ class Fit(Assessed):
 
     @property
     def heterogeneity(self) -> pd.DataFrame:
-        """By term, the standard deviation between sites of one kind under partial pooling, on the reported scale.
+        """By term, the standard deviation between sites under partial pooling, on the reported scale.
 
         `estimate` is its posterior median, `conf_low` and `conf_high` its 95% interval, and `relative` the estimate
         in target-only standard errors. A site-specific or fixed term has NaN.
@@ -136,8 +136,9 @@ class Fit(Assessed):
             raise FedstanError(
                 "This fit has no source that can be compared with the target. Combine it with a reply."
             )
-        loadings = self._reported(self._partial._z)[1] @ found.axes
-        spreads = np.quantile(np.sqrt(found.spreads**2 @ loadings.T**2), [0.5, 0.025, 0.975], axis=0)
+        jacobian = self._reported(self._partial._z)[1]
+        variances = np.sum(jacobian @ found.between * jacobian, axis=-1).clip(min=0)
+        spreads = np.quantile(np.sqrt(variances), [0.5, 0.025, 0.975], axis=0)
         table = pd.DataFrame(spreads.T, self._terms, ["estimate", "conf_low", "conf_high"])
         errors = self.target.summary()["std_error"]
         table[(errors == 0) | self._terms.isin(self._broadcast.site_specific)] = np.nan

@@ -85,7 +85,7 @@ class BorrowingOptions(Options):
     penalty_level
         Lambda, in place of the broadcast's setting.
     prior_scale
-        For partial pooling, the likeliest spread between sites before the data are seen, as a share of the
+        For partial pooling, the scale of the prior on the spread between sites of one kind, as a share of the
         standard error that one row would give. The default is 0.07.
     """
 

@@ -39,7 +39,8 @@
 #'   * `check_data()`: every problem that a source's data have with a broadcast, by `severity` and `column`.
 #'   * `combine_sites()` and `federate()`: the combined fit, with `$interval` (its method's name),
 #'     `$target` (the target's own fit), `$replies` and
-#'     `$sites` (each source's `n`, dissimilarity `statistic`, `p_value`, `weight`, `status` and `reason`).
+#'     `$sites` (each source's `n`, dissimilarity `statistic`, `p_value`, `weight`, `status` and `reason`, and
+#'     under partial pooling `same_kind`, its probability of being of the target's kind).
 #'     With sources it also has `$partial` (the table under partial pooling) and `$heterogeneity` (each
 #'     term's standard deviation between sites).
 #' @examplesIf fedstan:::python_ready()

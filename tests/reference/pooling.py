@@ -1,4 +1,4 @@
-"""Partial pooling as docs/mathematics/pooling.md defines it, slowly: every partition, and the rest drawn from the prior."""
+"""Partial pooling as docs/mathematics/pooling.md defines it: every partition, and the rest drawn from the prior."""
 
 from math import factorial, prod
 
