@@ -16,8 +16,8 @@ if TYPE_CHECKING:
     from fedstan.exchange.messages import Broadcast, Reply
     from fedstan.inference.settings import Settings
     from fedstan.models.custom.model import Custom
-    from fedstan.models.quantile.model import Quantile
-    from fedstan.models.rank.model import Rank
+    from fedstan.models.quantile.declaration import Quantile
+    from fedstan.models.rank.declaration import Rank
     from fedstan.results.fit import Fit
     from fedstan.results.risk import RiskModel, Validation
     from fedstan.results.target_fit import TargetFit
@@ -60,8 +60,6 @@ _HOMES = {
     "exchange.messages": "Broadcast Reply",
     "inference.settings": "Settings",
     "models.custom": "Custom",
-    "models.quantile": "Quantile",
-    "models.rank": "Rank",
     "results.risk": "RiskModel Validation",
     "study.validating": "validate",
     "results.fit": "Fit",
@@ -86,6 +84,9 @@ def __getattr__(name: str) -> Any:
         return import_module(f"fedstan.{name}")
     if name == "__version__":
         return import_module("fedstan.version").VERSION
+    for model in import_module("fedstan.models.declaration").built_in_models().values():
+        if name == model.__name__:
+            return model
     raise AttributeError(f"module 'fedstan' has no attribute {name!r}")
 
 

@@ -6,6 +6,7 @@ from inspect import Parameter, isfunction, signature
 from typing import Any, Literal, NamedTuple
 
 import fedstan as fs
+from fedstan.models.declaration import built_in_models
 
 Home = Literal["step", "Table", "Disclosure", "Settings", "model", "formula", "Custom"]
 
@@ -23,7 +24,7 @@ def _declarations() -> Iterator[tuple[Home, list[Any]]]:
     yield "Table", [fs.Table]
     yield "Disclosure", [fs.Disclosure]
     yield "Settings", [fs.Settings, fs.Settings.paper]
-    yield "model", [fs.Quantile, fs.Rank]
+    yield "model", [*built_in_models().values()]
     yield "Custom", [fs.Custom]
     for owner in (fs, fs.Fit, fs.TargetFit, fs.scan, fs.scan.ScanFit, fs.simulation):
         public = (getattr(owner, name) for name in dir(owner) if not name.startswith("_"))

@@ -4,50 +4,48 @@ import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from inspect import signature
 from typing import Any
 
 from fedstan.bridge.names import Names
 from fedstan.bridge.objectives import losses_in_r
 from fedstan.bridge.wire import Vector
+from fedstan.common.validation import choice
 from fedstan.errors import FedstanError, FedstanWarning
 from fedstan.formulas import Coding, code_target
 from fedstan.formulas.preload import preload
 from fedstan.models.custom.model import Custom
-from fedstan.models.families import NAMED_MODELS
-from fedstan.models.quantile.model import Quantile
-from fedstan.models.rank.model import Rank
+from fedstan.models.declaration import Model, built_in_models
+from fedstan.models.rank.declaration import Rank
 from fedstan.tables.table import Table, guarded
 
 _SCALES = ("standardized", "unit")
 
 
-Stated = Quantile | Rank | Custom
 InR = Callable[[list], Vector]  # calls an objective in R, given its name and its arguments
 
 
-def stated(request: dict[str, Any], in_r: InR) -> Stated:
+def stated(request: dict[str, Any], in_r: InR) -> Model:
     options = request["options"]
     if request["kind"] != "custom":
-        return NAMED_MODELS[request["kind"]](request["formula"], **options)
+        kind = built_in_models()[choice("kind", request["kind"], built_in_models())]
+        if unknown := options.keys() - signature(kind).parameters.keys():
+            raise FedstanError(f"{min(unknown)} does not apply to the {request['kind']} model. Remove it.")
+        return kind(request["formula"], **options)
     return Custom(
         request["formula"], losses_in_r(lambda arguments: in_r([options["name"], arguments])), **options
     )
 
 
-def coding(model: Stated, data: Table) -> Coding:
+def coding(model: Model, data: Table) -> Coding:
     data = guarded(data)
     with warnings.catch_warnings():
         # The fit codes the same rows again, and gives these warnings then.
         warnings.simplefilter("ignore", FedstanWarning)
-        if isinstance(model, Rank):
-            return code_target(
-                model.formula, data, outcome="ordered", intercept=False, event=model.event, cause=model.cause
-            )[0]
-        own = {"intercept": model.intercept, "extra": model.extra} if isinstance(model, Custom) else {}
-        return code_target(model.formula, data, outcome="numeric", **own)[0]  # type: ignore[arg-type]
+        return code_target(model.formula, data, **model._coding())[0]
 
 
-def resolved(model: Stated, names: Names) -> Stated:
+def resolved(model: Any, names: Names) -> Model:
     specific = [names.resolve("site_specific", name, groups=True) for name in model.site_specific]
     model = replace(model, site_specific=[term for terms in specific for term in terms])
     if isinstance(model, Rank) and model.scale not in _SCALES:
@@ -68,7 +66,7 @@ def several(requests: Any, data: Table, in_r: InR) -> tuple[Any, Table, dict[str
     for at, (model, request) in enumerate(zip(found, listed, strict=True)):
         own = request["spellings"] or {}
         spellings = own | spellings
-        if model.site_specific or (isinstance(model, Rank) and model.scale not in _SCALES):
+        if getattr(model, "site_specific", ()) or (isinstance(model, Rank) and model.scale not in _SCALES):
             names = None
             # A model that cannot be coded raises the same error in the scan, which records it and goes on.
             with suppress(FedstanError):

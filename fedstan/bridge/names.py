@@ -11,6 +11,7 @@ from typing import Any
 from fedstan.errors import FedstanError
 from fedstan.formulas.coding import Coding, Factor, Layout, layout, level_position, levels_of
 from fedstan.formulas.expression import Node, parse_variable, tokenize, width
+from fedstan.models.declaration import built_in_models
 from fedstan.notice import UNSAID, Voice, parts_of_call
 from fedstan.results.hypotheses import terms_named
 from fedstan.vocabulary import option_named
@@ -164,6 +165,7 @@ class Names:
 
 _FUNCTIONS = {
     "Table": "site_data",
+    **{model.__name__: "fed_model" for model in built_in_models().values()},
     "Quantile": "fed_quantile",
     "Rank": "fed_rank",
     "Custom": "fed_custom",

@@ -2,7 +2,8 @@
 
 import ast
 import inspect
-from dataclasses import dataclass, fields
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields, make_dataclass
 from difflib import get_close_matches
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -14,9 +15,9 @@ from fedstan.common.signatures import Options
 from fedstan.common.validation import choice
 from fedstan.errors import FedstanError
 from fedstan.inference.settings import Settings
+from fedstan.models.declaration import Model, built_in_models
 
 if TYPE_CHECKING:
-    from fedstan.models.model import Model
     from fedstan.tables.table import Table
 
 Texts = list[str] | None
@@ -147,35 +148,32 @@ class TableOptions(Options):
         return columns
 
 
+def _model_flags() -> Iterator[tuple[Any, ...]]:
+    """The fields of `ModelOptions`: one for each option that a built-in model declares."""
+    models = built_in_models()
+    yield "model", Annotated[str, option("|".join(models), "The kind of model.")]
+    yield "formula", Annotated[str, option("FORMULA", 'Such as "sbp ~ age + bmi + sex".')]
+    for name, one in {
+        one.name: one for model in models.values() for one in fields(model) if one.metadata
+    }.items():
+        flag = name.replace("_", "-")
+        switch = [f"--{flag}/--no-{flag}"] * (one.type is bool)
+        kind: Any = Texts if one.type == Sequence[str] else one.type
+        yield (
+            name,
+            Annotated[kind | None, option(one.metadata["metavar"], one.metadata["help"], *switch)],
+            None,
+        )
+
+
+_ModelFlags: Any = make_dataclass("_ModelFlags", _model_flags(), bases=(Options,), frozen=True, kw_only=True)
+
+
 @dataclass(frozen=True, kw_only=True)
-class ModelOptions(Options):
-    model: Annotated[str, option("quantile|rank", "Quantile regression, or AUC and rank correlation.")]
-    formula: Annotated[str, option("FORMULA", 'Such as "sbp ~ age + bmi + sex".')]
-    tau: Annotated[float | None, option("T", "Quantile model: the quantile. Default 0.5.")] = None
-    scale: Annotated[str | None, option("NAME", "Rank model: standardized (default), unit or a term.")] = None
-    event: Annotated[str | None, option("VALUE", "Rank model: the higher of two text outcomes.")] = None
-    horizon: Annotated[
-        float | None, option("TIME", "Rank model of Surv(): Uno's weights up to this time.")
-    ] = None
-    cause: Annotated[
-        int | None, option("CODE", "Rank model of Surv(): the event's code; others but 0 compete.")
-    ] = None
-    site_specific: Annotated[Texts, option("TERM", "A term that may differ by site. Repeatable.")] = None
-    spread_ties: Annotated[
-        bool | None,
-        Option(
-            "--spread-ties/--no-spread-ties",
-            help="Quantile model: spread a rounded outcome's ties (default), or take it as it is.",
-            show_default=False,
-        ),
-    ] = None
-    optional: Annotated[Texts, option("COLUMN", "A column that a source may lack. Repeatable.")] = None
-
-    def stated(self) -> "Model":
-        from fedstan.models.families import NAMED_MODELS
-
+class ModelOptions(_ModelFlags):
+    def stated(self) -> Model:
         options = chosen(self, ModelOptions)
-        kind = NAMED_MODELS[choice("--model", options.pop("model"), NAMED_MODELS)]
+        kind = built_in_models()[choice("--model", options.pop("model"), built_in_models())]
         for name in options.keys() - inspect.signature(kind).parameters.keys():
             flag = "no-" * (options[name] is False) + name.replace("_", "-")
             raise FedstanError(f"--{flag} does not apply to the {self.model} model. Remove it.")
@@ -242,11 +240,10 @@ class BorrowingOptions(Options):
     def keywords(self) -> dict[str, Any]:
         """For `combine`: only those that were given."""
         rule = self.borrow in (["adaptive"], ["all"], ["partial"])
-        return given(
+        options = chosen(self, BorrowingOptions) | dict(
             borrow=self.borrow[0] if self.borrow and rule else self.borrow or None,
-            penalty=self.penalty,
-            prior_scale=self.prior_scale,
             penalty_level=None
             if self.penalty_level is None
             else numbers("--penalty-level", self.penalty_level),
         )
+        return given(**options)

@@ -10,7 +10,6 @@ from fedstan.display.naming import PARTIAL, ROBUST, TARGET_ONLY
 from fedstan.display.scan_content import rows_by_model, span
 from fedstan.display.sites import answered, how_drawn, kinds, lenders, rounded, rows_of, rows_used
 from fedstan.formulas.coding import layout
-from fedstan.models.rank.model import RankFamily, pairs_in_words
 
 REFERENCE = (
     'Li, Tian and Cai, "Sampling-based federated inference for M-estimators with non-smooth objective '
@@ -101,14 +100,7 @@ def _estimand(fit: Findings) -> list[str]:
         sentences += treated
     elif any(one.rows.used < one.rows.read for _, one in answered(fit)):
         sentences.append("Each site used only its complete, eligible rows.")
-    if isinstance(model, RankFamily) and formula.outcome.op == "Surv" and formula.entry is None:
-        sentences.append(
-            "Censored times were compared by Harrell's pairs, with no horizon."
-            if model.horizon is None
-            else f"Events counted up to a horizon of {model.horizon:g}, with Uno's weights for censoring."
-        )
-    if isinstance(model, RankFamily) and (pairs := pairs_in_words(fit.broadcast.coding, model.horizon)):
-        sentences.append(pairs)
+    sentences += model.methods(fit.broadcast.coding)
     if formula.strata:
         strata = listed(list(map(fit.wording.column, formula.strata)))
         sentences.append(f"The model was stratified: only people with the same {strata} were compared.")
@@ -187,7 +179,7 @@ def _borrowing(fit: Findings) -> list[str]:
         population = (
             "sites fall into kinds, all partitions into kinds are averaged over, a site may depart from its kind in "
             "any term"
-            if "same_kind" in fit.sites
+            if any(verdict.same_kind is not None for verdict in record.verdicts)
             else "the sites' coefficients are normal around a common mean, any site or term may lie far off"
         )
         return [

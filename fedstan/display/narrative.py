@@ -9,15 +9,17 @@ from fedstan.display.formatting import Precision, capital, counted, listed, perc
 from fedstan.display.labels import described
 from fedstan.display.sites import answered, rows_used
 from fedstan.formulas.coding import Factor, layout, levels_of
-from fedstan.models.quantile.model import QuantileFamily
-from fedstan.models.rank.model import RankFamily
 
 _MOST_FINDINGS = 12
 
 
+def _ranks(fit: FitFindings) -> bool:
+    """Whether the model gives a score that orders people, and no level."""
+    return fit.broadcast.model.centred
+
+
 def headline(fit: FitFindings) -> str:
-    ranked = isinstance(fit.broadcast.model, RankFamily)
-    return f"A score for {_subject(fit)}" if ranked else f"What goes with {_subject(fit)}"
+    return f"A score for {_subject(fit)}" if _ranks(fit) else f"What goes with {_subject(fit)}"
 
 
 def in_brief(fit: FitFindings) -> Section:
@@ -37,20 +39,10 @@ def _subject(fit: FitFindings) -> str:
     """What the predictors move."""
     coding, model = fit.broadcast.coding, fit.broadcast.model
     outcome, plan = fit.wording.column(coding.outcome), layout(coding)
-    if isinstance(model, QuantileFamily):
-        place = f"{100 * model.tau:.10g}"
-        ending = (
-            "th" if place in ("11", "12", "13") else {"1": "st", "2": "nd", "3": "rd"}.get(place[-1], "th")
-        )
-        return (
-            f"the median of {outcome}" if model.tau == 0.5 else f"the {place}{ending} percentile of {outcome}"
-        )
     if plan.formula.outcome.op == "Surv":
         return f"the risk of an early event ({plain(described(plan.formula.outcome.args[-1], fit.wording.columns))})"
-    if isinstance(model, RankFamily) and model.binary:
-        levels = plan.columns[coding.outcome].levels if coding.outcome in plan.columns else ()
-        return f"the chance of {outcome}" + (f" being {plain(levels[-1])}" if levels else "")
-    return outcome
+    levels = plan.columns[coding.outcome].levels if coding.outcome in plan.columns else ()
+    return model.subject(outcome, plain(levels[-1]) if levels else None)
 
 
 def _question(fit: FitFindings) -> str:
@@ -59,7 +51,7 @@ def _question(fit: FitFindings) -> str:
         listed(list(map(fit.wording.column, layout(broadcast.coding).formula.predictors))) or "nothing else"
     )
     where = "the target site" if broadcast.site == "target" else f"the site {plain(broadcast.site)}"
-    if isinstance(broadcast.model, RankFamily):
+    if _ranks(fit):
         score = f"the score, made from {predictors}, that best ranks people at {where}"
         return f"The study looked for {score} by {_subject(fit)}."
     return f"The study asked how {_subject(fit)} depends on {predictors} among people at {where}."
@@ -116,7 +108,7 @@ def _change(fit: FitFindings, term: str, factor: Factor) -> str:
     plan, node = layout(fit.broadcast.coding), factor.node
     inner = node.args[0] if node.op in ("C", "cut") else node
     if not (levels := levels_of(node, plan.columns)):
-        each = "with higher" if isinstance(fit.broadcast.model, RankFamily) else "for each unit more of"
+        each = "with higher" if _ranks(fit) else "for each unit more of"
         return f"{each} {fit.label(term)}"
     used = {one[0].position for one in plan.products.values() if len(one) == 1 and one[0].node == node}
     reference = [level for at, level in enumerate(levels) if at not in used]
@@ -128,7 +120,7 @@ def _effect(fit: FitFindings, row: pd.DataFrame, write: Precision) -> str:
     estimate, low, high = (float(row[name].iloc[0]) for name in ("estimate", "conf_low", "conf_high"))
     ends = [write(end) if np.isfinite(end) else "no limit" for end in (low, high)]
     interval = f"{ends[0]} to {ends[1]}" if write.std_error > 0 else "fixed, to set the scale"
-    ranked, subject = isinstance(fit.broadcast.model, RankFamily), _subject(fit)
+    ranked, subject = _ranks(fit), _subject(fit)
     size = (
         f"weight in the score {write(estimate)}; {interval}"
         if ranked

@@ -1,32 +1,32 @@
-"""The one list of models."""
+"""Each model's family: what a broadcast holds of it."""
 
-from typing import Annotated
+from importlib import import_module
+from typing import TYPE_CHECKING, Annotated, Union
 
 from pydantic import Field
 
 from fedstan.common.validation import instance
 from fedstan.formulas import Coding, Design
 from fedstan.models.custom.model import Custom, CustomFamily
+from fedstan.models.declaration import Model, built_in_models, give_a_model
 from fedstan.models.model import Family
-from fedstan.models.quantile.model import Quantile, QuantileFamily
-from fedstan.models.rank.model import Rank, RankFamily
-from fedstan.notice import Notice
 from fedstan.tables.table import Data
 
-# What a broadcast may hold.
-AnyFamily = Annotated[QuantileFamily | RankFamily | CustomFamily, Field(discriminator="kind")]
-# Those that the shell and R can name: a custom model needs code.
-NAMED_MODELS: dict[str, type[Quantile | Rank]] = {"quantile": Quantile, "rank": Rank}
-_FAMILIES: dict[type, type[Family]] = {Quantile: QuantileFamily, Rank: RankFamily, Custom: CustomFamily}
+_FAMILIES: dict[type[Model], type[Family]] = {
+    model: getattr(import_module(f"fedstan.models.{kind}.model"), f"{model.__name__}Family")
+    for kind, model in built_in_models().items()
+} | {Custom: CustomFamily}
+
+if TYPE_CHECKING:
+
+    class AnyFamily(Family):
+        kind: str
+else:
+    AnyFamily = Annotated[Union[*_FAMILIES.values()], Field(discriminator="kind")]
 
 
 def freeze(model: object, data: Data, least: int = 1) -> tuple[Family, Coding, Design]:
-    instance(
-        "model",
-        model,
-        Quantile | Rank | Custom,
-        Notice("Give {fs.Quantile:call}(...), {fs.Rank:call}(...) or {fs.Custom:call}(...)."),
-    )
+    instance("model", model, Model, give_a_model())
     return next(family for kind, family in _FAMILIES.items() if isinstance(model, kind)).freeze(
         model, data, least
     )

@@ -1,9 +1,8 @@
-"""A model as the user states it, and as it travels in a broadcast."""
+"""A model as it travels in a broadcast."""
 
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
 from difflib import get_close_matches
 from typing import Any, ClassVar, NamedTuple
 
@@ -12,10 +11,10 @@ import numpy as np
 from fedstan.common.arrays import Array
 from fedstan.common.records import Record
 from fedstan.common.sample import Sample
-from fedstan.common.validation import names
 from fedstan.errors import FedstanError
-from fedstan.formulas import Coding, Design, check_formula
+from fedstan.formulas import Coding, Design, code_target
 from fedstan.formulas.formula import parse
+from fedstan.models.declaration import Model
 from fedstan.models.objective import Objective
 from fedstan.notice import Notice
 from fedstan.tables.table import Data
@@ -56,12 +55,16 @@ class Family(Record, ABC):
     centred: ClassVar[bool] = False  # it cannot see a constant added to that score
 
     @classmethod
-    @abstractmethod
     def freeze(cls, model: Any, data: Data, least: int) -> tuple["Family", Coding, Design]:
-        """Read the target's data, and fix all that the sources must follow, from `least` people or more."""
+        """Read the target's data, and fix all that the sources must follow, from `least` people or more.
+
+        Unless a family needs the data for them, its fields are the model's options of the same names.
+        """
+        options = {name: getattr(model, name) for name in cls.model_fields if name != "kind"}
+        return cls(**options), *code_target(model.formula, data, least=least, **model._coding())
 
     @abstractmethod
-    def objective(self, design: Design, own: "Model | None", *, sampled: bool) -> Objective:
+    def objective(self, design: Design, own: Model | None, *, sampled: bool) -> Objective:
         """Check a site's data and bind them. `own` is the site's own statement of the model.
 
         A `sampled` objective must identify the coefficients by itself; a source's need not.
@@ -75,7 +78,7 @@ class Family(Record, ABC):
     def measure(self, coding: Coding) -> Measure: ...
 
     @abstractmethod
-    def assess(self, design: Design, coefficients: Array, own: "Model | None") -> list[Assessment]:
+    def assess(self, design: Design, coefficients: Array, own: Model | None) -> list[Assessment]:
         """The measure for each row of `coefficients`. Unlike a fit, it asks nothing of the design."""
 
     def below(self, design: Design, coefficients: Array) -> Array | None:
@@ -127,38 +130,17 @@ class Family(Record, ABC):
         """What a reader needs, beside the table of coefficients, to use them. `labels` name the terms."""
         return []
 
+    def subject(self, outcome: str, highest: str | None) -> str:
+        """What the predictors move, in words. `highest` is the outcome's last level, if it has levels."""
+        return outcome
+
+    def methods(self, coding: Coding) -> list[str]:
+        """Sentences for the methods paragraph, on what the coefficients mean."""
+        return []
+
     def predictors(self, x: Array) -> Array:
         """The columns that the reported coefficients multiply."""
         return x
-
-
-@dataclass(frozen=True)
-class Model:
-    formula: str
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.formula, str):
-            raise FedstanError(f"formula is {self.formula!r}. Give text such as 'y ~ age + sex'.")
-        check_formula(self.formula)
-        object.__setattr__(self, "site_specific", names("site_specific", getattr(self, "site_specific", ())))
-        if hasattr(self, "optional"):
-            object.__setattr__(self, "optional", tuple(dict.fromkeys(names("optional", self.optional))))
-
-
-def require_uncensored(formula: str) -> None:
-    parsed = parse(formula)
-    if parsed.outcome.op == "Surv":
-        raise FedstanError(
-            Notice("Only the rank model takes a censored outcome. Use {fs.Rank:call}(...) for Surv().")
-        )
-    if parsed.strata:
-        raise FedstanError(
-            Notice(
-                "Only the rank model takes strata(). To give each its own level here, write {C:call}({column}), "
-                "in the formula or in a site's {adjust_for:option}.",
-                column=parsed.strata[0],
-            )
-        )
 
 
 def site_specific(model: Model, terms: tuple[str, ...]) -> tuple[str, ...]:

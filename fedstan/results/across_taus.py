@@ -72,7 +72,7 @@ def _parts_by_site(
         for share in shares_of(fit):
             by_site.setdefault(share.site, {})[at] = share
     names, d, parts = list(grid), len(bases[0]), []
-    taus = np.array([broadcast_of(fit).model.tau for fit in grid.values()])  # type: ignore[union-attr]
+    taus = np.array([broadcast_of(fit).model.tau for fit in grid.values()])  # type: ignore[attr-defined]
     for site, shares in by_site.items():
         used = [names[at] for at in shares]
         own = next((one for one in linked if one.site == site and set(used) <= set(one.models)), None)

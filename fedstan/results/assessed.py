@@ -11,7 +11,7 @@ from fedstan.display.findings import Wording
 from fedstan.display.labels import Labels
 from fedstan.errors import FedstanError
 from fedstan.exchange import Disclosure, chart_of
-from fedstan.models.model import Model
+from fedstan.models.declaration import Model
 from fedstan.results import performance
 from fedstan.results.estimate import (
     Estimate,

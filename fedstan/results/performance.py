@@ -10,7 +10,8 @@ from fedstan.common.arrays import Array
 from fedstan.errors import FedstanError
 from fedstan.exchange.messages import Broadcast, Reply
 from fedstan.formulas import Design, code_source
-from fedstan.models.model import Assessment, Measure, Model
+from fedstan.models.declaration import Model
+from fedstan.models.model import Assessment, Measure
 from fedstan.notice import Notice
 from fedstan.results.tables import student, wald_table
 from fedstan.tables.table import Data

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from fedstan.common.validation import choice
-from fedstan.models.quantile.model import Quantile
-from fedstan.models.rank.model import Rank
+from fedstan.models.quantile.declaration import Quantile
+from fedstan.models.rank.declaration import Rank
 from fedstan.simulation.design import Design
 
 TERMS = ("z1", "z2", "z3", "z4", "z5")

@@ -14,7 +14,8 @@ from fedstan.exchange.summary import Performance
 from fedstan.formulas.design import Design
 from fedstan.inference.algorithm import TargetSummary
 from fedstan.inference.rubin import pooled_figure
-from fedstan.models.model import Assessment, Family, Model
+from fedstan.models.declaration import Model
+from fedstan.models.model import Assessment, Family
 from fedstan.privacy.counts import on_grid
 from fedstan.privacy.release import Release
 

@@ -11,8 +11,8 @@ from fedstan.exchange.base import has_control
 from fedstan.exchange.scan_messages import MOST_MODELS
 from fedstan.formulas import outcome_of
 from fedstan.formulas.expression import MAX_NAME
-from fedstan.models.model import Model
-from fedstan.models.quantile.model import Quantile
+from fedstan.models.declaration import Model, give_a_model
+from fedstan.models.quantile.declaration import Quantile
 from fedstan.notice import Notice
 
 Models = Model | Iterable[Model] | Mapping[str, Model]
@@ -63,8 +63,7 @@ def _several(option: str, given: object) -> list:
 
 def listed(models: Models) -> list[Model]:
     items = _several("models", models.values() if isinstance(models, Mapping) else models)
-    mend = Notice("Give {fs.Quantile:call}(...), {fs.Rank:call}(...) or {fs.Custom:call}(...).")
-    return [instance("A model", model, Model, mend) for model in items]
+    return [instance("A model", model, Model, give_a_model()) for model in items]
 
 
 def named(models: Models) -> dict[str, Model]:

@@ -15,7 +15,7 @@ from fedstan.formulas import code_source
 from fedstan.inference.calibrated import DEFAULT
 from fedstan.inference.carrying import seen_from
 from fedstan.inference.combination import Evidence, dissimilarity, unpenalised
-from fedstan.models.model import Model
+from fedstan.models.declaration import Model
 from fedstan.notice import Notice
 from fedstan.privacy.counts import account_for
 from fedstan.results.estimate import Estimate

@@ -22,7 +22,7 @@ from fedstan.exchange.scan_messages import (
 )
 from fedstan.formulas.preload import preload
 from fedstan.models.custom.model import Custom, CustomFamily
-from fedstan.models.model import Model
+from fedstan.models.declaration import Model
 from fedstan.notice import Notice
 from fedstan.privacy.screening import LostLevels
 from fedstan.results.scan import ScanFit, ScanTarget, failures_of

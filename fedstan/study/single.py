@@ -7,7 +7,7 @@ from fedstan.common.signatures import flattened
 from fedstan.common.validation import instance
 from fedstan.errors import UnsuitableDataError, held_warnings, tell
 from fedstan.exchange import Broadcast, Reply
-from fedstan.models.model import Model
+from fedstan.models.declaration import Model
 from fedstan.notice import Notice
 from fedstan.results.fit import Fit
 from fedstan.results.target_fit import TargetFit, draws_of

@@ -30,8 +30,9 @@ from fedstan.inference.borrowing import algorithm
 from fedstan.inference.limits import Rise
 from fedstan.inference.rubin import pooled, pooled_rises
 from fedstan.inference.settings import Settings
+from fedstan.models.declaration import Model
 from fedstan.models.limits import discloses
-from fedstan.models.model import Family, Model
+from fedstan.models.model import Family
 from fedstan.models.objective import Objective
 from fedstan.models.own_terms import OwnModel, own_model, whole_model
 from fedstan.notice import Notice

@@ -25,9 +25,10 @@ from fedstan.inference.borrowing import algorithm
 from fedstan.inference.rubin import pooled_target
 from fedstan.inference.settings import Settings
 from fedstan.models.custom.model import Custom
+from fedstan.models.declaration import Model
 from fedstan.models.families import freeze
 from fedstan.models.limits import candidate_limits
-from fedstan.models.model import Family, Model, site_specific
+from fedstan.models.model import Family, site_specific
 from fedstan.models.objective import Objective
 from fedstan.models.own_terms import OwnModel
 from fedstan.notice import Notice

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from fedstan.errors import FedstanError
+from fedstan.models.declaration import built_in_models
 from fedstan.notice import Notice
 from fedstan.runtime.cache import cache_dir
 from fedstan.runtime.progress import progress
@@ -24,7 +25,7 @@ from fedstan.toolchain.processes import (
 from fedstan.toolchain.tools import run_make
 
 # Each program, and the C++ header that defines the functions it only declares.
-BUILT_IN = {"quantile": None, "rank": None, "rank_large": "discordant_pairs.hpp"}
+BUILT_IN = {name: header for model in built_in_models().values() for name, header in model._programs.items()}
 # The name fixes the namespace in which a header defines its functions.
 HEADER_OPTIONS = ("--allow-undefined", "--name=fedstan_model")
 

@@ -76,6 +76,28 @@ fed_rank <- function(formula, scale = "standardized", event = NULL, site_specifi
   )
 }
 
+#' State any built-in model by its name
+#'
+#' The models and their options are those that the Python package declares, so this reaches one that has no
+#' function of its own in R. They are checked when the model is fitted.
+#'
+#' @inheritParams fed_quantile
+#' @param kind The model's name, such as `"quantile"`.
+#' @param ... Its options, by their names in Python.
+#' @return A model for [fit_target()] or [federate()].
+#' @examples
+#' fed_model("quantile", sbp ~ age + bmi, tau = 0.9)
+#' @export
+fed_model <- function(kind, formula, ..., site_specific = character()) {
+  if (!is_string(kind) || kind == "custom") {
+    abort("kind must be the name of a built-in model, such as \"quantile\".")
+  }
+  if (!has_own_names(list(...))) {
+    abort("Name each of the model's options, as in tau = 0.9.")
+  }
+  new_model(kind, formula, site_specific, ...)
+}
+
 optional_columns <- function(optional) {
   if (!is.null(optional) && (!is.character(optional) || anyNA(optional))) {
     abort("optional must be the names of columns, such as \"hba1c\".")

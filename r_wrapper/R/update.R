@@ -36,11 +36,13 @@ without_values <- function(x) {
 #' @importFrom stats update
 #' @export
 update.fedstan_model <- function(object, formula., ...) { # nolint: object_name_linter.
-  maker <- get(paste0("fed_", object$kind))
+  any_kind <- function(...) fed_model(object$kind, ...)
+  maker <- get0(paste0("fed_", object$kind), topenv(), inherits = FALSE, ifnotfound = any_kind)
   formula <- if (missing(formula.)) object$formula else stats::update(object$formula, formula.)
   options <- c(list(formula = formula), object$options, if (object$kind == "custom") list(loss = object$loss))
   changes <- list(...)
-  if (!has_own_names(changes) || !all(names(changes) %in% names(formals(maker)))) {
+  known <- identical(maker, any_kind) || all(names(changes) %in% names(formals(maker)))
+  if (!has_own_names(changes) || !known) {
     abort("Name each change. This model's options are ", toString(names(formals(maker))[-1]), ".")
   }
   options[names(changes)] <- changes

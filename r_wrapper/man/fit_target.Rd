@@ -120,7 +120,8 @@ and Monte Carlo error) and \verb{$draws}.
 \item \code{check_data()}: every problem that a source's data have with a broadcast, by \code{severity} and \code{column}.
 \item \code{combine_sites()} and \code{federate()}: the combined fit, with \verb{$interval} (its method's name),
 \verb{$target} (the target's own fit), \verb{$replies} and
-\verb{$sites} (each source's \code{n}, dissimilarity \code{statistic}, \code{p_value}, \code{weight}, \code{status} and \code{reason}).
+\verb{$sites} (each source's \code{n}, dissimilarity \code{statistic}, \code{p_value}, \code{weight}, \code{status} and \code{reason}, and
+under partial pooling \code{same_kind}, its probability of being of the target's kind).
 With sources it also has \verb{$partial} (the table under partial pooling) and \verb{$heterogeneity} (each
 term's standard deviation between sites).
 }

@@ -15,7 +15,8 @@ from fedstan.errors import FedstanError
 from fedstan.formulas import Coding, Design, code_target
 from fedstan.formulas.formula import parse
 from fedstan.models.checks import check_design
-from fedstan.models.model import Assessment, Family, Measure, Model, require_uncensored
+from fedstan.models.declaration import Model, require_uncensored
+from fedstan.models.model import Assessment, Family, Measure
 from fedstan.models.objective import Objective
 from fedstan.notice import Notice
 from fedstan.tables.table import Data
@@ -45,9 +46,7 @@ class CustomFamily(Family):
 
     @classmethod
     def freeze(cls, model: "Custom", data: Data, least: int) -> tuple[Family, Coding, Design]:
-        coding, design = code_target(
-            model.formula, data, outcome="numeric", intercept=model.intercept, extra=model.extra, least=least
-        )
+        coding, design = code_target(model.formula, data, least=least, **model._coding())
         family = cls(name=model.name, degree=model.degree, subsets=model.subsets, probe=_probe(model, design))
         return family, coding, design
 
@@ -148,6 +147,9 @@ class Custom(Model):
     start: Sequence[float] | None = None
     subsets: int = 20_000
     site_specific: Sequence[str] = ()
+
+    def _coding(self) -> dict[str, Any]:
+        return {"outcome": "numeric", "intercept": self.intercept, "extra": self.extra}
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -1,7 +1,5 @@
 """Quantile regression."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
 from typing import Annotated, Literal
 
 import numpy as np
@@ -10,18 +8,18 @@ from pydantic import Field
 from fedstan.common.arrays import Array
 from fedstan.common.records import Since
 from fedstan.common.special import chi_squared_tail
-from fedstan.common.validation import number
-from fedstan.errors import FedstanError, UnsuitableDataError, warn
-from fedstan.formulas import Coding, Design, code_target
+from fedstan.errors import UnsuitableDataError, warn
+from fedstan.formulas import Coding, Design
 from fedstan.models.bulk import sample_of
 from fedstan.models.checks import check_design
+from fedstan.models.declaration import Model
 from fedstan.models.linear import whitener
-from fedstan.models.model import Assessment, Family, Measure, Model, require_uncensored
+from fedstan.models.model import Assessment, Family, Measure
 from fedstan.models.objective import Objective
+from fedstan.models.quantile.declaration import Quantile  # noqa: F401  (pickles of 0.2 name it here)
 from fedstan.models.quantile.heaps import spread_ties
 from fedstan.notice import Notice
 from fedstan.stored import Fixed
-from fedstan.tables.table import Data
 
 _TAIL_ROWS_PER_TERM, _UNEVEN_TAIL_ROWS_PER_TERM = 5, 20
 
@@ -85,13 +83,17 @@ class QuantileFamily(Family):
         default=False, description="Whether sites spread a rounded outcome over its intervals"
     )
 
-    @classmethod
-    def freeze(cls, model: "Quantile", data: Data, least: int) -> tuple[Family, Coding, Design]:
-        family = cls(tau=model.tau, spread_ties=model.spread_ties)
-        return family, *code_target(model.formula, data, outcome="numeric", least=least)
-
     def title(self) -> str:
         return f"Quantile regression at tau = {self.tau:g}"
+
+    def subject(self, outcome: str, highest: str | None) -> str:
+        place = f"{100 * self.tau:.10g}"
+        ending = (
+            "th" if place in ("11", "12", "13") else {"1": "st", "2": "nd", "3": "rd"}.get(place[-1], "th")
+        )
+        return (
+            f"the median of {outcome}" if self.tau == 0.5 else f"the {place}{ending} percentile of {outcome}"
+        )
 
     def as_published(self) -> Family:
         return self.model_copy(update={"spread_ties": False})
@@ -169,48 +171,3 @@ class QuantileFamily(Family):
         objective = CheckLoss(design.x, outcome, self.tau, design.gram, design.sample)
         objective.ties_spread = spread is not design.y
         return objective
-
-
-@dataclass(frozen=True)
-class Quantile(Model):
-    """Linear quantile regression.
-
-    Parameters
-    ----------
-    formula
-        Such as ``"sbp ~ age + bmi + sex"``. A term ``offset(x)`` has its coefficient fixed at 1.
-    tau
-        The quantile, strictly between 0 and 1.
-    site_specific
-        Terms that may differ between sites, usually ``["Intercept"]``. They are not tested or borrowed.
-    spread_ties
-        Spread the ties of a rounded outcome over their intervals, and so estimate the quantile of what was measured.
-        A floor or a ceiling is never spread. False takes the outcome as it is, as R's quantreg does.
-    optional
-        Columns that a source may lack. One that has too few values of them lends what it knows of the other terms.
-
-    Examples
-    --------
-    >>> Quantile("sbp ~ age + bmi", tau=0.9, site_specific=["Intercept"]).tau
-    0.9
-    """
-
-    tau: float = field(default=0.5, kw_only=True)
-    site_specific: Sequence[str] = field(default=(), kw_only=True)
-    spread_ties: bool = field(default=True, kw_only=True)
-    optional: Sequence[str] = field(default=(), kw_only=True)
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require_uncensored(self.formula)
-        object.__setattr__(self, "tau", number("tau", self.tau, above=0, below=1))
-        if not isinstance(self.spread_ties, bool | np.bool_):
-            raise FedstanError(
-                Notice(
-                    "{spread_ties:name} is {given:value}. Give {yes:value} or {no:value}.",
-                    given=self.spread_ties,
-                    yes=True,
-                    no=False,
-                )
-            )
-        object.__setattr__(self, "spread_ties", bool(self.spread_ties))

@@ -1,7 +1,6 @@
 """AUC maximisation and maximum rank correlation."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Annotated, ClassVar, Literal
 
 import numpy as np
@@ -10,7 +9,6 @@ from pydantic import Field
 from fedstan.common.arrays import Array, few_values
 from fedstan.common.noise import NO_NOISE, Noise
 from fedstan.common.records import Since
-from fedstan.common.validation import number, whole
 from fedstan.errors import FedstanError, UnsuitableDataError, warn
 from fedstan.formulas import Coding, Design, code_target
 from fedstan.formulas.coding import Positive
@@ -18,8 +16,10 @@ from fedstan.formulas.formula import parse
 from fedstan.formulas.moments import blurred_moments
 from fedstan.models.bulk import sample_of
 from fedstan.models.checks import check_design
-from fedstan.models.model import Assessment, Family, Measure, Model, unknown_term
+from fedstan.models.declaration import Model
+from fedstan.models.model import Assessment, Family, Measure, unknown_term
 from fedstan.models.objective import Objective
+from fedstan.models.rank.declaration import Rank
 from fedstan.models.rank.risk_sets import FollowUp, paired
 from fedstan.notice import Notice
 from fedstan.stored import Fixed
@@ -54,7 +54,7 @@ def follow_up(design: Design) -> FollowUp | None:
     return None if design.event is None else FollowUp(design.y, design.event, design.entry, design.competing)
 
 
-def pairs_in_words(coding: Coding, horizon: float | None) -> str:
+def _pairs_in_words(coding: Coding, horizon: float | None) -> str:
     """What late entry and competing events do to the comparisons, if the outcome has either."""
     said = []
     if parse(coding.formula).entry is not None:
@@ -89,16 +89,8 @@ class RankFamily(Family):
     )
 
     @classmethod
-    def freeze(cls, model: "Rank", data: Data, least: int) -> tuple[Family, Coding, Design]:
-        coding, design = code_target(
-            model.formula,
-            data,
-            outcome="ordered",
-            intercept=False,
-            event=model.event,
-            least=least,
-            cause=model.cause,
-        )
+    def freeze(cls, model: Rank, data: Data, least: int) -> tuple[Family, Coding, Design]:
+        coding, design = code_target(model.formula, data, least=least, **model._coding())
         terms = coding.terms
         if len(terms) < 2:
             raise FedstanError(
@@ -235,13 +227,26 @@ class RankFamily(Family):
                 "Harrell's pairs" if self.horizon is None else f"Uno's weights, up to time {self.horizon:g}"
             )
             towards = "an earlier event" + f". Censoring is handled by {pairs}" * (formula.entry is None)
-        note = f"A higher score points to {towards}. {pairs_in_words(coding, self.horizon)}".rstrip()
+        note = f"A higher score points to {towards}. {_pairs_in_words(coding, self.horizon)}".rstrip()
         if formula.strata:
             note += f" Only rows with the same {' and '.join(formula.strata)} are compared."
         if self.scale == "standardized":
             spreads = ", ".join(f"{label} {sd:.4g}" for label, sd in zip(labels, self.spread, strict=True))
             note += f" The score divides each term by its standard deviation at the target: {spreads}."
         return [note]
+
+    def subject(self, outcome: str, highest: str | None) -> str:
+        return f"the chance of {outcome}" + f" being {highest}" * bool(highest) if self.binary else outcome
+
+    def methods(self, coding: Coding) -> list[str]:
+        formula, sentences = parse(coding.formula), []
+        if formula.outcome.op == "Surv" and formula.entry is None:
+            sentences.append(
+                "Censored times were compared by Harrell's pairs, with no horizon."
+                if self.horizon is None
+                else f"Events counted up to a horizon of {self.horizon:g}, with Uno's weights for censoring."
+            )
+        return [*sentences, pairs] if (pairs := _pairs_in_words(coding, self.horizon)) else sentences
 
     def predictors(self, x: Array) -> Array:
         return x / self.spread
@@ -339,72 +344,3 @@ class RankFamily(Family):
         if sampled:
             objective.check_signal()
         return objective
-
-
-@dataclass(frozen=True)
-class Rank(Model):
-    """A linear score that orders the outcome as well as possible: maximum AUC, or maximum rank correlation.
-
-    Parameters
-    ----------
-    formula
-        Such as ``"diabetes ~ age + waist + sex"``, with two terms or more, one of them continuous. There is no
-        intercept. A higher score means a higher outcome, or with ``"Surv(time, event) ~ ..."`` an earlier event.
-        ``Surv(entry, exit, event)`` is for follow-up that starts late.
-        A term ``strata(centre)`` compares only rows of one centre.
-    scale
-        Only the score's direction is identified. ``"standardized"`` reports it with unit length per target
-        standard deviation, ``"unit"`` with unit length in the data's units, and a term's name with that
-        term's coefficient at 1 or -1.
-    event
-        The higher of two text outcomes, when they are not yes/no, true/false or case/control.
-    site_specific
-        Terms that may differ between sites. They are not tested or borrowed.
-    horizon
-        For censored times: count events up to this time, with Uno's weights, so that the objective does not depend
-        on how a site's rows were censored. By default every pair whose order is known counts once, as in Harrell's C.
-        With late entry it only ends the time over which events count.
-    cause
-        For competing risks: the status code of the event of interest. Then 0 is a censored time, and every other
-        code is a competing event.
-    optional
-        Columns that a source may lack. One that has too few values of them lends what it knows of the other terms.
-
-    Examples
-    --------
-    >>> Rank("diabetes ~ age + waist + sex", scale="age").scale
-    'age'
-    """
-
-    scale: str = field(default="standardized", kw_only=True)
-    event: str | None = field(default=None, kw_only=True)
-    site_specific: Sequence[str] = field(default=(), kw_only=True)
-    horizon: float | None = field(default=None, kw_only=True)
-    optional: Sequence[str] = field(default=(), kw_only=True)
-    cause: int | None = field(default=None, kw_only=True)
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if not isinstance(self.scale, str):
-            raise FedstanError(f"scale is {self.scale!r}. Give 'standardized', 'unit' or a term's name.")
-        formula = parse(self.formula)
-        if formula.offsets:
-            raise FedstanError(
-                "A rank model's score has no fixed scale, so it takes no offset(). Make it a term."
-            )
-        if self.horizon is not None:
-            object.__setattr__(self, "horizon", number("horizon", self.horizon, above=1e-150, below=1e150))
-            if formula.outcome.op != "Surv":
-                raise FedstanError(
-                    Notice(
-                        "{horizon:option} needs a censored outcome, as in 'Surv(time, event) ~ age + stage'."
-                    )
-                )
-        if self.cause is not None:
-            object.__setattr__(self, "cause", whole("cause", self.cause, least=1))
-            if formula.event is None:
-                raise FedstanError(
-                    Notice(
-                        "{cause:option} needs a column of status codes, as in 'Surv(time, status) ~ age + stage'."
-                    )
-                )
