@@ -76,15 +76,15 @@ def replicate_kinds(replication):
         slopes = centre + error * (shift + WITHIN * rng.standard_normal(len(centre)))
         return slopes, replace(Q, slopes=tuple(slopes)).draw(rng, size)
 
-    def judged_with(replies, borrow):
-        fit = fs.combine(alone, replies, borrow=borrow)
+    def judged_with(replies):
+        fit = fs.combine(alone, replies, borrow="partial")
         return fit, judged(fit.summary(), alone.summary(), pd.Series(truth, alone.params.index[1:])).mean()
 
     with warnings.catch_warnings(action="ignore", category=fs.FedstanWarning):
         (truth, rows), model = drawn(KIND_ROWS), fs.Quantile("y ~ .", site_specific=["Intercept"])
         alone = fs.fit_target(model, rows, seed=replication, sampler="metropolis")
         own = [fs.respond(alone.broadcast, drawn(n)[1], site=f"own {k}") for k, n in enumerate(OWN_ROWS)]
-        told, found = judged_with(own, "partial")[1], {}
+        told, found = judged_with(own)[1], {}
         for apart, others in KINDS:
             # A third kind lies as far off on the other side.
             rest = [
@@ -93,24 +93,23 @@ def replicate_kinds(replication):
                 )
                 for k, n in enumerate(OTHER_ROWS)
             ]
-            (fit, partial), (_, wald) = (judged_with(own + rest, way) for way in ("partial", "adaptive"))
+            fit, partial = judged_with(own + rest)
             named = fit.sites["same_kind"].to_numpy() >= 0.5
             right = np.mean(named == [*[True] * len(own), *[apart == 0] * len(rest)])
-            found[apart, others] = [*wald, *partial, *told, right]
+            found[apart, others] = [*partial, *told, right]
     return pd.DataFrame(found).T
 
 
 def kinds():
-    found = pd.concat(in_parallel(replicate_kinds, [(r,) for r in range(120)])).groupby(level=[0, 1]).mean()
+    found = pd.concat(in_parallel(replicate_kinds, [(r,) for r in range(100)])).groupby(level=[0, 1]).mean()
     rows = []
     for apart, others in KINDS:
         *pairs, right = found.loc[apart, others]
-        cells = [f"{covers:.3f}, {width:.2f}" for covers, width in np.reshape(pairs, (3, 2))]
+        cells = [f"{covers:.3f}, {width:.2f}" for covers, width in np.reshape(pairs, (2, 2))]
         rows.append([1 + others * (apart > 0), apart, *cells, f"{right:.0%}"])
     header = [
         "Kinds",
         "Apart, in SE",
-        "Wald",
         "Partial",
         "Partial, the target's four sites only",
         "Sources placed rightly",

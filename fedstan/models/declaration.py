@@ -13,6 +13,8 @@ from fedstan.common.validation import names
 from fedstan.errors import FedstanError
 from fedstan.notice import Notice
 
+GIVE_A_MODEL = Notice("Give {fs.Quantile:call}(...), {fs.Rank:call}(...) or {fs.Custom:call}(...).")
+
 
 @dataclass(frozen=True)
 class Model:
@@ -57,12 +59,6 @@ def built_in_models() -> dict[str, type[Model]]:
         kind: getattr(import_module(f"fedstan.models.{kind}.declaration"), kind.capitalize())
         for kind in kinds
     }
-
-
-def give_a_model() -> Notice:
-    """The mend for an argument that is not a model."""
-    calls = ", ".join(f"{{fs.{model.__name__}:call}}(...)" for model in built_in_models().values())
-    return Notice(f"Give {calls} or {{fs.Custom:call}}(...).")
 
 
 def require_uncensored(formula: str) -> None:

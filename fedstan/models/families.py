@@ -8,7 +8,7 @@ from pydantic import Field
 from fedstan.common.validation import instance
 from fedstan.formulas import Coding, Design
 from fedstan.models.custom.model import Custom, CustomFamily
-from fedstan.models.declaration import Model, built_in_models, give_a_model
+from fedstan.models.declaration import GIVE_A_MODEL, Model, built_in_models
 from fedstan.models.model import Family
 from fedstan.tables.table import Data
 
@@ -26,7 +26,7 @@ else:
 
 
 def freeze(model: object, data: Data, least: int = 1) -> tuple[Family, Coding, Design]:
-    instance("model", model, Model, give_a_model())
+    instance("model", model, Model, GIVE_A_MODEL)
     return next(family for kind, family in _FAMILIES.items() if isinstance(model, kind)).freeze(
         model, data, least
     )

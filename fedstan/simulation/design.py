@@ -11,7 +11,7 @@ import pandas as pd
 
 from fedstan.common.validation import instance, names, refused
 from fedstan.errors import FedstanError
-from fedstan.models.declaration import Model, give_a_model
+from fedstan.models.declaration import GIVE_A_MODEL, Model
 from fedstan.models.model import unknown_term
 from fedstan.notice import Notice
 from fedstan.tables.readers import is_polars
@@ -62,7 +62,7 @@ class Design:
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name.strip():
             raise FedstanError(f"name is {self.name!r}. Give the design a name.")
-        instance("model", self.model, Model, give_a_model())
+        instance("model", self.model, Model, GIVE_A_MODEL)
         if not callable(self.generate):
             raise FedstanError(f"generate is {self.generate!r}. Give a function of rng and n.")
         mend = Notice("Give the true coefficients by term, such as {example:value}.", example={"x": 1.0})

@@ -11,7 +11,7 @@ from fedstan.exchange.base import has_control
 from fedstan.exchange.scan_messages import MOST_MODELS
 from fedstan.formulas import outcome_of
 from fedstan.formulas.expression import MAX_NAME
-from fedstan.models.declaration import Model, give_a_model
+from fedstan.models.declaration import GIVE_A_MODEL, Model
 from fedstan.models.quantile.declaration import Quantile
 from fedstan.notice import Notice
 
@@ -63,7 +63,7 @@ def _several(option: str, given: object) -> list:
 
 def listed(models: Models) -> list[Model]:
     items = _several("models", models.values() if isinstance(models, Mapping) else models)
-    return [instance("A model", model, Model, give_a_model()) for model in items]
+    return [instance("A model", model, Model, GIVE_A_MODEL) for model in items]
 
 
 def named(models: Models) -> dict[str, Model]:

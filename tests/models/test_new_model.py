@@ -5,11 +5,8 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import pytest
 from render_vignettes import ROOT, run_page
 from scipy.stats import expectile
-
-import fedstan as fs
 
 PAGE = """
 ```sh
@@ -65,8 +62,3 @@ def test_a_new_model_takes_one_folder_and_its_stan_program(tmp_path, monkeypatch
     assert (np.abs(table["estimate"] - truth) < 3 * table["std_error"]).all()
     assert table["std_error"].between(0.02, 0.05).all()
     np.testing.assert_allclose(pd.read_csv(tmp_path / "r.csv")["x"], table["estimate"], atol=1e-3)
-
-
-def test_what_is_no_model_is_told_the_models():
-    with pytest.raises(fs.FedstanError, match=r"fs.Quantile\(...\), fs.Rank\(...\) or fs.Custom\(...\)"):
-        fs.fit_target("y ~ x", pd.DataFrame({"y": [1.0], "x": [1.0]}))

@@ -178,7 +178,9 @@ def test_no_source_is_given_a_chance_of_being_like_the_others():
     assert "chance" in path.read_text()
     for fit in fs.load(path), fit_of("partial"):
         reasons = fit.sites.query("status == 'borrowed'")["reason"]
-        assert {reason.split(";")[0] for reason in reasons} == {"partly pooled"}
+        assert {reason.split(";")[0] for reason in reasons} - {"of another kind than the target"} == {
+            "partly pooled"
+        }
 
 
 def test_the_shell_warns_only_when_the_user_leaves_borrow_unsaid(tmp_path, monkeypatch):

@@ -164,3 +164,12 @@ test_that("a source sees all its problems at once", {
 test_that("the package cites the paper", {
   expect_match(format(citation("fedstan")[[1]], style = "text"), "2505.02356")
 })
+
+test_that("a built-in model can be stated by its name", {
+  people <- fed_nhanes()[1:200, ]
+  fitted <- function(model) coef(fit_target(model, people, seed = 1, sampler = "metropolis"))
+  expect_identical(fitted(fed_model("quantile", sbp ~ age, tau = 0.7)), fitted(fed_quantile(sbp ~ age, 0.7)))
+  expect_refusal(fitted(fed_model("quantile", sbp ~ age, cause = 1)), "cause does not apply")
+  expect_refusal(fitted(fed_model("median", sbp ~ age)), "quantile")
+  expect_refusal(fed_model("quantile", sbp ~ age, 0.7), "Name each")
+})
