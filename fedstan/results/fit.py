@@ -20,7 +20,8 @@ from fedstan.exchange.messages import quadratics_of
 from fedstan.inference.carrying import identified
 from fedstan.inference.combination import Evidence
 from fedstan.inference.intervals import biased_quantile, robust_interval, tipping_bias
-from fedstan.inference.partial import PRIOR_SCALE, Pooled
+from fedstan.inference.partial import Pooled
+from fedstan.inference.pooling import PRIOR_SCALE
 from fedstan.models.model import unknown_term
 from fedstan.notice import Notice
 from fedstan.results.assembly import pooled, reason_of, reassemble
@@ -54,6 +55,7 @@ class Fit(Assessed):
 
         `weight` is the source's share of the estimate, averaged over the shared terms; the target has the rest.
         `reason` also names any optional column that a source lacks, and the terms that it could not inform.
+        Partial pooling adds `same_kind`, the posterior probability that a source is of the target's kind.
         """
         rows = []
         for reply, verdict in zip(self._record.replies, self._record.verdicts, strict=True):
@@ -79,7 +81,9 @@ class Fit(Assessed):
             "reason": str,
         }
         index = pd.Index([verdict.site for verdict in self._record.verdicts], name="site", dtype=str)
-        return pd.DataFrame(rows, index=index, columns=list(kinds)).astype(kinds)
+        table = pd.DataFrame(rows, index=index, columns=list(kinds)).astype(kinds)
+        same_kind = np.array([verdict.same_kind for verdict in self._record.verdicts], float)
+        return table if np.isnan(same_kind).all() else table.assign(same_kind=same_kind)
 
     @cached_property
     def _pooled(self) -> Pooled | None:
@@ -132,8 +136,9 @@ class Fit(Assessed):
             raise FedstanError(
                 "This fit has no source that can be compared with the target. Combine it with a reply."
             )
-        loadings = self._reported(self._partial._z)[1] @ found.axes
-        spreads = np.quantile(np.sqrt(found.spreads**2 @ loadings.T**2), [0.5, 0.025, 0.975], axis=0)
+        jacobian = self._reported(self._partial._z)[1]
+        variances = np.sum(jacobian @ found.between * jacobian, axis=-1).clip(min=0)
+        spreads = np.quantile(np.sqrt(variances), [0.5, 0.025, 0.975], axis=0)
         table = pd.DataFrame(spreads.T, self._terms, ["estimate", "conf_low", "conf_high"])
         errors = self.target.summary()["std_error"]
         table[(errors == 0) | self._terms.isin(self._broadcast.site_specific)] = np.nan
