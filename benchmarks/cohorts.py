@@ -19,6 +19,7 @@ PREDICTORS = {
     "ist": ["AGE", "RSBP", "RDELAY", "RCONSC", "SEX"],
     "nhanes": ["age", "sbp", "dbp", "egfr", "sex"],
 }
+ENDS = {"conf_low": -1, "conf_high": 1}
 OUTCOMES = {"gusto": "day30", "ist": "DIED", "nhanes": "diabetes"}
 
 
@@ -46,6 +47,12 @@ def coded(table, columns):
         for name in columns
     ]
     return pd.concat(parts, axis=1).astype(float)
+
+
+def with_open_ends(summary):
+    """At unit length an open end is reported as 1 or -1. Here it is infinite, so that widths leave it out."""
+    ends = {end: summary[end].mask(summary[end] == at, at * np.inf) for end, at in ENDS.items()}
+    return summary.assign(**ends)
 
 
 def with_constant(x):

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from cohorts import coded
+from cohorts import coded, with_open_ends
 from joblib import Memory
 from pages import RECORDS, markdown, publish
 from real import in_parallel
@@ -39,6 +39,7 @@ def exchanged(study, folder, replication, shuffled):
 
 def compared(results, check):
     """Each method's agreement with `check`, and its width and squared error in units of the target's own width."""
+    results, check = {name: with_open_ends(one) for name, one in results.items()}, with_open_ends(check)
     unit = results["target"].eval("conf_high - conf_low")
     found = []
     for method, result in results.items():

@@ -10,7 +10,17 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from cohorts import OUTCOMES, PREDICTORS, RESAMPLED, TWINS, coded, least_squares, logistic, read
+from cohorts import (
+    OUTCOMES,
+    PREDICTORS,
+    RESAMPLED,
+    TWINS,
+    coded,
+    least_squares,
+    logistic,
+    read,
+    with_open_ends,
+)
 from joblib import Parallel, delayed
 from pages import markdown, publish
 from scipy.stats import mannwhitneyu
@@ -43,7 +53,9 @@ def over_seeds(table, outcome, columns):
             for sampler in ("stan", "metropolis")
             for seed in range(1, 11)
         ]
-    estimate, error, low, high = np.array([fit.summary().to_numpy().T[:4] for fit in fits]).transpose(1, 0, 2)
+    estimate, error, low, high = np.array(
+        [with_open_ends(fit.summary()).to_numpy().T[:4] for fit in fits]
+    ).transpose(1, 0, 2)
     bounded = np.isfinite(high - low).all(axis=0)
     widths = (high - low)[:, bounded]
     return {
@@ -109,7 +121,7 @@ def replicate_twin(twin, folder, replication):
             per_sd = truth * coded(target, twin.predictors).std()
             true = per_sd / np.linalg.norm(per_sd) if scale == "standardized" else truth / abs(truth[scale])
         for interval, table in ("target", fit.target.summary()), ("combined", fit.summary()):
-            for term, (_, error, low, high, _) in table.query("std_error > 0").iterrows():
+            for term, (_, error, low, high, _) in with_open_ends(table.query("std_error > 0")).iterrows():
                 z = (table.loc[term, "estimate"] - true[term]) / error
                 rows.append((scale, interval, term, low <= true[term] <= high, high - low, z, bool(caught)))
     return pd.DataFrame(rows, columns=["scale", "interval", "term", "covers", "width", "z", "warned"])

@@ -132,16 +132,19 @@ def _open_ends(result: Findings) -> list[str]:
     tables = {"The data": result.table}
     if isinstance(result, Borrowed) and result.borrows:
         tables = {"The target's data": result.alone, "All the sites' data": result.table}
-    notes = []
+    notes, bound = [], result.broadcast.model.bound
     for whose, table in tables.items():
         ends = {"upper": table["conf_high"], "lower": table["conf_low"]}
-        unbounded = {end: list(map(result.label, table.index[np.isinf(ends[end])])) for end in ends}
+        reach = {end: ends[end].abs().isin([np.inf, bound]) for end in ends}
+        unbounded = {end: list(map(result.label, table.index[reach[end]])) for end in ends}
         if lacks := [f"no {end} bound for {listed(terms)}" for end, terms in unbounded.items() if terms]:
             notes.append(f"{whose} give {', and '.join(lacks)}.")
     mend = (
-        "Such a term sets apart a group that is small, or that lies beyond nearly all the other rows, so an infinite "
-        "coefficient fits about as well. Report its finite end rather than its estimate."
+        "Such a term sets apart a small group, or groups that hardly overlap in score, so an infinite "
+        "coefficient fits about as well. Report its other end rather than its estimate."
     )
+    if bound < np.inf:
+        mend += f" No coefficient on this scale can be larger than {bound:g}."
     return [" ".join([*notes, mend])] if notes else []
 
 

@@ -32,7 +32,7 @@ def _pairs(objective: Objective) -> int | None:
 
 
 def summarise_target(objective: Objective, plan: Plan, candidates: Candidates) -> TargetSummary:
-    """The estimate is the mean of the draws, once they are moved by the known bias. Its covariance is the sandwich at the pilot."""
+    """The estimate is the mean of the draws, less its bias. Its covariance is the sandwich at the pilot."""
     settings, rng = plan.settings, np.random.default_rng(plan.seed)
     d = objective.chart(objective.start[0]).dimension
     check_points(settings, 2 * Points.least_pairs(d), d)

@@ -111,6 +111,11 @@ class Family(Record, ABC):
     def derivative(self, coefficients: Array) -> Array:
         return np.eye(len(coefficients))
 
+    @property
+    def bound(self) -> float:
+        """The largest size that a reported value can have."""
+        return np.inf
+
     def ranges(self, coefficients: Array, root: Array, radius: float) -> tuple[Array, Array, Array] | None:
         """Each reported value's least and greatest over `coefficients + root @ u` for u within the radius, and
         its distance from zero in u. None where the delta method says as much."""

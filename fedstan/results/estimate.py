@@ -129,7 +129,8 @@ class Estimate:
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Each term's `estimate`, `std_error`, interval (`conf_low`, `conf_high`) and `p_value`.
 
-        The method's name is `columns.name`. An end that the data do not bound is infinite.
+        The method's name is `columns.name`. An end that the data do not bound is infinite; on a rank model's
+        scale of unit length, it is 1 or -1.
 
         Examples
         --------
@@ -140,7 +141,15 @@ class Estimate:
         table = self._table(values, root, self._terms, level)
         if self._broadcast.limits:
             table = self._unbent(table, level)
-        return self._named(opened(table, np.asarray, self._escapes, level))
+        return self._named(self._on_the_scale(opened(table, np.asarray, self._escapes, level)))
+
+    def _on_the_scale(self, table: pd.DataFrame) -> pd.DataFrame:
+        """An open end stops where the scale does. A fit that an earlier release saved keeps its numbers."""
+        bound = self._broadcast.model.bound if self._broadcast.version >= 3 else np.inf
+        low, high = table["conf_low"], table["conf_high"]
+        return table.assign(
+            conf_low=low.mask(low == -np.inf, -bound), conf_high=high.mask(high == np.inf, bound)
+        )
 
     def _unbent(self, table: pd.DataFrame, level: float) -> pd.DataFrame:
         """Where a coefficient is barely bounded, the reported scale may bend within an interval's width."""

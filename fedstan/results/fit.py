@@ -236,7 +236,7 @@ class Fit(Assessed):
         around_own = opened(
             table.assign(estimate=own["estimate"]), np.asarray, escapes_of(self.target), level
         )
-        return around_own.assign(estimate=table["estimate"])
+        return self._on_the_scale(around_own.assign(estimate=table["estimate"]))
 
     def _source_estimates(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         """By site and term, each source's own coefficients and standard errors, borrowed from or not.

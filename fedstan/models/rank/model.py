@@ -152,6 +152,10 @@ class RankFamily(Family):
             (identity - np.outer(reported, normal)) * self.spread / self._length(coefficients * self.spread)
         )
 
+    @property
+    def bound(self) -> float:
+        return 1.0 if self.anchor is None else np.inf
+
     def ranges(self, coefficients: Array, root: Array, radius: float) -> tuple[Array, Array, Array] | None:
         if self.anchor is not None:
             return None
