@@ -1,7 +1,7 @@
 site_name: fedstan
 site_dir: build/site
 use_directory_urls: false  # so that the site opens from a folder, with no server
-hooks: [scripts/site_pages.py]
+hooks: [scripts/site_pages.py, scripts/site_formulas.py]
 theme:
   name: readthedocs
   highlightjs: false
@@ -39,6 +39,12 @@ nav:
       - docs/formats.md
   - Background:
       - docs/method.md
+      - Mathematics:
+          - docs/mathematics/site.md
+          - docs/mathematics/quantile.md
+          - docs/mathematics/rank.md
+          - docs/mathematics/combining.md
+          - docs/mathematics/pooling.md
       - docs/validation.md
       - docs/speed.md
       - docs/architecture.md

@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from fedstan.common.sample import Sample
 from fedstan.models.rank import chain
 from fedstan.models.rank.at_risk import compared_times
+from fedstan.models.rank.close_pairs import ClosePairs
 from fedstan.models.rank.pairs import REACH, binned
 from fedstan.models.rank.risk_sets import paired
-from fedstan.models.rank.window import Window, differences
 
 
 @settings(max_examples=120, deadline=None, derandomize=True)
@@ -45,10 +45,10 @@ def test_every_kernel_equals_a_loop_over_pairs(seed, n, kind, stratified, weight
     assert_allclose(chain.discordance(score[row], *chain.prepared(members)), wrong.sum(), atol=1e-9)
 
     own, taps, columns = rng.random(n), rng.normal(size=2 * REACH + 1), rng.normal(size=(2, n))
-    close, bins = Window(compared, own, 0.4).at(score), binned(score, 0.1).astype(int)
+    close, bins = ClosePairs.of(compared, own, score, 0.4), binned(score, 0.1).astype(int)
     lag = bins[:, None] - bins
     near = pairs * np.outer(own, own) * (np.abs(lag) <= REACH)
     assert_allclose(close.by_lag(), [near[lag == k].sum() for k in range(-REACH, REACH + 1)], atol=1e-9)
     tapped = near * taps[np.clip(lag + REACH, 0, 2 * REACH)]
     expected = [by_row(tapped * (column[:, None] - column)) for column in columns]
-    assert_allclose(differences(columns, [(close, taps)], np.empty((2, n))), expected, atol=1e-9)
+    assert_allclose(close.first_moment_by_row(columns, taps, np.empty((2, n))), expected, atol=1e-9)

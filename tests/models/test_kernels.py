@@ -10,8 +10,8 @@ from scipy.stats import mannwhitneyu
 from fedstan.approximation.chart import Chart
 from fedstan.models.quantile.objective import CheckLoss
 from fedstan.models.rank import chain
+from fedstan.models.rank.close_pairs import ClosePairs
 from fedstan.models.rank.comparisons import Comparisons
-from fedstan.models.rank.window import Window, differences, spread
 
 quick = settings(max_examples=60, deadline=None, derandomize=True)
 seeds = st.integers(0, 10**6)
@@ -88,15 +88,15 @@ def test_sums_over_close_pairs_equal_a_loop_over_pairs(seed, n, kind, levels, ch
     close = pairs * np.outer(weight, weight) * (np.abs(lags) <= 11)
     tapped, gaps = close * taps[np.clip(lags, -11, 11).astype(int) + 11], x[:, None] - x
 
-    ours, columns = Window(compared, weight, 0.5).at(score), np.ascontiguousarray(x.T)
+    ours, columns = ClosePairs.of(compared, weight, score, 0.5), np.ascontiguousarray(x.T)
     np.testing.assert_allclose(ours.by_lag(), [close[lags == k].sum() for k in range(-11, 12)], atol=1e-8)
     np.testing.assert_allclose(
-        spread(columns, [(ours, taps)], np.empty((3, n))),
+        ours.second_moment(columns, taps, np.empty((3, n))),
         np.einsum("ij,ijk,ijl->kl", tapped, gaps, gaps),
         atol=1e-7,
     )
     each = tapped[..., None] * gaps
-    found = differences(columns, [(ours, taps)], np.empty((3, n)))
+    found = ours.first_moment_by_row(columns, taps, np.empty((3, n)))
     np.testing.assert_allclose(found.T, each.sum(axis=0) + each.sum(axis=1), atol=1e-7)
 
 

@@ -5,7 +5,7 @@ import re
 import pytest
 from render_vignettes import ROOT, run_page
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def test_the_readme_runs_in_each_language(tmp_path):

@@ -149,7 +149,7 @@ def _ridge_root(equation: _Equation, z: Array) -> tuple[Array, ClosePairs, Array
 
     Gives the root, and the pairs, expected curvature and ridge there.
     """
-    d = len(z)
+    d, step, share = len(z), np.zeros(len(z)), 1.0
     for taken in range(1, _STEPS + 1):
         pairs = equation.pairs(z)
         expected = equation.expected_curvature(pairs)
@@ -160,10 +160,15 @@ def _ridge_root(equation: _Equation, z: Array) -> tuple[Array, ClosePairs, Array
                 "estimated. Look for a predictor that repeats the outcome, and remove it.",
                 shared=Fixed.NOT_IDENTIFIED,
             )
-        step = -np.linalg.solve(expected + ridge * np.eye(d), equation.gradient(pairs) + ridge * z)
+        last, step = (
+            step,
+            -np.linalg.solve(expected + ridge * np.eye(d), equation.gradient(pairs) + ridge * z),
+        )
         if step @ step < _CONVERGED * d or taken == _STEPS:
             break
-        z = z + step
+        if step @ last < 0:  # it overshot, as it does where the curvature is well above the expected one
+            share /= 2
+        z = z + share * step
     return z, pairs, expected, ridge
 
 

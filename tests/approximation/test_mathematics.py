@@ -1,0 +1,77 @@
+"""The fast code against the slow versions that were written from docs/mathematics/."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from brute_force import rank_objective
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from reference import combining, quantile, rank
+
+import fedstan as fs
+from fedstan.approximation import Quadratic
+from fedstan.inference.calibrated import adaptive
+from fedstan.inference.combination import Evidence, Penalty
+from fedstan.models.quantile import optimum
+from fedstan.models.quantile.objective import CheckLoss
+
+quick = settings(max_examples=8, deadline=None, derandomize=True)
+seeds = st.integers(0, 10**6)
+
+
+def fitted(objective):
+    found = objective.optimum(None)
+    return found.chart.centre, found.chart.basis @ found.quadratic().covariance @ found.chart.basis.T
+
+
+def assert_agree(ours, theirs, within):
+    """In standard errors."""
+    errors = np.sqrt(np.diag(theirs[1]))
+    assert_allclose((ours[0] - theirs[0]) / errors, 0, atol=within)
+    assert_allclose((ours[1] - theirs[1]) / np.outer(errors, errors), 0, atol=within)
+
+
+@quick
+@given(seeds, st.sampled_from([0.2, 0.5, 0.9]))
+def test_the_quantile_estimate_is_the_pages_once_its_iteration_has_settled(seed, tau):
+    rng = np.random.default_rng(seed)
+    x = np.column_stack([np.ones(600), rng.normal(size=600), rng.random(600) < 0.3])
+    y = x @ [1, 2, -1] + np.exp(0.3 * x[:, 1]) * rng.gamma(3, size=600)
+    theirs = quantile.estimate(x, y, tau)
+    assert_allclose((fitted(CheckLoss(x, y, tau))[0] - theirs[0]) / np.sqrt(np.diag(theirs[1])), 0, atol=0.2)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(optimum, "_SETTLED", 1.0)
+        patch.setattr(optimum, "_RESCALINGS", 40)
+        assert_agree(fitted(CheckLoss(x, y, tau)), theirs, 0.002)
+
+
+@quick
+@given(seeds, st.sampled_from([2, 4]), st.sampled_from([0.5, 3.0]))
+def test_the_rank_estimate_is_the_pages(seed, levels, step):
+    rng = np.random.default_rng(seed)
+    x = np.column_stack([rng.normal(size=(300, 3)), rng.random(300) < 0.5])
+    y = np.digitize(
+        x @ [0.8, -0.4, 0, step] - step / 2 + rng.logistic(size=300), [0, -1, -2][: levels - 1][::-1]
+    )
+    objective = rank_objective(x, y)
+    simple, root = objective.start
+    assert_agree(fitted(objective), rank.estimate(x, y, simple, root @ root.T), 1e-6)
+    if levels == 2:
+        assert_allclose(np.linalg.solve(root, simple - rank.simple_fit(x, y)), 0, atol=0.05)
+
+
+@quick
+@given(seeds)
+def test_the_adaptive_combination_is_the_pages(seed):
+    rng, n = np.random.default_rng(seed), 400
+    v, m = ([np.cov(rng.normal(size=(3, 30))) / size for size in (1, 1, 3, 0.5, 2)] for _ in "vm")
+    y = [
+        rng.multivariate_normal(np.full(3, shift), one) for one, shift in zip(v, (0, 0, 0, 1, 4), strict=True)
+    ]
+    y = [one - y[0] for one in y]
+    target = Quadratic(n, y[0], np.eye(3), n * v[0], information=np.linalg.inv(m[0]))
+    sources = [Evidence(y[k], v[k], np.eye(3), m[k]) for k in range(1, 5)]
+    ours, _ = adaptive(target, sources, Penalty(True, None), SimpleNamespace(settings=fs.Settings(), seed=1))
+    assert_agree((ours.z, ours.covariance), combining.adaptive(y, v, m, n), 0.005)
