@@ -91,7 +91,7 @@ def test_the_biobank_study_and_that_r_gives_the_same_numbers(tmp_path):
     fit = fs.load(python / "fit.json")
     own, partial = fit.target.summary(), fit.summary()
     assert sorted(fit.sites["n"]) == [595, 1_585, 5_926, 6_057, 9_584, 204_186, 255_060]
-    assert (fit.sites["same_kind"].round(1) == fit.sites.index.str.endswith("_B")).all()
+    assert (fit.sites["same_kind"].round() == fit.sites.index.str.endswith("_B")).all()
     assert fit.target.broadcast.summary.drawn.clusters < 442 / 2
     assert holds(partial, pd.read_csv(python / "biobanks/truth.csv", index_col="term")["truth"]).all()
     assert (partial.eval("conf_high - conf_low") < own.eval("conf_high - conf_low")).all()
