@@ -87,7 +87,8 @@ class Estimate:
             step = limit * np.max(errors[limit != 0] / np.abs(limit[limit != 0]))
             far, further = (broadcast.model.toward(coefficients, times * step) for times in (30, 3000))
             escapes.append(Escape(far, further, limit_p_value(rises, [1 - sum(shares), *shares])))
-        return escapes
+        # A fit that an earlier release saved keeps its numbers.
+        return escapes if broadcast.version >= 3 else [replace(one, power=3) for one in escapes]
 
     @cached_property
     def _shares(self) -> list[Share]:

@@ -9,8 +9,6 @@ from scipy.special import ndtri
 
 from fedstan.common.arrays import Array
 
-_SHARPNESS = 3  # of the bend between the parabola and the plateau
-
 
 @dataclass(frozen=True)
 class Escape:
@@ -19,6 +17,9 @@ class Escape:
     far: Array
     further: Array
     p_value: float
+    power: float = (
+        1.5  # the lower, the further an arm is stretched towards a limit that is only just ruled out
+    )
 
 
 def opened(
@@ -43,7 +44,7 @@ def opened(
         stretch = np.inf
         if escape.p_value < 1 - level:
             doubt = max(ndtri(level), 0.0) / max(-ndtri(escape.p_value), 1e-9)
-            stretch = (1 - doubt**_SHARPNESS) ** (-1 / _SHARPNESS)
+            stretch = (1 - doubt**escape.power) ** (-1 / escape.power)
         with np.errstate(invalid="ignore"):
             reach = estimate + stretch * (arms - estimate)
         low = np.fmin(low, np.where(lost | (end < arms[0] - slack), np.fmax(end, reach[0]), np.nan))

@@ -1,0 +1,161 @@
+"""Each constant and correction of docs/mathematics/, on simulated sites with a known truth: with it, and without."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+from brute_force import rank_objective
+from scipy.special import expit
+
+from fedstan.approximation import Influence
+from fedstan.models import bulk
+from fedstan.models.quantile import optimum as quantile
+from fedstan.models.quantile.objective import CheckLoss
+from fedstan.models.rank import optimum as rank
+from fedstan.models.rank.close_pairs import KERNEL
+
+
+def uneven_tail(rng):
+    """The 0.9 quantile is zero, and the spread grows with the first predictor."""
+    x = np.column_stack([np.ones(400), rng.normal(size=(400, 5))])
+    return CheckLoss(x, (rng.exponential(size=400) + np.log(0.1)) * np.exp(0.6 * x[:, 1]), 0.9), np.eye(6)[1]
+
+
+def small_tail(rng):
+    x = np.column_stack([np.ones(200), rng.normal(size=(200, 7))])
+    return CheckLoss(x, rng.exponential(size=200) + np.log(0.1), 0.9), np.eye(8)[1:]
+
+
+def scattered_group(rng):
+    """Four rows, two far above their median and two far below."""
+    x = np.column_stack([np.ones(300), np.arange(300) < 4])
+    return CheckLoss(x, rng.normal(size=300) + np.pad([-8, -8, 8, 8], (0, 296)), 0.5), np.eye(2)[1]
+
+
+def binary(rng, x, chance, truth):
+    """With the contrast that is zero for every multiple of the truth, and measures the last term against the first."""
+    contrast = np.eye(len(truth))[-1] - truth[-1] / truth[0] * np.eye(len(truth))[0]
+    return rank_objective(x, rng.random(len(x)) < chance(x @ truth)), contrast
+
+
+def mistyped(rng):
+    x = rng.normal(size=(400, 3))
+    y = rng.random(400) < expit(x @ [1, 1, 1])
+    x[np.argmin(y), 2] = 1000
+    return rank_objective(x, y), np.array([-1, 0, 1.0])
+
+
+def mistyped_and_idle(rng):
+    """The wild value is of a predictor with no effect, so its row may land among the close pairs."""
+    x = rng.normal(size=(400, 3))
+    x[:8, 2] *= 100
+    return binary(rng, x, expit, np.array([1, 1, 0.0]))
+
+
+def levelling(rng, n=800):
+    """The chance levels off, and the second predictor is skewed, so logistic regression gets the balance wrong."""
+    x = np.column_stack([rng.normal(size=n), rng.gamma(0.7, size=n)])
+    return binary(rng, x, lambda score: 0.05 + 0.7 * expit(2 * score), np.array([0.7, 1.5]))
+
+
+def two_slopes(rng):
+    """The chance rises steeply with the score where the second predictor varies, and slowly elsewhere."""
+    first = rng.uniform(-3, 3, 1500)
+    x = np.column_stack([first, rng.normal(size=1500) * (first > 0)])
+    return binary(rng, x, lambda score: expit(np.where(score > 0, 2.5, 0.1) * score - 3), np.array([1, 0.3]))
+
+
+def rare_group(rng):
+    x = np.column_stack([rng.normal(size=(800, 2)), np.arange(800) < 16])
+    return binary(rng, x, lambda score: expit(score - 2), np.array([0.8, 0.4, 2.5]))
+
+
+def far_grades(rng):
+    """The continuous predictor has no effect, so no pair of rows from two grades is close."""
+    x = np.column_stack([rng.integers(-2, 3, 8000), rng.normal(size=8000), rng.random(8000) < 0.35])
+    return binary(rng, x, expit, np.array([1.9, 0, -0.9]))
+
+
+def graded(rng):
+    x = np.column_stack([rng.integers(-2, 3, 2000), rng.normal(size=2000), rng.random(2000) < 0.35])
+    return binary(rng, x, expit, np.array([1.9, 0.2, -0.5]))
+
+
+def simulate(design, sites):
+    """The errors of a contrast whose true value is zero, and their standard errors."""
+    rng, errors, spreads = np.random.default_rng(0), [], []
+    for _ in range(sites):
+        objective, contrast = design(rng)
+        found = objective.optimum(None)
+        root = found.chart.basis @ np.linalg.cholesky(found.quadratic().covariance)
+        errors.append(contrast @ found.chart.centre)
+        spreads.append(np.linalg.norm(contrast @ root, axis=-1))
+    return np.array(errors), np.array(spreads)
+
+
+def bias(errors, spreads):
+    return abs(errors.mean()) / np.median(spreads)
+
+
+def missed(errors, spreads):
+    return np.mean(np.abs(errors) > 1.96 * spreads)
+
+
+def miscalibration(errors, spreads):
+    return abs(np.log(errors.std() / np.median(spreads)))
+
+
+def unsteadiness(errors, spreads):
+    return np.log(spreads).std()
+
+
+def noise(errors, spreads):
+    return np.sqrt(np.mean(errors**2))
+
+
+def width(errors, spreads):
+    return np.median(spreads)
+
+
+def no_leverage(self, rows=slice(None)):
+    return self.of(rows)
+
+
+def no_departure(expected, departure, influence):
+    return expected
+
+
+def all_rows_alike(columns, root):
+    return np.ones(columns.shape[1])
+
+
+def no_bias(self, curvature):
+    return np.zeros(len(curvature))
+
+
+# The switch; then a design, its number of sites, a measure, and the most that the measure may be.
+PARTS = {
+    "density's bandwidth": ((quantile, "_BANDWIDTH", 0.5), small_tail, 200, unsteadiness, 0.27),
+    "least density": ((quantile, "_FLATTEST", 1e-6), scattered_group, 5, width, 50),
+    "rescaling": ((quantile, "_RESCALINGS", 1), uneven_tail, 300, bias, 0.35),
+    "quantile's bias": ((quantile._Smoothed, "bias", no_bias), uneven_tail, 300, bias, 0.35),
+    "leverage": ((Influence, "corrected", no_leverage), small_tail, 200, missed, 0.05),
+    "fence": ((bulk, "_FENCE", np.inf), mistyped, 20, noise, 0.4),
+    "rows' weights": ((rank, "_row_weights", all_rows_alike), mistyped_and_idle, 40, miscalibration, 0.4),
+    "kernel's bandwidth": ((rank, "_BANDWIDTH", 5.0), levelling, 200, bias, 0.2),
+    "corrected kernel": ((rank._Equation, "corrected_kernel", KERNEL), levelling, 200, bias, 0.2),
+    "ridge rounds": ((rank, "_RIDGE_ROUNDS", 1), levelling, 200, bias, 0.2),
+    "ridge": ((rank, "_RIDGE", 1e-3), far_grades, 15, noise, 0.3),
+    "trust": ((rank, "_HALF_TRUSTED", 0.0), rare_group, 100, unsteadiness, 0.5),
+    "departure": ((rank, "_observed", no_departure), two_slopes, 60, noise, 0.11),
+    "least curvature": ((rank, "_FLATTEST", 0.0), graded, 60, noise, 0.5),
+}
+as_it_is = cache(simulate)
+
+
+@pytest.mark.parametrize("part", PARTS)
+def test_a_part_meets_a_bound_that_is_missed_without_it(part, monkeypatch):
+    switch, design, sites, measure, most = PARTS[part]
+    assert measure(*as_it_is(design, sites)) < most
+    monkeypatch.setattr(*switch)
+    assert measure(*simulate(design, sites)) > most
