@@ -86,9 +86,10 @@ class Estimate:
             shares = [share for _, share in lenders]
             step = limit * np.max(errors[limit != 0] / np.abs(limit[limit != 0]))
             far, further = (broadcast.model.toward(coefficients, times * step) for times in (30, 3000))
-            escapes.append(Escape(far, further, limit_p_value(rises, [1 - sum(shares), *shares])))
-        # A fit that an earlier release saved keeps its numbers.
-        return escapes if broadcast.version >= 3 else [replace(one, power=3) for one in escapes]
+            # A fit that an earlier release saved keeps its numbers.
+            flattening = broadcast.model.centred and limit @ coefficients > 0 and broadcast.version >= 3
+            escapes.append(Escape(far, further, limit_p_value(rises, [1 - sum(shares), *shares]), flattening))
+        return escapes
 
     @cached_property
     def _shares(self) -> list[Share]:

@@ -9,6 +9,9 @@ from scipy.special import ndtri
 
 from fedstan.common.arrays import Array
 
+# The lower the power, the further an arm is stretched towards a limit that is only just ruled out.
+_POWER, _FLATTENING_POWER = 3, 1.5
+
 
 @dataclass(frozen=True)
 class Escape:
@@ -44,7 +47,8 @@ def opened(
         stretch = np.inf
         if escape.p_value < 1 - level:
             doubt = max(ndtri(level), 0.0) / max(-ndtri(escape.p_value), 1e-9)
-            stretch = (1 - doubt**escape.power) ** (-1 / escape.power)
+            power = _FLATTENING_POWER if escape.flattening else _POWER
+            stretch = (1 - doubt**power) ** (-1 / power)
         with np.errstate(invalid="ignore"):
             reach = estimate + stretch * (arms - estimate)
         low = np.fmin(low, np.where(lost | (end < arms[0] - slack), np.fmax(end, reach[0]), np.nan))

@@ -56,9 +56,10 @@ def test_no_seed_or_sampler_matters_or_loses_to_logistic_regression(data_seed):
         assert auc(fit.predict(data), data["died"]) > auc(simple, data["died"]) - 0.005
         assert np.all(np.abs(fit.params - first["estimate"]) < 0.3 * first["std_error"])
         np.testing.assert_allclose(fit.summary()["std_error"], first["std_error"], rtol=0.1)
-        assert np.isinf(fit.summary()).equals(np.isinf(first))
+        assert fit.summary().abs().eq(1).equals(first.abs().eq(1))
 
 
+@pytest.mark.filterwarnings("ignore:The sites differ by more than chance")  # once in 200 studies, by chance
 def test_identical_sources_narrow_the_intervals_around_the_truth():
     """Of 60 studies, fewer than 50 cover once in a thousand tries at a true rate of 0.95, and mostly at 0.8."""
     covered, ratios = [], []
@@ -81,9 +82,10 @@ def test_a_separated_class_is_open_above_and_spoils_nothing_else(scale, tmp_path
     ).save(tmp_path / "fit")
     fit = fs.load(tmp_path / "fit")
     for table in fit.target.summary(), fit.summary(), fit.summary(interval="robust"), fit.sensitivity():
-        assert table.loc["stage[T.IV]", "conf_high"] == np.inf
+        assert table.loc["stage[T.IV]", "conf_high"] >= (np.inf if scale == "age" else 1)
         assert table.loc["stage[T.IV]", "conf_low"] > 0
         assert np.isfinite(table.loc[["age", "pressure"], ["conf_low", "conf_high"]]).all(axis=None)
+    assert fit.summary().loc["stage[T.IV]", "conf_high"] == (np.inf if scale == "age" else 1)
     assert fit.summary().loc["age", "conf_low"] > 0 > fit.summary().loc["pressure", "conf_high"]
     assert "no upper bound for" in str(fit)
 
@@ -114,6 +116,23 @@ def test_scaled_by_an_unbounded_term_the_others_reach_zero():
     assert table.loc["stage[T.IV]"].tolist()[:4] == [1, 0, 1, 1]
 
 
+def graded(seed, n):
+    """A grade with an odds ratio of 6.7 for each step, beside a treatment that matters and two idle predictors."""
+    rng = np.random.default_rng(seed)
+    rows = pd.DataFrame(rng.normal([3, 55, 0], [1.1, 15, 1], (n, 3)), columns=["grade", "age", "marker"])
+    rows = rows.assign(grade=rows["grade"].round().clip(1, 5), treated=1 * (rng.random(n) < 0.35))
+    return rows.assign(relapse=1 * (rng.random(n) < expit(rows @ [1.9, 0, 0, -0.9] - 6)))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_dominant_grade_is_fitted_with_an_open_end_and_a_plain_sign_has_a_small_p_value(seed):
+    model = fs.Rank("relapse ~ grade + age + marker + treated", scale="grade")
+    table = fs.fit_target(model, graded(seed, 12_000), **FAST).summary()
+    assert table.loc["treated", "conf_low"] < -0.9 / 1.9
+    assert table.loc["treated", "conf_high"] == 0
+    assert table.loc["treated", "p_value"] < 0.001
+
+
 def test_sources_can_bound_what_the_target_cannot_unless_the_term_is_site_specific():
     rng = np.random.default_rng(0)
     data, sources = patients(rng), {"large": patients(rng, 100_000)}
@@ -121,16 +140,16 @@ def test_sources_can_bound_what_the_target_cannot_unless_the_term_is_site_specif
         fs.federate(fs.Rank(FORMULA, site_specific=own), data, sources, borrow="all", **FAST)
         for own in ((), "stage")
     )
-    assert shared.target.summary().loc["stage[T.IV]", "conf_high"] == np.inf
-    assert np.isfinite(shared.summary()).all(axis=None)
-    assert apart.summary().loc["stage[T.IV]", "conf_high"] == np.inf
+    assert shared.target.summary().loc["stage[T.IV]", "conf_high"] == 1
+    assert (shared.summary()[["conf_low", "conf_high"]].abs() < 1).all(axis=None)
+    assert apart.summary().loc["stage[T.IV]", "conf_high"] == 1
 
 
 def test_a_rare_reference_level_opens_its_whole_factor_and_no_other_term():
     table = fs.fit_target(
         fs.Rank("died ~ age + pressure + C(stage, ref='IV')"), separated(), **FAST
     ).summary()
-    assert np.isinf(table["conf_low"]).tolist() == [False, False, True, True, True]
+    assert table["conf_low"].eq(-1).tolist() == [False, False, True, True, True]
     assert table.loc["age", "conf_low"] > 0
 
 
