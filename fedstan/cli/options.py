@@ -77,6 +77,9 @@ def dictionary(flag: str, texts: Texts) -> Any:
 @dataclass(frozen=True, kw_only=True)
 class TableOptions(Options):
     join: Annotated[list[Path] | None, option("FILE", "Another file on the same people. Repeatable.")] = None
+    genotypes: Annotated[
+        list[Path] | None, option("FILE", "A .bed, .pgen or .bgen file on the same people. Repeatable.")
+    ] = None
     id: Annotated[str | None, option("COLUMN", "The column to join on.")] = None
     rename: Annotated[Texts, option("OURS=MODEL", "Give a column the model's name. Repeatable.")] = None
     levels: Annotated[Texts, option("COLUMN:OURS=MODEL", "Recode a value. Repeatable.")] = None
@@ -109,7 +112,14 @@ class TableOptions(Options):
 
     def files(self, data: Path | None) -> list[Path]:
         """Every file that `read` would read."""
-        return [*([data] if data else []), *(self.join or ())]
+        lists = (".bim", ".fam", ".pvar", ".psam", ".sample")
+        genotypes = [
+            path.with_suffix(end)
+            for path in self.genotypes or ()
+            for end in (path.suffix, *lists)
+            if path.name
+        ]
+        return [*([data] if data else []), *(self.join or ()), *filter(Path.exists, genotypes)]
 
     def read(self, data: Path) -> "Table":
         options = chosen(self, TableOptions)

@@ -14,6 +14,7 @@ from fedstan.notice import Notice
 from fedstan.stored import Fixed
 from fedstan.tables.columns import Column, label, listing, loose, tidy
 from fedstan.tables.copies import Copies, find_copies
+from fedstan.tables.genotypes import Genotypes
 from fedstan.tables.plink import apply_plink_codes, comparable, counted_allele, flipped
 from fedstan.tables.readers import open_sheet
 from fedstan.tables.sheet import Index, Sheet
@@ -44,6 +45,7 @@ class Extract(Loaded):
     # The table of completed copies that this is one of, and by column the rows in which those differ.
     stack: "Stack | None" = None
     filled: Mapping[str, Array] = field(default_factory=dict)
+    genotypes: Genotypes | None = None
 
     def column(self, name: str) -> Column:
         column = self.columns.get(name, f"Column {name!r} was not loaded. Load the table with this model.")
@@ -60,9 +62,8 @@ class Extract(Loaded):
         index = rows + self.index.start if isinstance(self.index, range) else self.index[rows]
         ids = None if self.ids is None else self.ids[rows]
         filled = {name: mask[rows] for name, mask in self.filled.items()}
-        return replace(
-            self, columns=columns, index=index, unmatched=unmatched, only_joined=0, ids=ids, filled=filled
-        )
+        taken = replace(self, columns=columns, index=index, unmatched=unmatched, ids=ids, filled=filled)
+        return replace(taken, only_joined=0, genotypes=self.genotypes and self.genotypes.take(rows))
 
 
 @dataclass(frozen=True, eq=False)
@@ -242,13 +243,15 @@ def fetch(data: Data, wanted: Wanted) -> Extract:
 
 def _read(table: Table, wanted: Wanted) -> Extract:
     sheets = [open_sheet(source, table.reading) for source in (table.source, *table.join)]
-    directory = _Directory(sheets, table.rename)
+    renamed_variants = _renamed_variants(table, sheets)
+    renamed = {old: new for old, new in table.rename.items() if old not in renamed_variants.values()}
+    directory = _Directory(sheets, renamed)
     missing, levels = (
         directory.options(Notice("{missing:option}"), table.missing),
         directory.options(Notice("{levels:option}"), table.levels),
     )
     flips = _flips(directory, table.flip)
-    ids = _id_places(directory, table.id)
+    ids = _id_places(directory, table.id, joined=bool(table.join or table.genotypes))
     bookkeeping = {name for sheet in sheets for name in sheet.identifiers}
     names = [p.name for p in directory.places if p not in ids and p.original not in bookkeeping]
 
@@ -278,7 +281,7 @@ def _read(table: Table, wanted: Wanted) -> Extract:
         cells.update(zip(places, read, strict=True))
     read_ids = [_keys(cells[place], place, sheets[place.sheet]) for place in ids]
     keys = [found for found, _ in read_ids]
-    matches = [_match(keys[0], other, sheet) for other, sheet in zip(keys[1:], sheets[1:], strict=True)]
+    matches = [_match(keys[0], other, sheet.title) for other, sheet in zip(keys[1:], sheets[1:], strict=True)]
 
     def prepared(place: _Place, name: str) -> Column:
         column = cells[place]
@@ -303,6 +306,15 @@ def _read(table: Table, wanted: Wanted) -> Extract:
             columns[name] = flipped(name, column) if flip and not column.fault else column
         except FedstanError as error:
             columns[name] = str(error)
+    genotypes = Genotypes.matched(table.genotypes, keys[0], _match) if table.genotypes else None
+    if genotypes is not None:
+        absent = {name: renamed_variants.get(name, name) for name in asked if name not in found}
+        variants = genotypes.columns({*absent.values(), *renamed_variants.values()})
+        for old in set(renamed_variants.values()) - variants.keys():
+            raise directory.unknown(Notice("{rename:option}"), old)
+        for name, own in absent.items():
+            columns[name] = variants.get(own, _no_variant(name) + str(columns[name]))
+        unmatched = genotypes.unmatched if unmatched is None else unmatched | genotypes.unmatched
     extract = Extract(
         names,
         columns,
@@ -311,6 +323,8 @@ def _read(table: Table, wanted: Wanted) -> Extract:
         adjust_for=table.adjust_for,
         drawing=table.drawing,
         ids=keys[0] if keys else None,
+        unmatched=unmatched,
+        genotypes=genotypes,
     )
     # IDs repeat in imputed copies, and in spells of follow-up, which any other model refuses.
     if ids and read_ids[0][1] and table.drawing.imputed_by is None:
@@ -321,7 +335,18 @@ def _read(table: Table, wanted: Wanted) -> Extract:
     if not matches:
         return extract
     only_joined = len(set().union(*keys[1:]) - set(keys[0]) - {None})
-    return replace(extract, unmatched=unmatched, only_joined=only_joined)
+    return replace(extract, only_joined=only_joined)
+
+
+def _renamed_variants(table: Table, sheets: Sequence[Sheet]) -> dict[str, str]:
+    """The site's name by the model's, where it renames what is no column and so may be a variant."""
+    own = {_fold(name) for sheet in sheets for name in sheet.names} if table.genotypes else None
+    return {tidy(new): old for old, new in table.rename.items() if own is not None and _fold(old) not in own}
+
+
+def _no_variant(name: str) -> str:
+    variant, allele = counted_allele(name)
+    return f"The genotype files have no variant {variant!r}. " if allele else ""
 
 
 def _check_spelling(name: str, column: Column, keys: Sequence[Any], renaming: Mapping[Any, Any]) -> None:
@@ -355,10 +380,10 @@ def _flips(directory: _Directory, flip: Sequence[str]) -> set[str]:
     return set(map(_fold, flip))
 
 
-def _id_places(directory: _Directory, name: str | None) -> list[_Place]:
+def _id_places(directory: _Directory, name: str | None, *, joined: bool) -> list[_Place]:
     sheets = directory.sheets
     if name is None:
-        if len(sheets) == 1:
+        if not joined:
             return []
         if not all(directory.find("IID", number) for number in range(len(sheets))):
             raise FedstanError(
@@ -398,7 +423,7 @@ def _keys(column: Column, place: _Place, sheet: Sheet) -> tuple[Array, bool]:
     return np.array([*text.labels, None], dtype=object)[text.codes], bool(repeated)
 
 
-def _match(first: Array, other: Array, sheet: Sheet) -> Array:
+def _match(first: Array, other: Array | Sequence[str], title: str) -> Array:
     positions = {key: row for row, key in enumerate(other) if key is not None}
     rows = np.array([positions.get(key, -1) for key in first], dtype=np.intp)
     # A spreadsheet drops leading zeros from only some IDs, which would lose those people quietly.
@@ -406,7 +431,7 @@ def _match(first: Array, other: Array, sheet: Sheet) -> Array:
     for key in first[rows < 0]:
         if key is not None and key.lstrip("0").casefold() in spare:
             raise FedstanError(
-                f"The ID {key!r} is written {spare[key.lstrip('0').casefold()]!r} in {sheet.title}. IDs are "
+                f"The ID {key!r} is written {spare[key.lstrip('0').casefold()]!r} in {title}. IDs are "
                 "compared as text: write them the same way in every table."
             )
     if len(first) and (rows < 0).all():
@@ -414,7 +439,7 @@ def _match(first: Array, other: Array, sheet: Sheet) -> Array:
             Notice(
                 "No ID in {title} ({own}) is in the first table ({first}). Check {id:option}, and write the IDs the "
                 "same way in every table.",
-                title=sheet.title,
+                title=title,
                 own=listing(positions, 2),
                 first=listing(first, 2),
             )

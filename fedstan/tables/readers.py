@@ -49,7 +49,7 @@ _PROGRAMS = {"dta": "stata", "sav": "spss", "por": "spss", "sas7bdat": "sas", "x
 _NOT_CALCULATED = object()
 _EXCEL_DIGITS = 15
 _THOUSANDS_POINT = re.compile(r"\s*[-+]?[1-9][0-9]{0,2}\.[0-9]{3}\s*")
-_UNSUPPORTED = (".xls", ".ods", ".xlsb", ".rdata", ".rda", ".pkl", ".pickle", ".json", ".bed", ".pgen")
+_UNSUPPORTED = (".xls", ".ods", ".xlsb", ".rdata", ".rda", ".pkl", ".pickle", ".json")
 
 
 def is_pandas(source: object) -> bool:
@@ -69,7 +69,7 @@ def open_sheet(source: Any, reading: Reading) -> Sheet:
         raise FedstanError("Only local files are read, never URLs. Download the file and give its path.")
     path = Path(os.path.expanduser(source))
     title = repr(path.name)
-    with _reading(title):
+    with reading_errors(title):
         if not path.is_file():
             state = "is a folder or a stream, not a file" if path.exists() else "does not exist"
             raise FedstanError(f"The data file {str(path)!r} {state}. Check the path.")
@@ -78,7 +78,7 @@ def open_sheet(source: Any, reading: Reading) -> Sheet:
         sheet = _open_file(path, title, reading)
 
     def read(positions: list[int], verbatim: list[int]) -> tuple[Index, list[Column]]:
-        with _reading(title):
+        with reading_errors(title):
             return sheet.read(positions, verbatim)
 
     return replace(sheet, read=read)
@@ -94,6 +94,13 @@ def _open_file(path: Path, title: str, reading: Reading) -> Sheet:
         return _below_descriptions(_readstat(path, title, _READSTAT[suffix], reading), reading)
     if suffix == ".rds":
         return _below_descriptions(_rds(path, title, reading), reading)
+    if suffix in (".bed", ".pgen", ".bgen"):
+        raise FedstanError(
+            Notice(
+                "{title} holds genotypes. Give it as {genotypes:option}, beside a table of traits.",
+                title=title,
+            )
+        )
     if suffix in _UNSUPPORTED:
         raise FedstanError(f"{title} is in a format that is not read. Save it as CSV, xlsx, Parquet or RDS.")
     return open_delimited(path, title, suffix, reading)
@@ -111,7 +118,7 @@ def _below_descriptions(sheet: Sheet, reading: Reading) -> Sheet:
 
 
 @contextmanager
-def _reading(title: str) -> Iterator[None]:
+def reading_errors(title: str) -> Iterator[None]:
     try:
         yield
     except (FedstanError, MemoryError):
@@ -123,7 +130,7 @@ def _reading(title: str) -> Iterator[None]:
         ) from error
 
 
-def _library(module: str, extra: str, title: str) -> Any:
+def library(module: str, extra: str, title: str) -> Any:
     try:
         return importlib.import_module(module)
     except ImportError:
@@ -213,7 +220,7 @@ def _excel(path: Path, title: str, reading: Reading) -> Sheet:
         raise FedstanError(
             f"{title} is {kind}. Save it as xlsx with no password, or give it its format's extension."
         )
-    openpyxl = _library("openpyxl", "excel", title)
+    openpyxl = library("openpyxl", "excel", title)
 
     @contextmanager
     def workbook(*, results: bool = True) -> Iterator[Any]:
@@ -308,16 +315,16 @@ def _choose_sheet(samples: dict[str, list[Any]], title: str, chosen: str | None)
 
 
 def _readstat(path: Path, title: str, kind: str, reading: Reading) -> Sheet:
-    library = _library("pyreadstat", "readstat", title)
+    pyreadstat = library("pyreadstat", "readstat", title)
 
     def reader(**options: Any) -> tuple[Any, Any, bool]:
         """Also says whether the text came as its raw bytes, because some of it is not in the file's own encoding."""
-        read = getattr(library, f"read_{kind}")
+        read = getattr(pyreadstat, f"read_{kind}")
         try:
             return *read(
                 str(path), **options, **({"encoding": reading.encoding} if reading.encoding else {})
             ), False
-        except (library.ReadstatError, UnicodeError):
+        except (pyreadstat.ReadstatError, UnicodeError):
             if reading.encoding or kind == "por":
                 raise
             return *read(str(path), **options, encoding="ISO-8859-1"), True
@@ -363,7 +370,7 @@ def _readstat(path: Path, title: str, kind: str, reading: Reading) -> Sheet:
 
 
 def _rds(path: Path, title: str, reading: Reading) -> Sheet:
-    rdata = _library("rdata", "rds", title)
+    rdata = library("rdata", "rds", title)
     from fedstan.tables.rds import r_frame
 
     keys, count, column = r_frame(rdata.parser.parse_file(path, extension=".rds"), title, reading)

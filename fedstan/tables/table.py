@@ -92,6 +92,9 @@ class Table:
     imputed_by
         The column that numbers completed copies of the rows, such as mice's ``".imp"``. Copy 0, if there is one, is the
         original. Each copy is fitted, and Rubin's rules make one result of them.
+    genotypes
+        A .bed, .pgen or .bgen file, or a list of them, whose people are matched on `id`. A formula may then name a
+        variant and the allele to count, as in ``rs7903146_T``.
 
     Examples
     --------
@@ -100,6 +103,7 @@ class Table:
 
     adjust_for: tuple[str, ...] = ()
     drawing = Drawing()
+    genotypes: tuple[str | os.PathLike[str], ...] = ()
     _left_out: tuple[Any, ...] = ()
     _guard: Guard | None = None
 
@@ -127,6 +131,7 @@ class Table:
         lonely_psu: Literal["fail", "certainty", "adjust", "average"] = "fail",
         incomplete: Literal["drop", "weight"] = "drop",
         imputed_by: str | None = None,
+        genotypes: str | os.PathLike[str] | Sequence[str | os.PathLike[str]] = (),
     ) -> None:
         self.source = source
         self.join = _several(join)
@@ -135,6 +140,13 @@ class Table:
                 raise FedstanError(
                     f"Data must be a path or a pandas or polars DataFrame, not {type(item).__name__}."
                 )
+        self.genotypes = _several(genotypes)
+        if not all(isinstance(path, str | os.PathLike) for path in self.genotypes):
+            raise FedstanError(
+                Notice(
+                    "{genotypes:option} must be a path, or a list of paths. A frame goes in {join:option}."
+                )
+            )
         self.id = id
         self.rename = _by_column(Notice("{rename:option}"), rename, {"gender": "sex"}, str)
         self.levels = _by_column(Notice("{levels:option}"), levels, {"sex": {"M": "Male"}}, Mapping)

@@ -34,6 +34,8 @@
 #' @param imputed_by The column that numbers completed copies of the rows, such as `".imp"` in
 #'   `mice::complete(imputed, "long", include = TRUE)`. Each copy is fitted, and Rubin's rules make one result
 #'   of them. A `mids` object needs no such column.
+#' @param genotypes The path of a `.bed`, `.pgen` or `.bgen` file, or several, whose people are matched on
+#'   `id`. A formula may then name a variant and the allele to count, as in `rs7903146_T`.
 #' @return Data for any step. Nothing is read until a model needs it.
 #' @examples
 #' site_data("phenotypes.csv", join = "genotypes.raw", rename = c(eid = "IID"), missing = list(age = -9))
@@ -42,7 +44,7 @@ site_data <- function(data, join = list(), id = NULL, rename = NULL, levels = NU
                       unseen = "refuse", flip = NULL, sheet = NULL, encoding = NULL, separator = NULL,
                       decimal = NULL, skip = NULL, adjust_for = NULL, weights = NULL, cluster_by = NULL,
                       stratify_by = NULL, skip_under = NULL, lonely_psu = NULL, incomplete = "drop",
-                      imputed_by = NULL) {
+                      imputed_by = NULL, genotypes = NULL) {
   if (inherits(data, "mids")) {
     if (!is.null(imputed_by)) {
       abort("A mids object numbers its own copies. Remove imputed_by.")
@@ -75,7 +77,7 @@ site_data <- function(data, join = list(), id = NULL, rename = NULL, levels = NU
       flip = unname(flip), sheet = sheet, encoding = encoding, separator = separator, decimal = decimal,
       skip = skip, adjust_for = unname(adjust_for), weights = drawn$weights, cluster_by = drawn$cluster_by,
       stratify_by = drawn$stratify_by, skip_under = skip_under, lonely_psu = lonely_psu,
-      incomplete = incomplete, imputed_by = imputed_by
+      incomplete = incomplete, imputed_by = imputed_by, genotypes = unname(genotypes)
     ),
     class = "fedstan_data"
   )
