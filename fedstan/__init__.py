@@ -1,6 +1,6 @@
 """Multi-site inference with non-smooth objectives.
 
-The public interface is the names in `__all__` and the modules `datasets`, `r`, `scan` and `simulation`.
+The public interface is the names in `__all__` and the modules `datasets`, `genome`, `r`, `scan` and `simulation`.
 Every other module is internal.
 """
 
@@ -18,12 +18,12 @@ if TYPE_CHECKING:
     from fedstan.models.custom.model import Custom
     from fedstan.models.quantile.model import Quantile
     from fedstan.models.rank.model import Rank
+    from fedstan.opening import load
     from fedstan.results.fit import Fit
     from fedstan.results.risk import RiskModel, Validation
     from fedstan.results.target_fit import TargetFit
     from fedstan.study.checking import check
     from fedstan.study.meta_analysis import meta_analyse
-    from fedstan.study.saved import load
     from fedstan.study.single import combine, federate, fit_target
     from fedstan.study.source import respond
     from fedstan.study.validating import validate
@@ -67,13 +67,13 @@ _HOMES = {
     "results.fit": "Fit",
     "results.target_fit": "TargetFit",
     "study.meta_analysis": "meta_analyse",
-    "study.saved": "load",
+    "opening": "load",
     "study.single": "combine federate fit_target",
     "study.source": "respond",
     "study.checking": "check",
     "tables.table": "Table",
 }
-_MODULES = ("datasets", "r", "scan", "simulation")
+_MODULES = ("datasets", "genome", "r", "scan", "simulation")
 compat.install()
 _requirements.explain_missing_packages()
 

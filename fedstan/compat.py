@@ -15,7 +15,7 @@ _MOVED = {
     "data.sheet": "tables.sheet",
     "data.table": "tables.table",
     "meta_analysis": "study.meta_analysis",
-    "saved": "study.saved",
+    "saved": "opening study.saved",
     "scan.messages": "exchange.scan_messages",
     "scan.models": "study.grids",
     "scan.results": "results.scan",

@@ -25,7 +25,7 @@ def _declarations() -> Iterator[tuple[Home, list[Any]]]:
     yield "Settings", [fs.Settings, fs.Settings.paper]
     yield "model", [fs.Quantile, fs.Rank]
     yield "Custom", [fs.Custom]
-    for owner in (fs, fs.Fit, fs.TargetFit, fs.scan, fs.scan.ScanFit, fs.simulation):
+    for owner in (fs, fs.Fit, fs.TargetFit, fs.scan, fs.scan.ScanFit, fs.simulation, fs.genome):
         public = (getattr(owner, name) for name in dir(owner) if not name.startswith("_"))
         yield "step", list(filter(isfunction, public))
 

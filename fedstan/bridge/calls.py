@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 import fedstan as fs
-from fedstan.bridge import frames, models, objects, plot_tables, wire
+from fedstan.bridge import frames, genome, models, objects, plot_tables, wire
 from fedstan.bridge.names import Names, in_r_words
 from fedstan.bridge.wire import Vector, plain
 from fedstan.common.validation import choice, number
@@ -71,6 +71,8 @@ class Request:
             )
         arguments = {name: self.argument(value) for name, value in fields["arguments"].fields().items()}
         value = getattr(self, f"do_{plain(fields['name'])}")(**arguments)
+        if genome.is_result(value):
+            return genome.to_r(value, self.spellings)
         if isinstance(value, objects.RESULTS):
             if isinstance(value, _SINGLE):
                 self.known = objects.names_of(value, self.spellings)
@@ -237,6 +239,22 @@ class Request:
             raise FedstanError("A risk model belongs to one fit, not to a list of them. Report that fit.")
         else:
             report_of(x, shown, path, labels)
+
+    def do_genome(self, step: str, **options: Any) -> Any:
+        if "model" in options:
+            self.spellings = options["model"]["spellings"] or {}
+            options["model"] = models.stated(options["model"], self.in_r)
+        if "sources" in options:
+            options["sources"] = options["sources"] or {}
+        return getattr(fs.genome, step)(**options)
+
+    def do_genome_method(self, method: str, x: Any, **options: Any) -> Any:
+        return genome.answer(method, x, options)
+
+    def do_genome_plot(self, x: Any, device: Any, path: str | None, **options: Any) -> Any:
+        from fedstan.bridge.drawing import delivered
+
+        return delivered(x.plot(**options), device, path)
 
     def do_calibrate(self, x: Any, data: fs.Table, **options: Any) -> Any:
         return x.calibrate(data, **options)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fedstan.bridge import genome
 from fedstan.bridge.names import Names, in_r_words
 from fedstan.bridge.wire import Vector, matrix, plain, record, strings
 from fedstan.display import risk_content
@@ -202,6 +203,8 @@ def from_r(value: Vector) -> tuple[Any, dict[str, str]]:
     """The result that an R object stands for, and its formula's spellings."""
     state = value.fields().get("state")
     fields = {} if state is None else state.fields()
+    if isinstance(path := plain(fields.get("path")), str):
+        return genome.from_path(path), plain(fields.get("spellings")) or {}
     if not isinstance(plain(fields.get("json")), str):
         raise FedstanError("This object has lost its `state`. Make it again, or read it from its file.")
     # An RDS file may come from elsewhere, so its contents get the same checks as a received file.

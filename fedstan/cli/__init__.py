@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from fedstan.cli import installation, risks, scan, simulate, study
+from fedstan.cli import genome, installation, risks, scan, simulate, study
 from fedstan.cli.running import Command, command
 
 app = typer.Typer(
@@ -59,6 +59,7 @@ for _function in (
 ):
     app.command(cls=Command)(command(_function))
 app.add_typer(scan.app, name="scan")
+app.add_typer(genome.app, name="genome")
 
 
 def main() -> None:

@@ -42,7 +42,7 @@ class _Fitting(Site, SamplingOptions, ModelOptions):
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Sending(Site):
+class Sending(Site):
     site: Annotated[str, option("NAME", "This site's name.")]
     out: Annotated[Path, option("FILE", "Where to write the file that this site sends.")]
 
@@ -53,7 +53,7 @@ class _Sending(Site):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Target(_Sending, _Fitting):
+class Target(Sending, _Fitting):
     def fit(self, step: Callable[..., Any], models: Any, **more: Any) -> Any:
         return step(models, self.read(self.data), site=self.site, **self.keywords(), **more)
 
@@ -64,16 +64,18 @@ class _Received(Options):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Source(_Sending, _Received):
-    def answer(self, step: Callable[..., Any], kind: Any, **more: Any) -> tuple[Any, Any]:
+class Source(Sending, _Received):
+    def answer(
+        self, step: Callable[..., Any], kind: Any, parquet: bool = False, **more: Any
+    ) -> tuple[Any, Any]:
         """The broadcast and the reply."""
-        check_outputs([self.out], [self.broadcast, *self.files(self.data)])
+        check_outputs([self.out], [self.broadcast, *self.files(self.data)], self.out if parquet else None)
         message = loaded(self.broadcast, kind)
         return message, step(message, self.read(self.data), site=self.site, **self.keywords(), **more)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Pooled(_Fitting):
+class Split(Site):
     site_column: Annotated[str, option("COLUMN", "The column that names each row's site.")]
     target: Annotated[str, option("NAME", "The site whose coefficients are wanted.")]
 
@@ -93,6 +95,11 @@ class Pooled(_Fitting):
             )
         name = list(sites)[position]
         return {"target": sites.pop(name), "sources": sites, "site": name, **self.keywords()}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Pooled(Split, _Fitting):
+    pass
 
 
 def loaded(path: Path, *kinds: Any) -> Any:

@@ -179,7 +179,7 @@ def run(
 
 
 def inspect(
-    file: Annotated[Path, Argument(metavar="FILE", help="Any JSON file that fedstan wrote.")],
+    file: Annotated[Path, Argument(metavar="FILE", help="Any file that fedstan wrote.")],
     table: Annotated[
         Path | None, option("FILE", "Also write the table for an output checker, as CSV.")
     ] = None,
@@ -192,8 +192,15 @@ def inspect(
       fedstan inspect leeds.json --table checklist.csv
     """
     check_outputs([table], [file])
-    message = loaded(file)
-    print(message.describe())
+    from fedstan.exchange.loading import is_parquet
+
+    if is_parquet(file):
+        from fedstan.genome.store import load_store
+
+        message = (whole := load_store(file)).header
+    else:
+        message = whole = loaded(file)
+    print(whole.describe())
     if table is not None:
         import pandas as pd
 

@@ -16,14 +16,19 @@ _FORMULA_START = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@])")
 _NEVER_WRITTEN = (".xlsx", ".xls", ".docx", ".parquet", ".rds", ".dta", ".sav", ".gz")
 
 
-def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | None]) -> None:
-    """Refuse an output that cannot be written, or that is an input or another output."""
+def check_outputs(
+    outputs: Iterable[Path | None], inputs: Iterable[Path | None], parquet: Path | None = None
+) -> None:
+    """Refuse an output that cannot be written, or that is an input or another output. All but `parquet` are text."""
     from fedstan.runtime.files import check_writable
 
     taken = [(path, "an input") for path in inputs if path is not None]
     for path in filter(None, outputs):
         check_writable(path)
-        if path.suffix.lower() in _NEVER_WRITTEN:
+        if path == parquet:
+            if path.suffix.lower() != ".parquet":
+                warn(f"{path} will be Parquet, whatever its name says. End it in .parquet.")
+        elif path.suffix.lower() in _NEVER_WRITTEN:
             warn(f"{path} will be plain text (CSV, JSON or HTML), whatever its name says. Change its ending.")
         for other, role in taken:
             both_exist = os.path.exists(path) and os.path.exists(other)

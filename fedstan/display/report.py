@@ -122,6 +122,21 @@ def write_scan_report(scan: ScanFindings, path: PathLike) -> None:
     write_text(path, document)
 
 
+def write_page(
+    shown: content.Page,
+    path: PathLike,
+    figures: dict[str, tuple[Callable[[], "Figure"], str]],
+    **ending: object,
+) -> None:
+    """Each section in turn. `figures` holds, by the section that it follows, a drawing and its caption."""
+    check_writable(path)
+    images = {name: (_image(draw), caption) for name, (draw, caption) in figures.items()}
+    template = _templates().get_template("page.html")
+    write_text(
+        path, template.render(page=shown, headline=shown.title, images=images, reference=REFERENCE, **ending)
+    )
+
+
 def _image(draw: Callable[[], "Figure"]) -> str:
     """The plot as SVG in a data address, where nothing in it can run or touch the page."""
     from fedstan.display.figures import styled

@@ -67,8 +67,8 @@ def against_tau(
             axes = figure.add_subplot(rows, columns, position)
             own, combined = (pd.DataFrame(table.xs(term, level="term")) for table in tables[formula])
             if scan.method != TARGET_ONLY:
-                _band(axes, own, capital(TARGET_ONLY), GREY, linestyle="--")
-            _band(axes, combined, capital(scan.method), BLUE, marker="o")
+                band(axes, own, capital(TARGET_ONLY), GREY, linestyle="--")
+            band(axes, combined, capital(scan.method), BLUE, marker="o")
             axes.set_ylim(axes.get_ylim())  # so that a distant zero does not stretch the panel
             axes.axhline(0, color=INK, linewidth=0.6)
             fit = next(iter(curves[formula].values()))
@@ -115,7 +115,7 @@ def _chosen(option: str, given: object, present: list[str]) -> Collection[str]:
     return chosen or present
 
 
-def _band(axes: Axes, table: pd.DataFrame, label: str, colour: str, **style: Any) -> None:
+def band(axes: Axes, table: pd.DataFrame, label: str, colour: str, **style: Any) -> None:
     # An open end runs off the panel.
     ends = table[["conf_low", "conf_high"]]
     shown = pd.concat([ends.where(ends.abs() < np.inf).stack(), table["estimate"]])

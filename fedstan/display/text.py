@@ -4,7 +4,7 @@ import textwrap
 
 from rich.cells import cell_len
 
-from fedstan.display.content import Grid, page
+from fedstan.display.content import Grid, Page, page
 from fedstan.display.findings import Findings, ScanFindings
 from fedstan.display.scan_content import scan_page
 
@@ -14,7 +14,10 @@ _NAME_WIDTH = 36  # a longer name takes a line of its own, so that it does not p
 
 
 def as_text(result: Findings | ScanFindings) -> str:
-    shown = scan_page(result) if isinstance(result, ScanFindings) else page(result)
+    return page_as_text(scan_page(result) if isinstance(result, ScanFindings) else page(result))
+
+
+def page_as_text(shown: Page) -> str:
     lines = _wrapped(shown.title)
     for name, value in shown.facts:
         lines += _wrapped(value, f"{name + ':':9}")

@@ -154,7 +154,7 @@ def _of_table_one(
         yield f"Table 1: {name}", f"{one.mean:g} (SD {one.sd:g}){median}", everyone, measured
 
 
-def _under(rules: Rules, lines: Sequence[Line]) -> list[Line]:
+def under(rules: Rules, lines: Sequence[Line]) -> list[Line]:
     said = {"least": f"at least {rules.min_cell}", "step": f"rounded to {rules.step}"}
     return [(*line[:3], "exact" if rules.min_cell == 1 else line[3].format(**said)) for line in lines]
 
@@ -177,7 +177,7 @@ def risk_lines(
             (f"Curve{when}, with its errors", "3 by " + str(terms + 3), everyone, "smooth; noise"),
             (f"Comparison with regression{when}", "12 numbers", everyone, "noise; rounded"),
         ]
-    return _under(
+    return under(
         rules, lines + [("Warnings", f"{warnings} in all", _NO_ONE, "a fixed sentence")] * bool(warnings)
     )
 
@@ -204,4 +204,4 @@ def validation_lines(
         ),
         (f"{whose}: net benefit, ROC", f"{thresholds} thresholds", f"{people:,}", f"{sides} between; noise"),
     ]
-    return _under(rules, lines)
+    return under(rules, lines)

@@ -3,6 +3,7 @@
 import codecs
 import json
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NoReturn, TypeVar
 
@@ -13,6 +14,7 @@ from fedstan.errors import FedstanError
 from fedstan.exchange.base import RECEIVED, first_fault
 from fedstan.exchange.encoding import Extent
 from fedstan.exchange.file import Message
+from fedstan.exchange.genome_messages import GenomeBroadcast, GenomeFitHeader, GenomeReplyHeader
 from fedstan.exchange.messages import Broadcast, FitRecord, Reply
 from fedstan.exchange.risk_messages import RiskRecord, ValidationRecord
 from fedstan.exchange.scan_messages import ScanBroadcast, ScanFitRecord, ScanReply
@@ -28,6 +30,9 @@ FORMATS: dict[str, type[Message]] = {
     "fedstan.scan-fit": ScanFitRecord,
     "fedstan.risk": RiskRecord,
     "fedstan.validation": ValidationRecord,
+    "fedstan.genome-broadcast": GenomeBroadcast,
+    "fedstan.genome-reply": GenomeReplyHeader,
+    "fedstan.genome-fit": GenomeFitHeader,
 }
 
 M = TypeVar("M", bound=Message)
@@ -37,9 +42,23 @@ _LONGEST_INTEGER, _LONGEST_LIST = 160, 20_000
 _UPGRADE = f"This is fedstan {VERSION}: upgrade it with `pip install --upgrade fedstan`."
 
 
+def is_parquet(path: PathLike) -> bool:
+    """As a genome scan's reply and fit are. A file that cannot be read is left for its reader to explain."""
+    with suppress(OSError):
+        if as_path(path).is_file():
+            with as_path(path).open("rb") as stream:
+                return stream.read(4) == b"PAR1"
+    return False
+
+
 def load_message(path: PathLike, *expected: type[M]) -> M:
-    """Read a file of one of the `expected` kinds, or of any kind."""
+    """Read a JSON file of one of the `expected` kinds, or of any kind."""
     file = as_path(path)
+    if is_parquet(file):
+        raise FedstanError(
+            f"{file} is Parquet, as a table or a genome scan's results are, and a JSON file is needed here. Check "
+            "the files and their order."
+        )
     try:
         raw = _read_within_limits(file)
     except OSError as error:

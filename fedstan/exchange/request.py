@@ -23,7 +23,7 @@ def request(site: str, asked: Sequence[tuple[Family, Coding, Sequence[str]]]) ->
     models = [f"{coding.formula!r}: {family.title()}" for family, coding, _ in asked[:_MOST_MODELS]]
     if more := len(asked) - len(models):
         models.append(f"{more} more, listed below")
-    columns = dict.fromkeys(line for _, coding, optional in asked for line in _needs(coding, optional))
+    columns = dict.fromkeys(line for _, coding, optional in asked for line in needs(coding, optional))
     return [
         f"{site!r} asks your site to help fit {'this model' if len(asked) == 1 else 'these models'}:",
         models,
@@ -36,7 +36,7 @@ def request(site: str, asked: Sequence[tuple[Family, Coding, Sequence[str]]]) ->
     ]
 
 
-def _needs(coding: Coding, optional: Sequence[str]) -> Iterator[str]:
+def needs(coding: Coding, optional: Sequence[str]) -> Iterator[str]:
     formula = layout(coding).formula
     roles = {formula.outcome.value: " (the outcome)"}
     if formula.outcome.op == "Surv":

@@ -1,0 +1,90 @@
+"""A site's disclosure rules, applied to its results for each variant. docs/privacy.md says what they leave open."""
+
+import hashlib
+from dataclasses import dataclass
+
+import numpy as np
+
+from fedstan.common.arrays import Array
+from fedstan.exchange.disclosure import Disclosure, step_of
+from fedstan.formulas import RowCount
+from fedstan.genome.scoring import LEAST_COUNT, Block, across_taus, correlation_of
+from fedstan.genome.scoring.contrasts import two_sided
+from fedstan.genome.store import NAMING, Columns, by_tau
+from fedstan.privacy.counts import rounded
+
+_LEAST_NOISE = 0.014  # standard errors, as on the estimate of an ordinary reply
+
+
+def least_carriers(rules: Disclosure) -> int:
+    return max(LEAST_COUNT, rules.min_cell)
+
+
+def stated_rows(rows: RowCount, rules: Disclosure) -> RowCount:
+    if rules.policy is None:
+        return rows
+    used, gone, *dropped = (
+        rounded(count, step_of(rules), rules.min_cell)
+        for count in (rows.used, rows.read - rows.used, *rows.dropped.values())
+    )
+    return RowCount(read=used + gone, used=used, dropped=dict(zip(rows.dropped, dropped, strict=True)))
+
+
+@dataclass(frozen=True)
+class Guard:
+    """Turns each block of exact results into the columns of a file."""
+
+    rules: Disclosure
+    key: bytes | None  # of the noise, which the site's rows decide. With none, everything is exact
+    people: tuple[int, int]  # who were scanned, and as the file counts them
+    taus: tuple[float, ...]
+    leaves: bool  # a target's own effects stay with it, and get no noise
+
+    def __call__(self, block: Block) -> Columns:
+        columns = {name: getattr(block, name) for name in NAMING}
+        n, frequency = block.n, block.frequency
+        estimate, error, p_value, across = block.estimate, block.std_error, block.p_value, block.p_across
+        if self.key is not None:
+            uniform = self._uniform(block, 3 + 2 * len(self.taus))
+            n, frequency = self._counts(block, *uniform[:, :2].T)
+            if self.leaves:
+                estimate, error = self._blurred(block, uniform[:, 2:])
+                p_value, across = two_sided(estimate / error), across_taus(estimate / error, self.taus)
+        columns |= {"effect_allele_frequency": frequency, "n": n, "p_across_taus": across}
+        for name, values in (("estimate", estimate), ("std_error", error), ("p_value", p_value)):
+            columns |= by_tau(name, self.taus, values)
+        # A covariate in near-perfect linkage with a variant leaves only a few people to decide its effect.
+        kept = block.information >= (0 if self.key is None else self.rules.min_cell)
+        return {name: values[kept] for name, values in columns.items()}
+
+    def _uniform(self, block: Block, count: int) -> Array:
+        """Keyed to the rows and the variant, so that asking again, or for other variants too, gains nothing."""
+        key = hashlib.sha256(self.key or b"").digest()
+        names = zip(*(getattr(block, name).tolist() for name in NAMING), strict=True)
+        raw = b"".join(hashlib.shake_128(key + repr(name).encode()).digest(4 * count) for name in names)
+        return (np.frombuffer(raw, "<u4").reshape(-1, count) + 0.5) / 2**32
+
+    def _counts(self, block: Block, first: Array, second: Array) -> tuple[Array, Array]:
+        """Each moves by up to a step before it is rounded, so that no change in one shows a single person."""
+        step, (scanned, stated) = step_of(self.rules), self.people
+        missing = np.round((scanned - block.n) / step + 2 * first - 1) * step
+        missing *= (missing >= self.rules.min_cell) & (block.n < scanned - self.rules.min_cell)
+        n = np.maximum(stated - missing, least := rounded(1, step, least_carriers(self.rules)))
+        alleles = np.clip(
+            np.round(2 * n * block.frequency / step + 2 * second - 1) * step, least, 2 * n - least
+        )
+        return n, np.round(alleles / (2 * n), 7)
+
+    def _blurred(self, block: Block, uniform: Array) -> tuple[Array, Array]:
+        """With the noise that about `min_cell` more carriers would add, had they random traits.
+
+        Its variance is added to the estimate's. Their number is random too, so the error gives no exact count.
+        """
+        share = (self.rules.min_cell * (0.5 + uniform[:, 0]) / np.maximum(block.information, 1))[:, None]
+        share += _LEAST_NOISE**2
+        radius, angle = np.split(uniform[:, 1:], 2, axis=1)
+        root = np.linalg.cholesky(correlation_of(self.taus)).T
+        normal = np.sqrt(-2 * np.log(radius)) * np.cos(2 * np.pi * angle) @ root
+        return block.estimate + block.std_error * np.sqrt(share) * normal, block.std_error * np.sqrt(
+            1 + share
+        )
