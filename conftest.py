@@ -1,6 +1,10 @@
-"""What the docstrings' examples take as given: an empty folder, `fs`, `people`, their `groups` and a `fit` to them."""
+"""What the docstrings' examples take as given: an empty folder, `fs`, `people`, their `groups` and a `fit` to them.
+
+Those of a genome scan also have simulated `biobanks`, and the target's `own` scan.
+"""
 
 import pytest
+from simulated_biobanks import MODEL, biobanks
 
 import fedstan as fs
 
@@ -13,6 +17,12 @@ def example():
     return {"people": people, "fit": fs.federate(model, groups.pop("Mexican American"), groups, seed=1)}
 
 
+@pytest.fixture(scope="session")
+def genome_example(tmp_path_factory):
+    tables = biobanks(tmp_path_factory.mktemp("biobanks"))
+    return tables, fs.genome.fit_target(MODEL, tables["Boston"], taus=[0.1, 0.5, 0.9], site="Boston")
+
+
 @pytest.fixture(autouse=True)
 def example_names(request):
     if isinstance(request.node, pytest.DoctestItem):
@@ -21,3 +31,6 @@ def example_names(request):
         request.getfixturevalue("doctest_namespace").update(
             names, fs=fs, groups=dict(list(names["people"].groupby("group")))
         )
+        if request.node.name.startswith("fedstan.genome."):
+            tables, own = request.getfixturevalue("genome_example")
+            request.getfixturevalue("doctest_namespace").update(biobanks=dict(tables), own=own)

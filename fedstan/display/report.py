@@ -3,7 +3,7 @@
 import base64
 import io
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
 from functools import cache, partial
 from typing import TYPE_CHECKING
@@ -125,7 +125,7 @@ def write_scan_report(scan: ScanFindings, path: PathLike) -> None:
 def write_page(
     shown: content.Page,
     path: PathLike,
-    figures: dict[str, tuple[Callable[[], "Figure"], str]],
+    figures: Mapping[str, tuple[Callable[[], "Figure"], str]],
     **ending: object,
 ) -> None:
     """Each section in turn. `figures` holds, by the section that it follows, a drawing and its caption."""

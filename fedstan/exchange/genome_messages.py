@@ -152,6 +152,7 @@ class Lender(Part):
     """One source of a fit."""
 
     reply: GenomeReplyHeader = Field(description="The header of its reply")
+    inflation: Spread = Field(description="Its median chi-squared statistic, over that with no effects")
     matches: dict[Name, Count] = Field(
         max_length=20, description="The target's variants, by how they matched"
     )

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import erfc, logsumexp, softmax
+from scipy.special import erfc, softmax
 
 from fedstan.common.arrays import Array
 
@@ -131,7 +131,7 @@ def learn_spread(mean: Array, variance: Array, gap: Array) -> Array:
     """
     likelihood = np.zeros(len(_H))
     for m, v, d in zip(mean, variance, gap, strict=True):
-        likelihood += logsumexp(_kinds(v + _H**2 + (_R * m) ** 2, d)[1], axis=0)
+        likelihood += np.logaddexp.reduce(_kinds(v + _H**2 + (_R * m) ** 2, d)[1])
     # Loci are found by their large effects, which cannot vouch that smaller ones differ less.
     sizes = np.maximum(_SIZES, np.median(np.abs(mean)) if len(mean) else 0)
     spreads, chances = _H**2 + np.outer(sizes, _R) ** 2, softmax(likelihood)
@@ -150,3 +150,8 @@ def partial(cells: Cells, spread: Array) -> Borrowed:
     weight = np.sum(chance * share, axis=0)
     variance = 1 - weight + said.gap**2 * np.sum(chance * (share - weight) ** 2, axis=0)
     return Borrowed(cells.estimate[0] + weight * said.gap, np.sqrt(variance))
+
+
+def cauchy(p_values: Array) -> Array:
+    """The Cauchy combination of each row, whose small values hold however its tests depend on each other."""
+    return np.arctan2(1, np.mean(1 / np.tan(np.pi * np.minimum(p_values, 0.999)), axis=1)) / np.pi

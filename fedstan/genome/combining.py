@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from fedstan.common.arrays import Array
+from fedstan.common.special import normal_quantile
 from fedstan.errors import FedstanError, tell
 from fedstan.exchange.base import MOST_SOURCES
 from fedstan.exchange.genome_messages import GenomeFitHeader, GenomeReplyHeader, Lender
@@ -15,6 +16,7 @@ from fedstan.genome import borrowing
 from fedstan.genome.alignment import Aligner, Alignment
 from fedstan.genome.borrowing import Borrowed, Cells, Prediction
 from fedstan.genome.scoring import across_taus
+from fedstan.genome.scoring.contrasts import two_sided
 from fedstan.genome.source import check_builds
 from fedstan.genome.store import Columns, Store, at_taus, by_tau, layout, matrix
 from fedstan.runtime.progress import progress
@@ -38,6 +40,13 @@ def leads(chromosome: Array, position: Array, p_value: Array) -> Array:
             near.insert(place, position[at])
             found.append(at)
     return np.array(found, int)
+
+
+def inflation(store: Store[Any]) -> float:
+    """The genomic inflation factor of a site's own tests, at the tau nearest to the median."""
+    (name,) = at_taus("p_value", [min(store.header.taus, key=lambda tau: abs(tau - 0.5))])
+    middle = max(np.median(store.read([name])[name].to_numpy()), 1e-300)
+    return round((normal_quantile(middle / 2) / normal_quantile(0.25)) ** 2, 2)
 
 
 class _Sites:
@@ -71,13 +80,15 @@ class _Sites:
                 yield rows, table, Cells(*(one.reshape(len(one), -1) for one in (estimate, precision)))
                 advance(table.num_rows)
 
-    def apply(self, method: Callable[[Cells], Borrowed], cells: Cells) -> tuple[Array, Array, Array]:
-        """Estimates and errors by variant and tau, and the p-values across taus."""
+    def apply(self, method: Callable[[Cells], Borrowed], cells: Cells) -> tuple[Array, Array]:
+        """Estimates and errors by variant and tau."""
         parts = [
             method(cells.at(np.s_[at : at + _AT_ONCE])) for at in range(0, cells.estimate.shape[1], _AT_ONCE)
         ]
-        estimate, error = np.concatenate(parts, axis=1).reshape(2, -1, len(self.taus))
-        return estimate, error, across_taus(estimate / error, self.taus)
+        estimate, error = (
+            np.concatenate(one).reshape(-1, len(self.taus)) for one in zip(*parts, strict=True)
+        )
+        return estimate, error
 
     def loci(self) -> tuple[Array, Array]:
         """Each variant's p-value over all sites. And the sources' prediction at each locus's strongest cell.
@@ -86,8 +97,8 @@ class _Sites:
         """
         anywhere, found = [], []
         for _, table, cells in self.groups("Finding the loci"):
-            estimate, error, p_value = self.apply(borrowing.unpenalised, cells)
-            anywhere.append(p_value)
+            estimate, error = self.apply(borrowing.unpenalised, cells)
+            anywhere.append(p_value := across_taus(estimate / error, self.taus))
             p_value = np.minimum(p_value, table["p_across_taus"].to_numpy())
             z = np.maximum(np.abs(estimate / error), np.abs(cells.estimate[0]).reshape(estimate.shape))
             best = np.arange(len(z)) * len(self.taus) + z.argmax(axis=1)
@@ -108,7 +119,7 @@ def _check(target: GenomeFitHeader, replies: Sequence[GenomeReplyHeader]) -> Non
                 "with the scan that it answered."
             )
     check_distinct(target.scan.site, [reply.scan.site for reply in replies])
-    check_builds([(one.scan.site, one.scan.build) for one in (target, *replies)])
+    check_builds([(scan.site, scan.build) for scan in (target.scan, *(reply.scan for reply in replies))])
 
 
 def alone(target: Store[GenomeFitHeader]) -> Store[GenomeFitHeader]:
@@ -151,7 +162,13 @@ def combined(
             columns |= {f"match_{k}": one.match[rows] for k, one in enumerate(sites.alignments, 1)}
             unit = matrix(table, "std_error", taus)
             for prefix, method in methods.items():
-                estimate, error, columns[f"{prefix}p_across_taus"] = sites.apply(method, cells)
+                estimate, error = sites.apply(method, cells)
+                # The test's contrasts need the correlation that sampling alone gives, which only fixed weights keep.
+                columns[f"{prefix}p_across_taus"] = (
+                    anywhere[rows]
+                    if method is borrowing.unpenalised
+                    else borrowing.cauchy(two_sided(estimate / error))
+                )
                 columns |= by_tau(f"{prefix}estimate", taus, estimate * unit)
                 columns |= by_tau(f"{prefix}std_error", taus, error * unit)
             yield columns
@@ -164,7 +181,7 @@ def combined(
             broadcast=own.broadcast,
             scan=own.scan,
             sources=tuple(
-                Lender(reply=reply.header, matches=aligned.counts())
+                Lender(reply=reply.header, inflation=inflation(reply), matches=aligned.counts())
                 for reply, aligned in zip(replies, sites.alignments, strict=True)
             ),
             borrow=borrow,  # type: ignore[arg-type]

@@ -26,7 +26,7 @@ def _tests(view: View) -> dict[str, tuple[str, str]]:
     tests = {
         "p_any_site": ("All sites together: an effect at some site", GREEN),
         f"{view.prefix}p_across_taus": (
-            f"{capital(view.method)}: the target, if it is as like the sources as assumed",
+            f"{capital(view.method)}: the target, under assumptions about the sources",
             BLUE,
         ),
         "p_across_taus": ("Target only: evidence about the target", INK),
@@ -94,7 +94,7 @@ def qq(view: View) -> Figure:
             np.append(expected, expected[::-1]),
             np.append(low, high[::-1]),
             color=PALE,
-            label="95% band if no variant has an effect",
+            label="95% band for unlinked variants with no effect",
         )
         axes.plot(expected[[0, -1]], expected[[0, -1]], color=GREY, linewidth=0.6)
         for (name, (title, colour)), marker in zip(

@@ -2,17 +2,13 @@
 
 from functools import partial
 
-import numpy as np
-from scipy.special import ndtri
-
 from fedstan.common.notices import at_sites, by_kind
 from fedstan.display.content import Grid, Page, Section
 from fedstan.display.formatting import Precision, counted, listed, percent, plain
 from fedstan.display.naming import PARTIAL
 from fedstan.display.text import page_as_text
 from fedstan.exchange.genome_messages import Scanned
-from fedstan.genome.combining import GENOME_WIDE, WINDOW
-from fedstan.genome.store import at_taus
+from fedstan.genome.combining import GENOME_WIDE, WINDOW, inflation
 from fedstan.genome.views import View
 from fedstan.runtime.files import PathLike
 from fedstan.version import VERSION
@@ -87,7 +83,7 @@ def _sources(view: View) -> Section:
     header, table = view.store.header, view.sites()
     rows = [
         [plain(scan.site), _people(scan), *(f"{count:,}" for count in counts)]
-        for scan, counts in zip(_scans(view)[1:], table.iloc[:, 2:].to_numpy(), strict=True)
+        for scan, counts in zip(_scans(view)[1:], table.iloc[:, 2:-1].to_numpy(), strict=True)
     ]
     titles = [
         "Site",
@@ -115,6 +111,19 @@ def _sources(view: View) -> Section:
     return Section("Sources", parts)
 
 
+def _inflation(view: View) -> Section:
+    header = view.store.header
+    factors = {header.scan.site: inflation(view.store)} | {
+        one.reply.scan.site: one.inflation for one in header.sources
+    }
+    each = listed([f"{value:.2f} at {plain(site)}" for site, value in factors.items()])
+    note = (
+        f"The genomic inflation factor is {each}. "
+        "Well above 1, it points to ancestry or relatives that the model lacks, or to very many true effects."
+    )
+    return Section("Calibration", [note])
+
+
 def page(view: View, most: int = _MOST_PRINTED) -> Page:
     header, (own, *others) = view.store.header, _scans(view)
     facts = [
@@ -128,26 +137,12 @@ def page(view: View, most: int = _MOST_PRINTED) -> Page:
     sections["loci"] = _loci(view, most)
     if others:
         sections |= {"evidence": _evidence(view), "sources": _sources(view)}
+    sections["calibration"] = _inflation(view)
     return Page("Quantile regression on each variant", facts, sections)
 
 
 def as_text(view: View) -> str:
     return page_as_text(page(view))
-
-
-def _inflation(view: View) -> Section:
-    taus = view.store.header.taus
-    table = view.store.read(at_taus("p_value", taus))
-    factors = [
-        f"{(ndtri(np.median(column.to_numpy()) / 2) / ndtri(0.25)) ** 2:.2f}" for column in table.columns
-    ]
-    note = (
-        "The target's median chi-squared statistic, over what it would be if no variant had an effect. Well above 1, "
-        "it points to ancestry or relatives that the model lacks, or to very many true effects."
-    )
-    return Section(
-        "Calibration", [note, Grid(["tau", *(f"{tau:g}" for tau in taus)], [["Inflation", *factors]])]
-    )
 
 
 def _methods(view: View) -> str:
@@ -172,7 +167,7 @@ def _methods(view: View) -> str:
         text += " The sites were weighted by " + (
             "inverse variance." if header.borrow == "all" else "an adaptive lasso."
         )
-    return text + f" A locus is a variant with no stronger one within {WINDOW // 1000} kb."
+    return text + f" Each locus has a lead variant, with no stronger lead within {WINDOW // 1000} kb."
 
 
 def write_report(view: View, path: PathLike) -> None:
@@ -181,7 +176,6 @@ def write_report(view: View, path: PathLike) -> None:
 
     header, shown = view.store.header, page(view, _MOST_REPORTED)
     shown.sections["effects"] = Section("Effects against tau", [])
-    shown.sections["calibration"] = _inflation(view)
     rows = [
         [plain(one.site), plain(one.build or "not stated"), _people(one), f"{one.variants:,}", f"{one.least_carriers}",
          plain(", ".join([*one.adjusted_for, *["whole-genome predictions"] * one.predictions]) or "nothing more")]

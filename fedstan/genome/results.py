@@ -89,7 +89,7 @@ class GenomeFit:
     ) -> pd.DataFrame:
         """The lead variant of each locus whose p-value, at the target or over all sites, is under `below`.
 
-        A lead has no stronger one within 500 kb. Its row is that of `summary` for its strongest tau.
+        A lead has no stronger lead within 500 kb. Its row is that of `summary` for its strongest tau.
 
         Examples
         --------

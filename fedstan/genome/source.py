@@ -12,7 +12,7 @@ from fedstan.exchange.genome_messages import GenomeBroadcast, GenomeReplyHeader,
 from fedstan.exchange.sites import folded_name
 from fedstan.exchange.summary import Rules
 from fedstan.formulas import code_source
-from fedstan.genome.disclosing import Guard, least_carriers, stated_rows
+from fedstan.genome.disclosing import Guard, least_carriers, noise_key, require_wide_bands, stated_rows
 from fedstan.genome.scoring import scan_site
 from fedstan.genome.store import H, Store, layout
 from fedstan.models.quantile.model import QuantileFamily
@@ -89,13 +89,15 @@ def scan_rows(
     with recorded_warnings() as warnings:
         broadcast, rows = read()
         rows.enforce()
-        design, taus, least = rows.design, broadcast.taus, least_carriers(rules)
+        design, taus, least = rows.design, broadcast.taus, least_carriers(rules, broadcast.taus)
+        if leaves := site.site != broadcast.site:
+            require_wide_bands(len(design.y), taus, rules)
         release = Release(rows, replace(rules, describe=False))  # these files hold no Table 1
         passed = {name: value for name, value in vars(options).items() if name != "build"}
         passed |= {"least_count": least, "least_clusters": rules.min_cell}
         scan = scan_site(design, taus, spread_ties=broadcast.spread_ties, **passed)
-    counts, leaves = stated_rows(release.rows, rules), site.site != broadcast.site
-    guard = Guard(rules, release.blur.noise.key, (scan.n, counts.used), taus, leaves)
+    counts, key = stated_rows(release.rows, rules), noise_key(release.blur.noise, broadcast)
+    guard = Guard(rules, key, (scan.n, counts.used), taus, leaves)
 
     def finished(variants: int) -> H:
         if not variants:

@@ -177,8 +177,9 @@ class Store(Generic[H]):
         with self._opened() as file:
             if rows is None:
                 return file.read(list(columns))
-            sizes = [file.metadata.row_group(at).num_rows for at in range(file.num_row_groups)]
-            starts, order = np.cumsum([0, *sizes]), np.argsort(rows, kind="stable")
+            sizes: list[int] = [file.metadata.row_group(at).num_rows for at in range(file.num_row_groups)]
+            starts = np.cumsum([0, *sizes])
+            order = np.argsort(rows, kind="stable")
             parts = np.split(rows[order], np.searchsorted(rows[order], starts[1:-1]))
             tables = [
                 file.read_row_group(at, list(columns)).take(part - starts[at])
@@ -242,7 +243,7 @@ def _ranges(store: Store[Any]) -> dict[str, tuple[float, float]]:
             if one.type == pa.string():
                 require(
                     pc.all(pc.match_substring_regex(table[name], r"^[^\pC\pZ]+$")).as_py(),
-                    f"{name} holds a blank",
+                    f"{name} holds a blank or a control character",
                 )
                 continue
             values = table[name].to_numpy()

@@ -109,7 +109,8 @@ class View:
             scan, counts = one.reply.scan, [one.matches.get(name, 0) for name in MATCHES]
             rows[scan.site] = [scan.rows.used, scan.variants, sum(counts[:ABSENT]), *counts[1:]]
         columns = ["n", "variants", "matched", *MATCHES[1:]]
-        return pd.DataFrame.from_dict(rows, "index", int, columns).rename_axis("site")
+        table = pd.DataFrame.from_dict(rows, "index", int, columns).rename_axis("site")
+        return table.assign(inflation=np.array([one.inflation for one in self.store.header.sources]))
 
     def unmatched(self) -> pd.DataFrame:
         table = self.store.read([*NAMING, *self._matches])

@@ -86,6 +86,15 @@ plot.fedstan_estimate <- function(x, kind = "forest", path = NULL, level = 0.95,
 #' @export
 write_report <- function(fit, path, level = 0.95, interval = NULL, labels = NULL, risk = NULL,
                          validations = list()) {
+  if (inherits(fit, "fedstan_genome_fit")) {
+    if (length(c(labels, risk, validations)) > 0) {
+      abort("labels, risk and validations do not apply to a genome scan. Remove them.")
+    }
+    call_python("genome_method",
+      method = "report", x = fit, path = check_path(path), level = level, interval = interval
+    )
+    return(invisible(path))
+  }
   check_class(fit, c("fedstan_fit", "fedstan_scan_fit"), "fit", "the result of combine_sites() or federate()")
   validations <- if (inherits(validations, "fedstan_validation")) list(validations) else unname(validations)
   call_python("report",

@@ -25,7 +25,8 @@ site_data(
   skip_under = NULL,
   lonely_psu = NULL,
   incomplete = "drop",
-  imputed_by = NULL
+  imputed_by = NULL,
+  genotypes = NULL
 )
 }
 \arguments{
@@ -72,6 +73,9 @@ of its chance of being complete, given the outcome and the model's other columns
 \item{imputed_by}{The column that numbers completed copies of the rows, such as \code{".imp"} in
 \code{mice::complete(imputed, "long", include = TRUE)}. Each copy is fitted, and Rubin's rules make one result
 of them. A \code{mids} object needs no such column.}
+
+\item{genotypes}{The path of a \code{.bed}, \code{.pgen} or \code{.bgen} file, or several, whose people are matched on
+\code{id}. A formula may then name a variant and the allele to count, as in \code{rs7903146_T}.}
 }
 \value{
 Data for any step. Nothing is read until a model needs it.

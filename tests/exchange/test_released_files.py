@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from pyarrow.parquet import read_metadata
 from simulated import absolute
 
 import fedstan as fs
@@ -20,6 +21,8 @@ SINGLE = ["quantile", "rank", "literal", "custom"]
 
 def test_every_format_has_a_sample_of_each_version():
     kept = {(d["format"], d["version"]) for d in (json.loads(path.read_text()) for path in FILES)}
+    headers = (json.loads(read_metadata(path).metadata[b"fedstan"]) for path in SAMPLES.glob("v*/*.parquet"))
+    kept |= {(d["format"], d["version"]) for d in headers}
     first = {name: kind.model_fields["version"].default for name, kind in FORMATS.items()}
     assert {(name, version) for name in FORMATS for version in range(first[name], LATEST + 1)} <= kept
 

@@ -1,0 +1,46 @@
+# People with 20 variants in a .bed file, of which rs3 raises sbp.
+genotyped <- function(people, folder, name) {
+  withr::local_seed(nrow(people))
+  counts <- matrix(rbinom(20 * nrow(people), 2, 0.3), nrow(people))
+  prefix <- file.path(folder, name)
+  people$IID <- paste0(name, seq_len(nrow(people)))
+  writeLines(paste(people$IID, people$IID, "0 0 0 -9"), paste0(prefix, ".fam"))
+  writeLines(sprintf("1 rs%d 0 %d A G", 1:20, 1000000L * 1:20), paste0(prefix, ".bim"))
+  bytes <- colSums(matrix(c(3, 2, 0)[counts + 1], 4) * 4^(0:3))
+  writeBin(as.raw(c(0x6c, 0x1b, 1, bytes)), paste0(prefix, ".bed"))
+  people$sbp <- people$sbp + 8 * counts[, 3]
+  site_data(people, genotypes = paste0(prefix, ".bed"))
+}
+
+test_that("a genome scan goes through its files to a refit", {
+  folder <- withr::local_tempdir()
+  ours <- genotyped(boston, folder, "boston")
+  theirs <- genotyped(leeds, folder, "leeds")
+  sent <- function(x, name) read_fedstan(write_fedstan(x, file.path(folder, name)))
+  own <- genome_fit_target(model, ours, taus = c(0.25, 0.5), site = "Boston")
+  reply <- genome_respond(sent(own$broadcast, "broadcast.json"), theirs, "Leeds")
+  expect_output(print(summary(reply)), "estimate_0.25")
+  scan <- sent(genome_combine(own, sent(reply, "leeds.parquet")), "fit.parquet")
+  expect_output(print(scan), "evidence about the target")
+  expect_equal(scan$sites$matched, 20)
+  expect_equal(nrow(genome_unmatched(scan)), 0)
+  expect_equal(genome_hits(scan)$variant, "rs3")
+  expect_equal(summary(scan)$target_estimate, summary(own)$estimate)
+  whole <- genome_federate(model, ours, list(Leeds = theirs), taus = c(0.25, 0.5), site = "Boston")
+  expect_equal(summary(whole), summary(scan))
+
+  exact <- genome_refit(scan, "rs3", ours, tau = 0.5, seed = 1, sampler = "metropolis")
+  scanned <- subset(summary(own, variants = "rs3"), tau == 0.5)
+  expect_lt(abs(coef(exact)[["rs3_A"]] - scanned$estimate), scanned$std_error)
+  text <- utils::read.delim(genome_export(own, file.path(folder, "own.tsv"), tau = 0.5))
+  expect_equal(text$beta[3], scanned$estimate, tolerance = 1e-6)
+  report <- write_report(scan, file.path(folder, "report.html"))
+  expect_match(readLines(report, warn = FALSE), "rs3", all = FALSE)
+  withr::local_pdf(NULL)
+  expect_silent(plot(scan))
+
+  expect_refusal(genome_combine(own$broadcast, list(reply)), "genome_fit_target()")
+  expect_refusal(genome_fit_target(model, boston), "genotypes")
+  unlink(scan$state$path)
+  expect_refusal(summary(scan), "write_fedstan()")
+})
