@@ -37,7 +37,7 @@ def write_lists(
 
 
 def write_bed(prefix, counts, ids=None, **lists):
-    """Write a PLINK 1 set whose A1 alleles have these counts. By default people are p0, p1... and variants rs1, rs2..."""
+    """Write a PLINK 1 set whose A1 alleles have these counts. People are p0, p1... and variants rs1, rs2..."""
     write_lists(prefix, *np.shape(counts), ids, **lists)
     path = Path(f"{prefix}.bed")
     path.write_bytes(b"\x6c\x1b\x01" + packed(counts).tobytes())

@@ -426,6 +426,8 @@ def _keys(column: Column, place: _Place, sheet: Sheet) -> tuple[Array, bool]:
 def _match(first: Array, other: Array | Sequence[str], title: str) -> Array:
     positions = {key: row for row, key in enumerate(other) if key is not None}
     rows = np.array([positions.get(key, -1) for key in first], dtype=np.intp)
+    if (rows >= 0).all():
+        return rows
     # A spreadsheet drops leading zeros from only some IDs, which would lose those people quietly.
     spare = {key.lstrip("0").casefold(): key for key in positions.keys() - set(first)}
     for key in first[rows < 0]:

@@ -166,6 +166,9 @@ data_request <- function(data, name, model = NULL) {
     )
     structure(columns, rows = nrow(source))
   }
+  if (is.character(data$genotypes)) {
+    data$genotypes <- path.expand(data$genotypes)
+  }
   data$join <- lapply(data$join, convert)
   data$data <- convert(data$data)
   data

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -9,16 +10,17 @@ from fedstan.common.arrays import Array
 from fedstan.common.special import normal_quantile
 from fedstan.errors import FedstanError, UnsuitableDataError
 from fedstan.genome.scoring.contrasts import contrasts
+from fedstan.genome.scoring.ranks import rank_scores
 from fedstan.genome.scoring.relatives import Relatives
 from fedstan.models.linear import whitener
 from fedstan.models.quantile.objective import CheckLoss
 from fedstan.notice import Notice
+from fedstan.runtime.threads import in_threads
 from fedstan.stored import Fixed
 
 _JITTER = (
     1e-8  # of the outcome's spread: it settles ties at random, so that tied rows' scores are like others'
 )
-_ROWS_FOR_A_TERM = 15  # in the first linear programme
 _NARROWEST = 0.25  # the least spread that a person is given, as a share of the mean
 
 
@@ -28,7 +30,8 @@ class Null:
 
     taus: Array
     basis: Array  # (terms - 1, people): orthonormal, and with a constant it spans the covariates
-    residuals: Array  # (taus, people)
+    # (taus, people): each from the fit without that person. The fit's own heap up at 0, which would shrink effects.
+    residuals: Array
     scores: Array  # (taus, people): tau, less 1 for those under the fit
     density: Array  # by tau: of the residuals at 0
     closeness: Array  # by person: their own density as a multiple of that, with mean 1
@@ -49,51 +52,22 @@ def fit_null(x: Array, y: Array, taus: Array, cluster: Array | None) -> Null:
     y = (y - np.median(y)) / scale + _JITTER * np.random.default_rng(0).standard_normal(n)
     q *= np.sqrt(n)
     residuals, scores = np.empty((2, len(taus), n), np.float32)
-    density = np.empty(len(taus))
-    for at, tau in enumerate(taus):
-        start = CheckLoss(q.T, y, tau, n * np.eye(len(q))).optimum(None).chart.centre  # type: ignore[arg-type]
-        residual, scores[at] = rank_scores(q, y - start @ q, tau)
-        residuals[at], density[at] = scale * residual, _density(residual, tau, len(q)) / scale
+    density, leverage = np.empty(len(taus)), np.einsum("ji,ji->i", q, q) / n
+
+    def fit(first: int, stop: int) -> None:
+        for at, tau in list(enumerate(taus))[first:stop]:
+            loss: Any = CheckLoss(q.T, y, tau, n * np.eye(len(q)))
+            residual, scores[at] = rank_scores(q, y - loss.optimum(None).chart.centre @ q, tau)
+            density[at] = _density(residual, tau, len(q)) / scale
+            residuals[at] = scale * residual + leverage * scores[at] / density[at]
+
+    in_threads(fit, len(taus), n * len(taus))
     size = np.abs(residuals[np.argmin(np.abs(taus - 0.5))]).astype(float)
     size = np.minimum(size, np.quantile(size, 0.99))
     closeness = 1 / np.maximum(q @ size @ q / n, _NARROWEST * size.mean())
     basis = (np.linalg.svd(constant[None])[2][1:] @ q / np.sqrt(n)).astype(np.float32)
     relatives = None if cluster is None else Relatives.of(cluster, contrasts(taus).T @ scores)
     return Null(taus, basis, residuals, scores, density, closeness / closeness.mean(), relatives)
-
-
-def rank_scores(x: Array, residual: Array, tau: float) -> tuple[Array, Array]:
-    """From the residuals of a fit near the best, those of the exact one, and its rank scores. `x` is (terms, rows).
-
-    The scores a maximise residual'a, with x a = 0 and each in [tau - 1, tau]. Rows far from the fit keep their
-    side, so the programme holds only the near ones, and grows until no other row is on the wrong side.
-    """
-    from scipy.optimize import linprog
-
-    n, distance = len(residual), np.abs(residual) / np.sqrt(np.einsum("ji,ji->i", x, x))
-    size, free = _ROWS_FOR_A_TERM * len(x) + int(np.sqrt(n)), np.zeros(n, bool)
-    while True:
-        free[np.argpartition(distance, min(size, n - 1))[:size]] = True
-        scores = np.where(free, 0.0, tau - (residual < 0))
-        unit = np.abs(residual[free]).mean()
-        solved = linprog(
-            -residual[free] / unit,
-            A_eq=x[:, free],
-            b_eq=-x @ scores,
-            bounds=(tau - 1, tau),
-            options={"presolve": False},
-        )
-        if solved.success:
-            exact = residual + unit * solved.eqlin.marginals @ x
-            if not (wrong := exact * scores < 0).any():
-                scores[free] = solved.x
-                return exact, scores
-            free[np.flatnonzero(wrong)[np.argsort(distance[wrong])[:size]]] = True
-        elif size >= n:
-            raise FedstanError(
-                f"The covariates could not be fitted at tau = {tau:g} ({solved.message}). Use fewer."
-            )
-        size *= 2
 
 
 def _density(residual: Array, tau: float, terms: int) -> float:

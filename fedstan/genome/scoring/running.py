@@ -63,6 +63,8 @@ class _Job:
     def _prediction(self, chromosome: str | None) -> Array:
         """regenie predicts a standardised trait, so the prediction's coefficient is fitted, not fixed at 1."""
         assert self.predictions is not None
+        # regenie's first step uses none of these, so no line needs to leave them out.
+        chromosome = "X" if chromosome in ("Y", "MT", "0") else chromosome
         if chromosome not in self.predictions:
             raise FedstanError(
                 f"The predictions have no line for chromosome {chromosome}. Leave its variants out of the genotype "

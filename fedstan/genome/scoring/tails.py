@@ -22,7 +22,7 @@ def normal_scores(
     `counts` and `levels` are (variants, 3), and the sum of counts * levels² is at most 1. `inflation` is the factor
     by which relatives raise each variance, and `weights` is (taus, tests).
     """
-    order, out = np.argsort(taus), np.empty(z.shape)
+    order, out = np.argsort(taus, kind="stable"), np.empty(z.shape)
     chances = np.diff(taus[order], prepend=0, append=1)
     # A person between two fitted quantiles is under every higher one.
     values = (taus[order] - np.triu(np.ones((len(taus) + 1, len(taus))))) @ weights[order]

@@ -9,16 +9,14 @@ from scipy.special import ndtri
 from fedstan.common.arrays import Array
 from fedstan.genome.scoring.contrasts import together, two_sided
 from fedstan.genome.scoring.null import Null
-from fedstan.genome.scoring.refining import refined
+from fedstan.genome.scoring.refining import refine
 from fedstan.genome.scoring.results import Block
 from fedstan.genome.scoring.sums import Columns, Sums
 from fedstan.genome.scoring.tails import normal_scores
 from fedstan.tables.genotypes import Calls
 from fedstan.tables.genotypes.file import Piece
 
-_MOST_EXPLAINED = (
-    0.98  # of a genotype's variance by the covariates: a variance inflation of 50, which is PLINK's limit
-)
+_MOST_EXPLAINED = 0.98  # of a genotype, by the covariates: a variance inflation factor of 50
 _EVIDENT = 0.01  # the p-value across taus under which a variant's effects may be large
 _CURVED = (
     0.4  # z times the share of the tail that an effect moves, which is about twice one step's bias in errors
@@ -26,7 +24,11 @@ _CURVED = (
 _EMPTIED = (
     0.75  # the share of the carriers' tail that is gone, past which the score hardly grows with the effect
 )
-_VALUES_AT_ONCE = 2**20
+# In a small cohort one step strays from the exact fit by chance, and refining is cheap. A rare variant is left at one
+# step even there, since that has no bias under the null for many sites to share.
+_SMALL_COHORT, _COMMON = 5000, 100
+_CERTAIN = 1e-12  # a p-value across taus that chance does not give in any genome
+_VALUES_AT_ONCE = 2**18
 
 
 @dataclass(frozen=True)
@@ -51,9 +53,9 @@ class Scorer:
         null, calls, taus = self.null, piece.calls, self.null.taus
         sums = self.columns.sums(calls)
         information = sums.squares - np.square(sums.products[:, len(taus) :]).sum(axis=1)
-        carriers = sums.tally.sum(axis=1) - sums.tally.max(axis=1)
+        carriers = sums.carriers
         usable = (carriers >= self.rarest.people) & (information > (1 - _MOST_EXPLAINED) * sums.squares)
-        rows = np.flatnonzero(usable & piece.variants.biallelic)
+        rows = np.flatnonzero(usable & piece.variants.usable)
         added, repeats = self._among_relatives(calls, rows, sums)
         spread_out = carriers[rows] - repeats >= self.rarest.clusters
         rows, added = rows[spread_out], added[spread_out]
@@ -67,17 +69,18 @@ class Scorer:
 
         curvature = null.density * information * (own.weighted_squares / own.squares)[:, None]
         estimate, error = scores / curvature, np.sqrt(taus * (1 - taus) * information) / curvature
-        large = _large(scores / information, own, z, p_across, taus)
-        for at in np.flatnonzero(large.any(axis=1)):
-            genotype = calls.counts(rows[at : at + 1], own.mean[at])[0].take(self.columns.places)
-            genotype -= own.products[at, len(taus) :].astype(np.float32) @ null.basis
-            for t in np.flatnonzero(large[at]):
-                estimate[at, t], error[at, t] = refined(
-                    null.residuals[t], genotype, taus[t], estimate[at, t], error[at, t]
-                )
+        chosen = _large(scores / information, own, z, p_across, taus)
+        if len(self.columns.places) <= _SMALL_COHORT:
+            chosen[carriers[rows] >= _COMMON] = True
+        for part in self._parts(np.flatnonzero(chosen.any(axis=1))):
+            genotypes = self.columns.centred(calls, rows[part], own.mean[part], self.columns.places)
+            genotypes -= own.products[part, len(taus) :].astype(np.float32) @ null.basis
+            slopes, errors = estimate[part], error[part]
+            refine(null.residuals, genotypes, taus, chosen[part], slopes, errors)
+            estimate[part], error[part] = slopes, errors
         # Whoever takes estimate / error as normal must not find more evidence than the tests do.
         evidence = np.maximum(np.abs(z), np.maximum(-ndtri(p_across / 2), 2)[:, None])
-        evidence[p_across < 1e-299] = np.inf
+        evidence[p_across < _CERTAIN] = np.inf
         error = np.maximum(error * np.sqrt(inflation[:, : len(taus)]), np.abs(estimate) / evidence)
         return Block(
             **vars(piece.variants.take(rows)),
@@ -91,9 +94,9 @@ class Scorer:
             p_across=p_across,
         )
 
-    def _parts(self, count: int) -> Iterator[slice]:
-        size = max(1, _VALUES_AT_ONCE // len(self.males))
-        return (slice(start, start + size) for start in range(0, count, size))
+    def _parts(self, rows: Array) -> Iterator[Array]:
+        size = max(8, _VALUES_AT_ONCE // len(self.males))
+        return (rows[start : start + size] for start in range(0, len(rows), size))
 
     def _among_relatives(self, calls: Calls, rows: Array, sums: Sums) -> tuple[Array, Array]:
         """The variance that relatives add to each test, and the carriers beyond the first of each cluster."""
@@ -101,16 +104,13 @@ class Scorer:
         if (relatives := self.null.relatives) is None:
             return added, repeats
         places = self.columns.places[relatives.members]
-        mean, usual = sums.mean.astype(np.float32), sums.tally.argmax(axis=1).astype(np.float32)
-        carriers = sums.tally.sum(axis=1) - sums.tally.max(axis=1)
-        doubtful = carriers < self.rarest.clusters * relatives.shapes[-1][0]
-        for part in self._parts(len(rows)):
+        usual = sums.levels[np.arange(len(sums.levels)), sums.tally.argmax(axis=1), None].astype(np.float32)
+        doubtful = sums.carriers < self.rarest.clusters * relatives.shapes[-1][0]
+        for part in self._parts(np.arange(len(rows))):
             own = rows[part]
-            values = calls.counts(own).take(places, axis=1)
+            values = self.columns.centred(calls, own, sums.mean[own], places)
             if doubtful[own].any():
-                repeats[part] = relatives.repeats(np.abs(values - usual[own, None]) > 0.5)
-            values -= mean[own, None]
-            values[np.isnan(values)] = 0
+                repeats[part] = relatives.repeats(np.abs(values - usual[own]) > 0.5)
             values -= sums.products[own, len(self.null.taus) :].astype(np.float32) @ self.related_basis
             added[part] = relatives.added(values)
         return added, repeats
@@ -126,7 +126,7 @@ class Scorer:
 
 
 def _large(slopes: Array, own: Sums, z: Array, p_across: Array, taus: Array) -> Array:
-    """(variants, taus): where one step will not do. `slopes` is the change in the share under the fit, for each copy."""
+    """(variants, taus): where one step will not do. `slopes` is each copy's change in the share over the fit."""
     cubes = own.tally * own.levels**3 / own.squares[:, None]
     moved = np.abs(slopes) * np.abs(cubes).sum(axis=1)[:, None] / np.minimum(taus, 1 - taus)
     raised = slopes * cubes.sum(axis=1)[:, None]

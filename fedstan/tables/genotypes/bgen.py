@@ -44,14 +44,17 @@ class Bgen(GenotypeFile):
         first = columns[header[0].upper()]
         return People.of(columns.get("ID_2", first), first, columns.get("SEX"))
 
+    def _check_people(self, reader: Any) -> None:
+        if reader.header.nsamples != len(self.male):
+            raise FedstanError(
+                f"{self.title} holds {reader.header.nsamples:,} people, but {self.people_file.name!r} lists "
+                f"{len(self.male):,}. Use the sample file that came with it."
+            )
+
     def _all(self) -> Iterator[Any]:
         """Each variant's record, whose genotypes are not read until they are asked for."""
         with self._reader() as reader:
-            if reader.header.nsamples != len(self.male):
-                raise FedstanError(
-                    f"{self.title} holds {reader.header.nsamples:,} people, but {self.people_file.name!r} lists "
-                    f"{len(self.male):,}. Use the sample file that came with it."
-                )
+            self._check_people(reader)
             size, count, read = self.path.stat().st_size, reader.header.nvariants, 0
             try:
                 for record in islice(reader, count):
@@ -76,7 +79,14 @@ class Bgen(GenotypeFile):
         return [Span(at * size, min(count, (at + 1) * size), offset) for at, offset in enumerate(offsets)]
 
     def find(self, names: Collection[str]) -> list[Span]:
-        return [Span(at, at + 1, one.fileoffset) for at, one in enumerate(self._all()) if _name(one) in names]
+        """Only a span's offset and length matter here. An index, which lists rsIDs, saves a walk through the file."""
+        if Path(f"{self.path}.bgi").is_file():
+            with self._reader() as reader:
+                self._check_people(reader)
+                indexed = [Span(0, 1, one.fileoffset) for name in names for one in reader.with_rsid(name)]
+                if indexed or next(reader).rsid not in ("", "."):
+                    return indexed
+        return [Span(0, 1, one.fileoffset) for one in self._all() if _name(one) in names]
 
     def _records(self, span: Span) -> Any:
         with self._reader() as reader:

@@ -7,15 +7,15 @@ import numpy as np
 
 from fedstan.common.arrays import Array
 
-PEOPLE_IN_A_LINE = 256  # rows of codes are padded to whole cache lines of 64 bytes
+_PEOPLE_IN_A_LINE = 256  # rows of codes are padded to whole cache lines of 64 bytes
 
 # The .bed format's 2-bit codes, from the low bits of a byte up.
 _COUNTS = np.array([2, np.nan, 1, 0], np.float32)
-_CODES_OF_BYTE = np.arange(256)[:, None] >> np.arange(0, 8, 2) & 3
+CODES_OF_BYTE = np.arange(256)[:, None] >> np.arange(0, 8, 2) & 3
 
 
 def padded(people: int) -> int:
-    return -(-people // PEOPLE_IN_A_LINE) * PEOPLE_IN_A_LINE
+    return -(-people // _PEOPLE_IN_A_LINE) * _PEOPLE_IN_A_LINE
 
 
 def low_bits(chosen: Array) -> Array:
@@ -34,14 +34,9 @@ class HardCalls:
     def empty(cls, variants: int, people: int) -> "HardCalls":
         return cls(np.zeros((variants, padded(people) // 4), np.uint8), people)
 
-    def counts(self, rows: Array | slice, centre: float | None = None) -> Array:
-        """(rows, people). A missing call is NaN; with a `centre`, that is taken off and a missing call is 0."""
-        values = _COUNTS if centre is None else np.nan_to_num(_COUNTS - np.float32(centre))
-        return (
-            values[_CODES_OF_BYTE]
-            .take(self.codes[rows], axis=0)
-            .reshape(-1, 4 * self.codes.shape[1])[:, : self.people]
-        )
+    def counts(self, variant: int) -> Array:
+        """With NaN where missing."""
+        return _COUNTS[CODES_OF_BYTE[self.codes[variant]]].ravel()[: self.people]
 
     def tally(self, chosen: Array) -> Array:
         """(variants, 3): how many of the chosen people have 0, 1 and 2 copies."""
@@ -65,12 +60,8 @@ class HardCalls:
 class Dosages:
     values: Array  # (variants, people) in single precision, with NaN where missing
 
-    def counts(self, rows: Array | slice, centre: float | None = None) -> Array:
-        if centre is None:
-            return self.values[rows]
-        values = self.values[rows] - np.float32(centre)
-        values[np.isnan(values)] = 0
-        return values
+    def counts(self, variant: int) -> Array:
+        return self.values[variant]
 
     def tally(self, chosen: Array) -> Array:
         nearest = np.rint(self.values.compress(chosen, axis=1))

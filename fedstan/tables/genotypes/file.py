@@ -82,8 +82,9 @@ class Variants:
         return Variants(*(getattr(self, field.name)[rows] for field in fields(Variants)))
 
     @property
-    def biallelic(self) -> Array:
-        return np.array(["," not in allele for allele in self.effect_allele], bool)
+    def usable(self) -> Array:
+        """Those with two alleles, less any that PLINK would leave out for a negative position."""
+        return np.array(["," not in allele for allele in self.effect_allele], bool) & (self.position >= 0)
 
 
 class Piece(NamedTuple):
@@ -95,7 +96,7 @@ class Piece(NamedTuple):
 
 
 class GenotypeFile(ABC):
-    """It holds no handle and no list of variants, so it is small and can travel to a worker."""
+    """It holds no list of variants, so it is small and can travel to a worker."""
 
     people_file: Path
 
@@ -112,7 +113,7 @@ class GenotypeFile(ABC):
 
     @abstractmethod
     def find(self, names: Collection[str]) -> list[Span]:
-        """A span for each variant that has one of these names, after the same check."""
+        """A span for each variant that has one of these names."""
 
     @abstractmethod
     def variants(self, span: Span) -> Variants: ...

@@ -21,6 +21,7 @@ _KINDS: dict[str, Callable[[Path], GenotypeFile]] = {".bed": Bed, ".pgen": Pgen,
 _OTHER_STRAND = str.maketrans("ACGT", "TGCA")
 # From the table's IDs, a file's IDs and its title, to each row's place in that file, or -1.
 Match = Callable[[Array, Sequence[str], str], Array]
+_Record = tuple[int, Span, str, str]  # a variant's file, its place there, its effect allele and the other
 
 
 def _open(source: str | os.PathLike[str]) -> GenotypeFile:
@@ -38,7 +39,10 @@ def _open(source: str | os.PathLike[str]) -> GenotypeFile:
 
 
 def _places(ids: Array, people: People, title: str, match: Match) -> Array:
-    listed, known = set(people.ids), set(ids) - {None}
+    listed = set(people.ids)
+    if len(listed) == len(ids) and ids.tolist() == people.ids:
+        return np.arange(len(ids))
+    known = set(ids) - {None}
     if len(listed) < len(people.ids):
         names, counts = np.unique(people.ids, return_counts=True)
         if repeated := sorted(known.intersection(names[counts > 1].tolist())):
@@ -92,14 +96,15 @@ class Genotypes:
 
     @property
     def unmatched(self) -> Array:
-        return (self.places < 0).any(axis=0)
+        return self.places.min(axis=0) < 0
 
     def take(self, rows: Array) -> "Genotypes":
         return replace(self, places=self.places[:, rows])
 
     def columns(self, names: Collection[str]) -> dict[str, Column | str]:
         """For each name that is a variant's, with or without an allele: the counts, or why they cannot be had."""
-        wanted, found = {*names, *(name.rpartition("_")[0] for name in names)} - {""}, {}
+        wanted = {*names, *(name.rpartition("_")[0] for name in names)} - {""}
+        found: dict[str, list[_Record]] = {}
         for at, file in enumerate(self.files if wanted else ()):
             with reading_errors(file.title):
                 for span in file.find(wanted):
@@ -116,7 +121,7 @@ class Genotypes:
                 columns[name] = self._column(variant, allele, found[variant])
         return columns
 
-    def _column(self, variant: str, allele: str, records: list[tuple[int, Span, str, str]]) -> Column | str:
+    def _column(self, variant: str, allele: str, records: list[_Record]) -> Column | str:
         title = self.files[records[0][0]].title
         if any("," in effect for _, _, effect, _ in records):
             return (
@@ -130,12 +135,13 @@ class Genotypes:
             )
         if not holding:
             alleles, mirrored = records[0][2:], allele.upper().translate(_OTHER_STRAND)[::-1]
-            said = f"The model counts allele {allele} of {variant}, but in {title} its alleles are {' and '.join(alleles)}. "
+            both = " and ".join(alleles)
+            said = f"The model counts allele {allele} of {variant}, but in {title} its alleles are {both}. "
             if mirrored not in alleles:
                 return said + "Check that it is the same variant."
             rename = {f"{variant}_{mirrored}": f"{variant}_{allele}"}
             return said + Notice("If the file reads the other strand, pass {rename:option}.", rename=rename)
         at, span, effect, _ = holding[0]
         (piece,) = self.files[at].read(span)
-        counts = np.append(piece.calls.counts(slice(1))[0].astype(float), np.nan)[self.places[self.lists[at]]]
+        counts = np.append(piece.calls.counts(0).astype(float), np.nan)[self.places[self.lists[at]]]
         return Column(values=counts if allele.upper() == effect else 2 - counts)

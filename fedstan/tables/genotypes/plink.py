@@ -3,6 +3,7 @@
 import re
 from abc import abstractmethod
 from collections.abc import Collection, Iterator, Sequence
+from functools import cached_property
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -11,17 +12,16 @@ import numpy as np
 
 from fedstan.common.arrays import Array
 from fedstan.errors import FedstanError
-from fedstan.tables.genotypes.calls import Calls, Dosages, HardCalls, padded
+from fedstan.tables.genotypes.calls import CODES_OF_BYTE, Calls, Dosages, HardCalls, padded
 from fedstan.tables.genotypes.file import GenotypeFile, People, Span, Variants, beside
 from fedstan.tables.readers import library
 
 _MAGIC, _BY_VARIANT = b"\x6c\x1b", b"\x01"
 _FAM, _BIM = ["FID", "IID", "PAT", "MAT", "SEX", "PHENO"], ["CHROM", "ID", "CM", "POS", "ALT", "REF"]
 _TEXT_AT_ONCE = 2**22
+_SEARCHED = 20  # so many names are quicker to search for than the lines are to split
 # From a byte of four counts, in which 3 is missing, to a byte of the .bed format's codes.
-_AS_BED = (
-    np.array([3, 2, 0, 1])[np.arange(256)[:, None] >> np.arange(0, 8, 2) & 3] @ 4 ** np.arange(4)
-).astype(np.uint8)
+_AS_BED = (np.array([3, 2, 0, 1])[CODES_OF_BYTE] @ 4 ** np.arange(4)).astype(np.uint8)
 
 
 def _header(path: Path, otherwise: list[str]) -> tuple[list[str], int]:
@@ -34,6 +34,8 @@ def _header(path: Path, otherwise: list[str]) -> tuple[list[str], int]:
 
 
 def _columns(path: Path, text: bytes, names: list[str], first_line: int) -> dict[str, list[str]]:
+    if not text.strip():
+        raise FedstanError(f"{path.name!r} is empty. Copy the set again.")
     cells, lines = text.decode().split(), text.rstrip().split(b"\n")
     if len(cells) != len(names) * len(lines):
         rows = [line.decode().split() for line in lines]
@@ -75,7 +77,7 @@ class _Plink(GenotypeFile):
         return People.of(columns["IID"], columns.get("FID"), columns.get("SEX"))
 
     def _stretches(self) -> Iterator[tuple[bytes, int, int, Array]]:
-        """Whole lines of the list of variants: their text, its offset, the first one's number, and where each starts."""
+        """Whole lines of the list of variants: their text, its offset, the first one's number and each one's start."""
         count, offset = 0, self._first
         with self.variants_file.open("rb") as file:
             file.seek(offset)
@@ -95,14 +97,13 @@ class _Plink(GenotypeFile):
         return [Span(at * size, min(count, (at + 1) * size), offset) for at, offset in enumerate(offsets)]
 
     def find(self, names: Collection[str]) -> list[Span]:
-        wanted, column, found = {name.encode() for name in names}, self._names.index("ID"), {}
-        pattern = re.compile(rb"(?:%b)\s" % b"|".join(map(re.escape, wanted)))
+        wanted, column, found = {name.encode() for name in names}, self._names.index("ID"), []
         for text, offset, first, starts in self._stretches():
-            for match in pattern.finditer(text):
-                line = int(np.searchsorted(starts, match.start(), "right")) - 1
-                if wanted.intersection(text[starts[line] : match.end()].split()[column : column + 1]):
-                    found[first + line] = offset + int(starts[line])
-        return [Span(at, at + 1, offset) for at, offset in found.items()]
+            if len(wanted) > _SEARCHED or any(name in text for name in wanted):
+                for at, line in enumerate(text.split(b"\n")):
+                    if not wanted.isdisjoint(line.split(None, column + 1)[column : column + 1]):
+                        found.append(Span(first + at, first + at + 1, offset + int(starts[at])))
+        return found
 
     def variants(self, span: Span) -> Variants:
         with self.variants_file.open("rb") as file:
@@ -186,7 +187,12 @@ class Pgen(_Plink):
     def _bytes_for_a_person(self) -> float:
         return 0.25 if self._hard else 4
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_reader"}
+
+    @cached_property
     def _reader(self) -> Any:
+        """Kept, since opening the file reads the index of all its variants."""
         offsets = None if self._alleles is None else np.append(0, self._alleles.cumsum()).astype(np.uintp)
         return library("pgenlib", "genome", self.title).PgenReader(
             bytes(self.path), allele_idx_offsets=offsets
@@ -204,8 +210,7 @@ class Pgen(_Plink):
             self._alleles = np.full(self._count, 2, np.uint8)
             self._alleles[list(extra)] += np.array(list(extra.values()), np.uint8)
         try:
-            with self._reader() as reader:
-                reader.read(self._count - 1, np.empty(len(self.male), np.int8))
+            self._reader.read(self._count - 1, np.empty(len(self.male), np.int8))
         except RuntimeError as error:
             raise FedstanError(
                 f"{self.title} is cut short or damaged ({str(error).strip()}). Copy it again."
@@ -223,16 +228,17 @@ class Pgen(_Plink):
 
     def _calls(self, span: Span, sizes: Sequence[int]) -> Iterator[Calls]:
         start, people = span.start, len(self.male)
-        with self._reader() as reader:
-            for size in sizes:
-                if self._hard:
-                    yield _packed(reader, start, size, people)
-                else:
-                    values = np.empty((size, people), np.float32)
-                    reader.read_dosages_range(start, start + size, values)
-                    values[values < 0] = np.nan
-                    yield Dosages(values)
-                start += size
+        for size in sizes:
+            if self._hard:
+                yield _packed(self._reader, start, size, people)
+            else:
+                values = np.empty((size, people), np.float32)
+                self._reader.read_dosages_range(start, start + size, values)
+                for row in values:
+                    if row.min() < 0:
+                        row[row < 0] = np.nan
+                yield Dosages(values)
+            start += size
 
 
 def _packed(reader: Any, start: int, size: int, people: int) -> HardCalls:
