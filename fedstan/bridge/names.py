@@ -175,6 +175,8 @@ _FUNCTIONS = {
     "combine": "combine_sites",
     "calibrate": "calibrate_risk",
     "validate": "validate_risk",
+    "genome.fit_target": "genome_fit_target",
+    "genome.respond": "genome_respond",
     "C": "factor",
     **{same: same for same in ("fit_target", "respond", "federate")},
 }

@@ -69,6 +69,7 @@ class Aligner:
 
     def align(self, reply: Store[Any]) -> Alignment:
         ours, theirs, site = self.target, self._variants(reply), reply.header.scan.site
+        theirs = theirs[theirs["position"] > 0]  # PLINK's mark of an unknown place
         both = ours.drop(columns="variant").merge(
             theirs.drop(columns="variant").drop_duplicates(_KEY), on=_KEY, suffixes=("", "_there")
         )

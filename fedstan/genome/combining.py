@@ -5,8 +5,10 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 
 from fedstan.common.arrays import Array
+from fedstan.common.notices import named
 from fedstan.common.special import normal_quantile
 from fedstan.errors import FedstanError, tell
 from fedstan.exchange.base import MOST_SOURCES
@@ -90,17 +92,29 @@ class _Sites:
         )
         return estimate, error
 
+    def together(self, rows: slice, table: Any, cells: Cells) -> Array:
+        """The fixed-effect z by variant and tau. It adds up the sites' tests, which hold even for a rare variant."""
+        p_values = np.ones((len(cells.estimate), table.num_rows, len(self.taus)))
+        p_values[0] = matrix(table, "p_value", self.taus)
+        for k, (reply, aligned) in enumerate(zip(self.replies, self.alignments, strict=True), 1):
+            at = np.flatnonzero(aligned.sign[rows])
+            theirs = reply.read(at_taus("p_value", self.taus), aligned.row[rows][at])
+            p_values[k, at] = matrix(theirs, "p_value", self.taus)
+        z = np.copysign(ndtri(np.maximum(p_values, 1e-300) / 2).reshape(cells.estimate.shape), cells.estimate)
+        total = np.sum(np.sqrt(cells.precision) * z, axis=0) / np.sqrt(cells.precision.sum(axis=0))
+        return total.reshape(-1, len(self.taus))
+
     def loci(self) -> tuple[Array, Array]:
         """Each variant's p-value over all sites. And the sources' prediction at each locus's strongest cell.
 
         A locus is significant at the target or over all sites. The second choice is independent of how they differ.
         """
         anywhere, found = [], []
-        for _, table, cells in self.groups("Finding the loci"):
-            estimate, error = self.apply(borrowing.unpenalised, cells)
-            anywhere.append(p_value := across_taus(estimate / error, self.taus))
+        for rows, table, cells in self.groups("Finding the loci"):
+            z = self.together(rows, table, cells)
+            anywhere.append(p_value := across_taus(z, self.taus))
             p_value = np.minimum(p_value, table["p_across_taus"].to_numpy())
-            z = np.maximum(np.abs(estimate / error), np.abs(cells.estimate[0]).reshape(estimate.shape))
+            z = np.maximum(np.abs(z), np.abs(cells.estimate[0]).reshape(z.shape))
             best = np.arange(len(z)) * len(self.taus) + z.argmax(axis=1)
             at = np.flatnonzero((p_value < GENOME_WIDE) & cells.precision[1:, best].any(axis=0))
             places = (table[name].take(at).to_numpy() for name in ("chromosome", "position"))
@@ -140,6 +154,10 @@ def combined(
         return alone(target)
     own, taus = target.header, target.header.taus
     _check(own, [reply.header for reply in replies])
+    if lost := {one.reply.scan.site for one in own.sources} - {reply.header.scan.site for reply in replies}:
+        tell(
+            f"The scan's earlier replies from {named(sorted(lost))} are not used. Give those again too, to keep them."
+        )
     sites = _Sites(target, replies)
     for reply, aligned in zip(replies, sites.alignments, strict=True):
         if (matched := np.count_nonzero(aligned.sign)) < min(

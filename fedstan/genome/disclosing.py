@@ -20,6 +20,7 @@ from fedstan.privacy.counts import rounded
 
 _LEAST_BEYOND = 3  # carriers who are expected beyond the outermost quantile
 _CARRIED = 0.9  # of min_cell people's sum of squares, since centring takes a little of it
+_TURN = np.arccos(0.8)  # the correlation of the noise on an estimate with that on its test
 _LEAST_NOISE = 0.014  # standard errors, as on the estimate of an ordinary reply
 
 
@@ -74,8 +75,8 @@ class Guard:
             uniform = self._uniform(block, 3 + 2 * len(self.taus))
             n, frequency = self._counts(block, *uniform[:, :2].T)
             if self.leaves:
-                estimate, error = self._blurred(block, uniform[:, 2:])
-                p_value, across = two_sided(estimate / error), across_taus(estimate / error, self.taus)
+                estimate, error, z = self._blurred(block, uniform[:, 2:])
+                p_value, across = two_sided(z), across_taus(z, self.taus)
         columns |= {"effect_allele_frequency": frequency, "n": n, "p_across_taus": across}
         for name, values in (("estimate", estimate), ("std_error", error), ("p_value", p_value)):
             columns |= by_tau(name, self.taus, values)
@@ -102,16 +103,19 @@ class Guard:
         )
         return n, np.round(alleles / (2 * n), 7)
 
-    def _blurred(self, block: Block, uniform: Array) -> tuple[Array, Array]:
-        """With the noise that about `min_cell` more carriers would add, had they random traits.
+    def _blurred(self, block: Block, uniform: Array) -> tuple[Array, Array, Array]:
+        """The estimate, its error and the test's z, as if about `min_cell` more carriers had random traits.
 
-        Its variance is added to the estimate's. Their number is random too, so the error gives no exact count.
+        That noise's variance is added to the estimate's. Their number is random too, so the error gives no exact count.
         """
         share = (self.rules.min_cell * (0.5 + uniform[:, 0]) / np.maximum(block.information, 1))[:, None]
         share += _LEAST_NOISE**2
         radius, angle = np.split(uniform[:, 1:], 2, axis=1)
         root = np.linalg.cholesky(correlation_of(self.taus)).T
-        normal = np.sqrt(-2 * np.log(radius)) * np.cos(2 * np.pi * angle) @ root
-        return block.estimate + block.std_error * np.sqrt(share) * normal, block.std_error * np.sqrt(
-            1 + share
+        # Box and Muller's normal numbers. With the very same for both, z less estimate / error would be exact.
+        first, second = (
+            np.sqrt(-2 * share * np.log(radius)) * np.cos(2 * np.pi * angle + turn) @ root
+            for turn in (0, _TURN)
         )
+        wider = np.sqrt(1 + share)
+        return block.estimate + block.std_error * first, block.std_error * wider, (block.z + second) / wider

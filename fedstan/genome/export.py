@@ -72,4 +72,9 @@ def export(store: Store[Any], path: PathLike, tau: float | None, prefix: str) ->
         for at, table in enumerate(store.groups(wanted)):
             table = table if tau is None else _standard(table, tau, prefix)
             stream.write(("\t".join(table.column_names) + "\n").encode() * (at == 0))
-            csv.write_csv(table, stream, options)
+            try:
+                csv.write_csv(table, stream, options)
+            except pa.ArrowInvalid as error:
+                raise FedstanError(
+                    "A variant's name or allele holds a quotation mark, which other tools would misread. Rename it."
+                ) from error

@@ -63,7 +63,7 @@ run_step <- function(python, arguments, failure) {
 #'   target site that uses `sampler = "stan"` needs them. The environment variables `FEDSTAN_CMDSTAN_ROUTE`
 #'   and `FEDSTAN_CMDSTAN_ARCHIVE` choose where CmdStan comes from.
 #' @param extras The file formats to support besides text, PLINK and Parquet: any of `"excel"`,
-#'   `"readstat"` (Stata, SAS and SPSS) and `"rds"`.
+#'   `"readstat"` (Stata, SAS and SPSS), `"rds"` and `"genome"` (genotypes in `.pgen` and BGEN files).
 #' @param wheel The path of a platform wheel of this version of fedstan, to install instead. It carries the
 #'   compiled Stan programs, so neither CmdStan nor a compiler is needed.
 #' @return The path of the environment's Python, invisibly.
@@ -81,7 +81,7 @@ install_fedstan <- function(python = NULL, cmdstan = is.null(wheel),
   if (!isTRUE(cmdstan) && !isFALSE(cmdstan)) {
     abort("cmdstan must be TRUE or FALSE.")
   }
-  formats <- eval(formals(install_fedstan)$extras)
+  formats <- c(eval(formals(install_fedstan)$extras), "genome")
   if (!all(extras %in% formats)) {
     abort("extras must be among ", toString(formats), ".")
   }

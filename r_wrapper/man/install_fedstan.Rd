@@ -19,7 +19,7 @@ target site that uses \code{sampler = "stan"} needs them. The environment variab
 and \code{FEDSTAN_CMDSTAN_ARCHIVE} choose where CmdStan comes from.}
 
 \item{extras}{The file formats to support besides text, PLINK and Parquet: any of \code{"excel"},
-\code{"readstat"} (Stata, SAS and SPSS) and \code{"rds"}.}
+\code{"readstat"} (Stata, SAS and SPSS), \code{"rds"} and \code{"genome"} (genotypes in \code{.pgen} and BGEN files).}
 
 \item{wheel}{The path of a platform wheel of this version of fedstan, to install instead. It carries the
 compiled Stan programs, so neither CmdStan nor a compiler is needed.}

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 from simulated_biobanks import MODEL, traits
 from simulated_genotypes import draw, write_bed
 
@@ -61,6 +62,12 @@ def test_swapped_alleles_in_another_order_all_match(study, monkeypatch):
     )
     assert fit.sites.loc["B", ["matched", "swapped", "other_strand"]].tolist() == [SIZE, swapped.sum(), 0]
     assert_agrees(fit)
+
+
+def test_the_same_evidence_twice_is_stouffers(study):
+    table = study.combined(swapped=np.arange(SIZE) % 2 == 0).summary()
+    expected = np.sqrt(2) * stats.norm.isf(table["target_p_value"] / 2)
+    np.testing.assert_allclose(stats.norm.isf(table["p_any_site"] / 2), expected, atol=0.01)
 
 
 def test_a_source_wholly_on_the_other_strand_matches(study):

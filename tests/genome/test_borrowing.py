@@ -114,7 +114,7 @@ def test_leads_are_those_of_greedy_clumping():
         rng.random(300),
     )
     expected = []
-    for at in np.argsort(p):
+    for at in np.argsort(p, kind="stable"):
         if all(chromosome[at] != chromosome[k] or abs(position[at] - position[k]) > WINDOW for k in expected):
             expected.append(at)
     assert leads(chromosome, position, p).tolist() == expected

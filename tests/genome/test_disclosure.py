@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 from simulated_biobanks import MODEL, TAUS, held, traits
 from simulated_genotypes import draw, write_bed
 
@@ -66,7 +67,8 @@ def test_two_variants_that_differ_in_one_person_do_not_give_her_side_of_the_medi
 
     def guessed(rules):
         sent = reply(people, counts, rules, [0.5])
-        first, second = (sent["estimate_0.5"] / sent["std_error_0.5"]).to_numpy().reshape(-1, 2).T
+        test = np.copysign(stats.norm.isf(sent["p_value_0.5"] / 2), sent["estimate_0.5"])
+        first, second = (test + sent["estimate_0.5"] / sent["std_error_0.5"]).to_numpy().reshape(-1, 2).T
         alleles = np.diff((2 * sent["n"] * sent["effect_allele_frequency"]).to_numpy().reshape(-1, 2))
         precision = np.diff(sent["std_error_0.5"].to_numpy().reshape(-1, 2) ** -2)
         return np.mean((second > first) == above), np.mean(np.round(alleles) == 1), np.mean(precision > 0)

@@ -56,7 +56,6 @@ def test_borrowing_from_all_is_the_meta_analysis_of_the_replies(own, replies, tm
     weights = np.array([found["target_std_error"], *(one["std_error_0.9"] for one in sent)]) ** -2
     np.testing.assert_allclose(found["estimate"], np.average(estimates, 0, weights), atol=1e-6)
     np.testing.assert_allclose(found["std_error"], weights.sum(axis=0) ** -0.5, rtol=1e-5)
-    np.testing.assert_allclose(found["p_any_site"], found["p_across_taus"])
 
 
 def test_a_fit_names_its_result_and_keeps_the_targets_own(own, fit):
