@@ -13,6 +13,7 @@ nav:
       - vignettes/getting-started.md
       - vignettes/biobank-python.md
       - vignettes/biobank-r.md
+      - vignettes/genome-scan.md
       - vignettes/survival-and-surveys.md
       - vignettes/risk-model.md
       - vignettes/study.md
@@ -28,6 +29,7 @@ nav:
       - docs/results.md
       - docs/risks.md
       - docs/scan.md
+      - docs/genome.md
       - docs/simulation.md
       - docs/privacy.md
       - docs/troubleshooting.md
@@ -40,6 +42,8 @@ nav:
   - Background:
       - docs/method.md
       - docs/validation.md
+      - docs/genome-validation.md
+      - docs/genome-combining.md
       - docs/speed.md
       - docs/architecture.md
       - Credit for the data: fedstan/datasets/CREDIT.md

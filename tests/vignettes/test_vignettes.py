@@ -46,6 +46,7 @@ def test_every_vignette_is_tested_and_indexed_and_its_links_lead_somewhere():
         "biobank-python",
         "biobank-r",
         "custom-objective",
+        "genome-scan",
         "getting-started",
         "risk-model",
         "study",
@@ -162,3 +163,18 @@ def test_writing_your_own_objective(tmp_path):
     assert (naive[slopes.index] / slopes).max() < 0.8
     for fit in (assay, clinics):
         assert holds(fit.summary(level=0.999).loc[slopes.index], slopes).all()
+
+
+def test_a_variant_that_changes_only_the_spread(tmp_path):
+    run("genome-scan", tmp_path, python="fit.save('fit.parquet'); exact.save('exact.json')")
+    for site in ("Boston", "Leeds", "Oslo", "Tartu"):
+        assert (
+            pd.read_csv(tmp_path / f"{site}.ldl.glm.linear", sep="\t", index_col="ID")["P"]["snp456"] > 1e-4
+        )
+    fit = fs.load(tmp_path / "fit.parquet")
+    ends = fit.summary(variants="snp456").iloc[[0, -1]]
+    assert ends["p_any_site"].iloc[0] < 5e-8 < ends["target_p_across_taus"].iloc[0]
+    assert signs(ends) == [-1, 1]
+    assert (ends["std_error"] < 0.8 * ends["target_std_error"]).all()
+    assert fit.sites["unknown_strand"].gt(0).tolist() == [False, False, True]
+    assert holds(fs.load(tmp_path / "exact.json").summary(level=0.999), 0.09)["snp456_A"]
