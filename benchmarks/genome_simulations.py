@@ -113,6 +113,8 @@ NULLS = [
     ("Rare dosages; skewed", imputed, skewed, NINE, None),
     ("Families, common", inherited, heritable, NINE, "family"),
     ("Families, rare", rare_inherited, heritable, NINE, "family"),
+    ("Several families in a cluster, common", inherited, heritable, NINE, "village"),
+    ("Several families in a cluster, rare", rare_inherited, heritable, NINE, "village"),
     ("Families, rare; tail taus", rare_inherited, heritable, TAILS, "family"),
 ]
 
@@ -121,7 +123,9 @@ def rejections(path, rng, trait, taus, cluster_by, traits):
     """The tests at one tau and across taus; and the rejections by each, by estimate over error, and at 1e-3."""
     counts = np.zeros(7)
     for _ in range(traits):
-        frame = covariates(rng, PEOPLE).assign(family=FAMILY, y=lambda frame: trait(rng, frame))
+        frame = covariates(rng, PEOPLE).assign(
+            family=FAMILY, village=FAMILY % 150, y=lambda frame: trait(rng, frame)
+        )
         found = scan(frame, path, taus, cluster_by=cluster_by)
         p, wald = found.p_value, 2 * ndtr(-np.abs(found.estimate / found.std_error))
         rejected = (p < LEVEL, found.p_across < LEVEL, wald < LEVEL, p < 1e-3, found.p_across < 1e-3)

@@ -102,12 +102,18 @@ def tables():
     with tempfile.TemporaryDirectory() as folder:
         work = Path(folder)
         sent, traits = broadcast(work), write_traits(work / "traits.tsv", 100_000)
-        for label, missing in ("No missing call", 0), ("1% of calls missing", 0.01):
-            genotypes = write_genotypes(work / "s", 100_000, 50_000, missing)
+        for label, variants, missing in (
+            ("1% of calls missing", 2000, 0.01),  # which slows plink2 so much that more would take too long
+            ("No missing call", 10_000, 0),
+            ("No missing call", 100_000, 0),
+        ):
+            genotypes = write_genotypes(work / "s", 100_000, variants, missing)
             ours, theirs = respond(sent, traits, genotypes)[0], plink2(traits, genotypes)
-            beside.append([label, f"{ours:.1f} s", f"{theirs:.1f} s", f"{theirs / ours:.1f}"])
+            beside.append(
+                [label, f"{variants:,}", f"{ours:.1f} s", f"{theirs:.1f} s", f"{theirs / ours:.1f}"]
+            )
         ours = respond(sent, traits, genotypes, "--cluster-by", "family")[0]
-        beside.append(["The same, everyone in a cluster of two", f"{ours:.1f} s", "", f"{theirs / ours:.1f}"])
+        beside.append(["The same, everyone in a cluster of two", f"{variants:,}", f"{ours:.1f} s", "", ""])
         for n, sizes in (50_000, (20_000, 200_000)), (500_000, (2000, 20_000)):
             traits = write_traits(work / "traits.tsv", n)
             for variants in sizes:
@@ -117,7 +123,7 @@ def tables():
     version = subprocess.run(
         ["plink2", "--version"], capture_output=True, text=True, check=True
     ).stdout.strip()
-    header = ["100,000 people, 50,000 variants", "fedstan, nine taus", "plink2, one linear model", "Ratio"]
+    header = ["100,000 people", "Variants", "fedstan, nine taus", "plink2, one linear model", "Times as fast"]
     return "\n\n".join(
         [
             markdown(header, beside),

@@ -122,7 +122,9 @@ def test_tests_and_effects_agree_with_quantreg(cohort, tmp_path):
     assert np.mean(gaps < 0.3) > 0.85
 
 
-@pytest.mark.parametrize(("frequency", "shift", "widening"), [(0.3, 1.5, 0), (0.3, 0, 0.8), (0.02, 4, 1)])
+@pytest.mark.parametrize(
+    ("frequency", "shift", "widening"), [(0.3, 1.5, 0), (0.3, 0, 0.8), (0.02, 4, 1), (0.08, 30, 0)]
+)
 def test_a_large_effect_has_the_right_size_and_error(tmp_path, frequency, shift, widening):
     rng, n = np.random.default_rng(1), 20_000
     (g,) = counts = draw(rng, [frequency], n)
@@ -146,16 +148,26 @@ def test_an_error_follows_the_spread_of_those_who_carry_the_variant(tmp_path):
     np.testing.assert_allclose(found.std_error[:, 0], expected, rtol=0.15)
 
 
-def test_clusters_keep_the_level_among_twins_and_triplets(tmp_path):
+def test_clusters_keep_the_level_even_if_only_some_members_are_related(tmp_path):
     rng = np.random.default_rng(3)
     family = np.repeat(np.arange(3200), np.resize([1, 2, 3, 2], 3200))
     bed = write_bed(tmp_path / "set", draw(rng, np.full(1500, 0.3), 3200)[:, family])
-    frame = people(rng, len(family), 2 * rng.normal(size=3200)[family]).assign(family=family)
-    ignored, found = (scanned(design_of(frame, bed, cluster_by=name)) for name in (None, "family"))
-    assert ignored.z.var() > 1.5
-    for z in found.z, found.estimate / found.std_error:
-        np.testing.assert_allclose(z.var(axis=0), 1, atol=0.12)
-    assert np.mean(found.p_across < 0.05) == pytest.approx(0.05, abs=0.025)
+    frame = people(rng, len(family), 2 * rng.normal(size=3200)[family]).assign(twins=family, town=family // 9)
+    assert scanned(design_of(frame, bed)).z.var() > 1.5
+    for name in "twins", "town":
+        found = scanned(design_of(frame, bed, cluster_by=name))
+        for z in found.z, found.estimate / found.std_error:
+            np.testing.assert_allclose(z.var(axis=0), 1, atol=0.12)
+        assert np.mean(found.p_across < 0.05) == pytest.approx(0.05, abs=0.025)
+
+
+def test_carriers_who_all_share_a_ceiling_still_have_an_error(tmp_path):
+    counts = (np.arange(2000) < 40)[None].astype(int)
+    frame = people(np.random.default_rng(8), 2000)
+    frame["y"] = np.where(counts[0], 9, frame.y)
+    found = scanned(design_of(frame, write_bed(tmp_path / "set", counts), "y ~ 1"))
+    np.testing.assert_allclose(found.estimate[0], 9 - np.quantile(frame.y[40:], TAUS), atol=0.1)
+    assert found.std_error.min() > 0.01
 
 
 def test_a_variant_that_few_people_or_clusters_decide_is_withheld(tmp_path):

@@ -9,8 +9,10 @@ import pandas as pd
 import pytest
 from bgen import BgenWriter
 from simulated_genotypes import draw, write_bed
+from typer.testing import CliRunner
 
 import fedstan as fs
+from fedstan.cli import app
 from fedstan.formulas import code_source, code_target
 from fedstan.formulas.preload import split_sites
 from fedstan.tables.extract import fetch
@@ -199,3 +201,16 @@ def test_a_wrong_path_or_option_names_the_mend(files, monkeypatch):
     ]:
         with pytest.raises(fs.FedstanError, match=said):
             column(genotypes, "rs1_A", people)
+
+
+def test_the_shell_takes_genotypes_and_will_not_write_over_them(files, tmp_path):
+    PEOPLE.to_csv(traits := tmp_path / "traits.csv", index=False)
+    given = ["target", traits, "--genotypes", files("bed"), "--model", "quantile", "--formula", "y ~ rs5_G"]
+    given += ["--sampler", "metropolis", "--site", "Boston", "--fit", tmp_path / "fit.json", "--out"]
+    assert CliRunner().invoke(app, list(map(str, [*given, tmp_path / "sent.json"]))).exit_code == 0
+    assert fs.load(tmp_path / "sent.json").coding.terms == ("Intercept", "rs5_G")
+    before, refused = (
+        files("bim").read_bytes(),
+        CliRunner().invoke(app, list(map(str, [*given, files("bim")]))),
+    )
+    assert (refused.exit_code, files("bim").read_bytes()) == (2, before)

@@ -12,7 +12,9 @@ from fedstan.runtime.compiled import kernel
 # would bias the score.
 _NARROW, _WIDE = 0.4, 2.0
 _REACH = math.sqrt(5)  # of Epanechnikov's kernel, in its standard deviations
-_STEPS, _SETTLED = 60, 0.08
+_STEPS, _SETTLED = 100, 0.08
+_LEAST_ERROR = 0.1  # of the one-step error: carriers who share one value would otherwise have none
+_TRUSTED = 2.0  # the longest step, in standard errors, which is within the wide kernel
 _SINGLE: Any = np.float32
 
 
@@ -48,11 +50,12 @@ def _root(
 ) -> tuple[float, float]:
     """The slope and its standard error in the smoothed quantile regression of `residual` on a constant and `genotype`.
 
-    The error sets the kernels' widths, so it is found along with the slope: where no row is near the fit it grows,
-    until some are.
+    The error sets the kernels' widths, so it is found along with the slope. It also bounds a step. Far from the root,
+    it doubles while the loss still falls along the last step, and halves after an overshoot.
     """
     (slope, error), constant, n, f = start, 0.0, len(residual), _SINGLE
-    for _ in range(_STEPS):
+    unit, last_constant, last_slope = math.sqrt(variance), 0.0, 0.0
+    for taken in range(_STEPS):
         a, b, per_width = f(constant), f(slope), f(1 / (_WIDE * _REACH * error))
         u0 = u1 = h00 = h01 = h11 = f(0)
         for i in range(n):
@@ -69,11 +72,18 @@ def _root(
         centre = h01 / h00 if h00 > 0 else 0.0
         noise, curvature = math.sqrt(tau * (1 - tau) * n * (variance + centre**2)), h11 - centre * h01
         measured = noise / min(max(curvature, noise / error / 4), 4 * noise / error)
-        step = measured * min(max((u1 - centre * u0) / noise, -3.0), 3.0)
-        reach = 3 * measured * math.sqrt(variance)
-        shift = min(max(u0 / h00, -reach), reach) if h00 > 0 else math.copysign(reach, u0)
-        constant, slope = constant + shift - centre * step, slope + step
-        if max(abs(step) / error, abs(shift) / reach, abs(measured / error - 1)) < _SETTLED:
-            return slope, measured
-        error = math.sqrt(error * measured)
-    return slope, error
+        measured = max(measured, _LEAST_ERROR * start[1])
+        step, shift = measured * (u1 - centre * u0) / noise, u0 / max(h00, 1e-30) / unit
+        length = max(abs(step), abs(shift))
+        if max(length, abs(measured - error)) < _SETTLED * error:
+            return slope + step, measured
+        share = 1.0 if taken < _STEPS // 2 else 0.25  # shorter steps end a cycle
+        if length > 2 * _TRUSTED * error:
+            error *= 2.0 if u0 * last_constant + u1 * last_slope >= 0 else 0.5
+        else:
+            error *= (measured / error) ** (share / 2)
+        most = _TRUSTED * error
+        last_slope = share * min(max(step, -most), most)
+        last_constant = share * min(max(shift, -most), most) * unit - centre * last_slope
+        constant, slope = constant + last_constant, slope + last_slope
+    return slope, max(error, measured, abs(step))  # the step not taken counts as error

@@ -1,8 +1,9 @@
 """What relatives add to a score's variance.
 
-Within clusters of one size, any two members' scores have the same correlation, which is measured once. The
-genotypes' likeness within clusters is measured for each variant. Summing each cluster's own squared score instead
-would fail for a rare variant, whose few carriers may all lie on one side of a tail's fit.
+Summing each cluster's own squared score would fail for a rare variant, whose few carriers may all lie on one side of
+a tail's fit. So the scores' mean correlation within clusters is measured once, and the genotypes' for each variant.
+That misses a part where some members are closer than others, as in a pedigree. It is the same for every variant, and
+is found by summing the clusters' squared scores over a sample of variants.
 """
 
 from dataclasses import dataclass
@@ -18,7 +19,9 @@ _POOLED = 500  # neighbouring sizes share a correlation until it rests on this m
 class Relatives:
     members: Array  # the people who have a relative: by size of cluster, then place in it, then cluster
     shapes: list[tuple[int, int]]  # each size, and how many clusters have it
+    scores: Array  # (tests, members)
     correlation: Array  # (sizes, tests)
+    uneven: Array | float = 0.0  # by test: the part that the correlations miss, as a share of the variance
 
     @classmethod
     def of(cls, cluster: Array, scores: Array) -> "Relatives":
@@ -37,11 +40,16 @@ class Relatives:
             if stop == len(shapes) or min(count[first:stop].sum(), count[stop:].sum()) >= _POOLED:
                 correlation[first:stop] = products[first:stop].sum(axis=0) / pairs[first:stop].sum()
                 first = stop
-        return cls(members, shapes, correlation)
+        return cls(members, shapes, scores.take(members, axis=1).astype(np.float32), correlation)
 
     def added(self, adjusted: Array) -> Array:
         """(variants, tests): the variance that they add, from their (variants, members) adjusted genotypes."""
         return _products(adjusted, self.shapes) @ self.correlation
+
+    def missed(self, adjusted: Array) -> Array:
+        """By test, over all these variants: what their clusters' own scores add, less what `added` gives."""
+        own = [_products(adjusted * scores, self.shapes).sum() for scores in self.scores]
+        return own - self.added(adjusted).sum(axis=0)
 
     def repeats(self, carrying: Array) -> Array:
         """By variant, the carriers beyond the first of each cluster."""

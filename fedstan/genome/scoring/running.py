@@ -30,7 +30,8 @@ if TYPE_CHECKING:
 
 LEAST_COUNT = 20
 VARIANTS_IN_A_BLOCK = 2048
-_SAMPLES, _SAMPLE_BYTES = 256, 2**16  # of each genotype file, to know it again
+_SAMPLED_BLOCKS, _SAMPLED_VARIANTS = 16, 1024
+_HASHED_PARTS, _HASHED_BYTES = 256, 2**16  # of each genotype file, to know it again
 
 
 @dataclass(eq=False)
@@ -44,6 +45,7 @@ class _Job:
     taus: Array
     rarest: tuple[int, int]
     predictions: dict[str, Array] | None
+    sample: list[tuple[int, Span]]  # of the variants, to see how relatives are related
     nulls: dict[str | None, "Null"] = field(default_factory=dict)  # the latest only, as in `scorers`
     scorers: dict[tuple[str | None, int], "Scorer"] = field(default_factory=dict)
 
@@ -57,8 +59,21 @@ class _Job:
         if left_out not in self.nulls:
             x = self.x if self.predictions is None else np.column_stack([self.x, self._prediction(left_out)])
             self.nulls, self.scorers = {}, {}
-            self.nulls[left_out] = fit_null(x, self.y, self.taus, self.cluster)
+            null = fit_null(x, self.y, self.taus, self.cluster)
+            if null.relatives is not None:
+                pieces = (
+                    piece for file, span in self.sample for piece in self.genotypes.files[file].read(span)
+                )
+                uneven = self._laid_out(null, 0).unevenness(pieces)
+                null = replace(null, relatives=replace(null.relatives, uneven=uneven))
+            self.nulls[left_out] = null
         return self.nulls[left_out]
+
+    def _laid_out(self, null: "Null", file: int) -> "Scorer":
+        from fedstan.genome.scoring.variants import Rarest, Scorer
+
+        places = self.genotypes.places[self.genotypes.lists[file]]
+        return Scorer(null, places, self.genotypes.files[file].male, Rarest(*self.rarest))
 
     def _prediction(self, chromosome: str | None) -> Array:
         """regenie predicts a standardised trait, so the prediction's coefficient is fitted, not fixed at 1."""
@@ -75,12 +90,9 @@ class _Job:
         return rest[:, None] if np.linalg.norm(rest) > 1e-6 * np.linalg.norm(values) else self.x[:, :0]
 
     def scorer(self, file: int, chromosome: str) -> "Scorer":
-        from fedstan.genome.scoring.variants import Rarest, Scorer
-
         key = (None if self.predictions is None else chromosome, self.genotypes.lists[file])
         if key not in self.scorers:
-            places, male = self.genotypes.places[key[1]], self.genotypes.files[file].male
-            self.scorers = {key: Scorer(self.null(key[0]), places, male, Rarest(*self.rarest))}
+            self.scorers = {key: self._laid_out(self.null(key[0]), file)}
         return self.scorers[key]
 
     def fingerprint(self) -> str:
@@ -91,19 +103,27 @@ class _Job:
         for array in (self.x, self.y, self.cluster, self.taus, self.genotypes.places, *predicted, *males):
             digest.update(b"none" if array is None else np.ascontiguousarray(array).data)
         for path in (path for file in self.genotypes.files for path in file.files):
-            digest.update(_sampled(path))
+            digest.update(_digest(path))
         return digest.hexdigest()
 
 
-def _sampled(path: Path) -> bytes:
+def _digest(path: Path) -> bytes:
     """Its size and evenly spaced samples, but not its date, which changes when a restarted job copies it again."""
     size = path.stat().st_size
     digest = hashlib.sha256(str(size).encode())
     with path.open("rb") as file:
-        for start in range(0, size, max(_SAMPLE_BYTES, size // _SAMPLES)):
+        for start in range(0, size, max(_HASHED_BYTES, size // _HASHED_PARTS)):
             file.seek(start)
-            digest.update(file.read(_SAMPLE_BYTES))
+            digest.update(file.read(_HASHED_BYTES))
     return digest.digest()
+
+
+def _sample(spans: list[tuple[int, Span]], genotypes: Genotypes) -> list[tuple[int, Span]]:
+    """The first variants of evenly spaced blocks, in the files that list the same people as the first."""
+    alike = [(file, span) for file, span in spans if genotypes.lists[file] == 0]
+    chosen = alike[:: -(-len(alike) // _SAMPLED_BLOCKS)]
+    size = _SAMPLED_VARIANTS // len(chosen)
+    return [(file, span._replace(stop=min(span.stop, span.start + size))) for file, span in chosen]
 
 
 def _scan_block(job: _Job, task: tuple[int, int, Span]) -> tuple[int, int, Block]:
@@ -133,12 +153,7 @@ def _genotypes(design: Design) -> Genotypes:
                     option=option,
                 )
             )
-    genotypes = extract.genotypes.take(design.source.positions)
-    if np.bincount(genotypes.places[0]).max() > 1:
-        raise FedstanError(
-            "A scan of the genome takes one row for each person, but some IDs have several. Keep one."
-        )
-    return genotypes
+    return extract.genotypes.take(design.source.positions)
 
 
 def _checked_taus(taus: Sequence[float]) -> Array:
@@ -189,7 +204,16 @@ def scan_site(
         )
         design = own_model(replace(design, origin=None), centred=False, whole=False).design
         y = _outcome(design, checked, spread_ties)
-        job = _Job(genotypes, design.x, y, design.sample.cluster, checked, rarest, predicted)
+        job = _Job(
+            genotypes,
+            design.x,
+            y,
+            design.sample.cluster,
+            checked,
+            rarest,
+            predicted,
+            _sample(spans, genotypes),
+        )
         folder = Folder(None, "") if checkpoint is None else Folder(as_path(checkpoint), job.fingerprint())
         counts = [folder.count(block) for block in range(len(spans))]
         tasks = [(block, *spans[block]) for block, count in enumerate(counts) if count is None]

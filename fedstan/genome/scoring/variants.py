@@ -1,6 +1,6 @@
 """From some variants' genotypes to their effects and tests."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -47,21 +47,42 @@ class Scorer:
         self.columns = Columns([*null.scores, *null.basis], null.closeness, places, len(male))
         self.males = male & self.columns.used
         if null.relatives is not None:
+            self.related = self.columns.places[null.relatives.members]
             self.related_basis = null.basis.take(null.relatives.members, axis=1)
+
+    def _screened(self, piece: Piece) -> tuple[Sums, Array, Array]:
+        """Each variant's sums and its adjusted genotypes' sum of squares, and the variants that can be tested."""
+        sums = self.columns.sums(piece.calls)
+        information = sums.squares - np.square(sums.products[:, len(self.null.taus) :]).sum(axis=1)
+        usable = (sums.carriers >= self.rarest.people) & (information > (1 - _MOST_EXPLAINED) * sums.squares)
+        return sums, information, np.flatnonzero(usable & piece.variants.usable)
+
+    def _explained(self, sums: Sums, rows: Array, basis: Array) -> Array:
+        return sums.products[rows, len(self.null.taus) :].astype(np.float32) @ basis
+
+    def unevenness(self, pieces: Iterable[Piece]) -> Array:
+        """`Relatives.uneven`, from a sample of variants."""
+        assert self.null.relatives is not None
+        missed, total = np.zeros(self.null.contrasts.shape[1]), 0.0
+        for piece in pieces:
+            sums, information, rows = self._screened(piece)
+            for own in self._parts(rows):
+                values = self.columns.centred(piece.calls, own, sums.mean[own], self.related)
+                missed += self.null.relatives.missed(values - self._explained(sums, own, self.related_basis))
+                total += information[own].sum()
+        return missed / (total or 1)
 
     def __call__(self, piece: Piece) -> Block:
         null, calls, taus = self.null, piece.calls, self.null.taus
-        sums = self.columns.sums(calls)
-        information = sums.squares - np.square(sums.products[:, len(taus) :]).sum(axis=1)
+        sums, information, rows = self._screened(piece)
         carriers = sums.carriers
-        usable = (carriers >= self.rarest.people) & (information > (1 - _MOST_EXPLAINED) * sums.squares)
-        rows = np.flatnonzero(usable & piece.variants.usable)
         added, repeats = self._among_relatives(calls, rows, sums)
         spread_out = carriers[rows] - repeats >= self.rarest.clusters
         rows, added = rows[spread_out], added[spread_out]
 
         own, information = Sums(*(part[rows] for part in sums)), information[rows, None]
-        scores, inflation = own.products[:, : len(taus)], np.maximum(1 + added / information, 1)
+        uneven = 0 if null.relatives is None else null.relatives.uneven
+        scores, inflation = own.products[:, : len(taus)], np.maximum(1 + added / information + uneven, 1)
         levels = own.levels * np.sqrt(information) / own.squares[:, None]
         standardised = scores @ null.contrasts / np.sqrt(information * inflation)
         z = normal_scores(standardised, own.tally.astype(float), levels, inflation, taus, null.contrasts)
@@ -74,7 +95,7 @@ class Scorer:
             chosen[carriers[rows] >= _COMMON] = True
         for part in self._parts(np.flatnonzero(chosen.any(axis=1))):
             genotypes = self.columns.centred(calls, rows[part], own.mean[part], self.columns.places)
-            genotypes -= own.products[part, len(taus) :].astype(np.float32) @ null.basis
+            genotypes -= self._explained(own, part, null.basis)
             slopes, errors = estimate[part], error[part]
             refine(null.residuals, genotypes, taus, chosen[part], slopes, errors)
             estimate[part], error[part] = slopes, errors
@@ -95,7 +116,7 @@ class Scorer:
         )
 
     def _parts(self, rows: Array) -> Iterator[Array]:
-        size = max(8, _VALUES_AT_ONCE // len(self.males))
+        size = max(16, _VALUES_AT_ONCE // len(self.males))
         return (rows[start : start + size] for start in range(0, len(rows), size))
 
     def _among_relatives(self, calls: Calls, rows: Array, sums: Sums) -> tuple[Array, Array]:
@@ -103,15 +124,14 @@ class Scorer:
         added, repeats = np.zeros((len(rows), self.null.contrasts.shape[1])), np.zeros(len(rows), int)
         if (relatives := self.null.relatives) is None:
             return added, repeats
-        places = self.columns.places[relatives.members]
         usual = sums.levels[np.arange(len(sums.levels)), sums.tally.argmax(axis=1), None].astype(np.float32)
         doubtful = sums.carriers < self.rarest.clusters * relatives.shapes[-1][0]
         for part in self._parts(np.arange(len(rows))):
             own = rows[part]
-            values = self.columns.centred(calls, own, sums.mean[own], places)
+            values = self.columns.centred(calls, own, sums.mean[own], self.related)
             if doubtful[own].any():
                 repeats[part] = relatives.repeats(np.abs(values - usual[own]) > 0.5)
-            values -= sums.products[own, len(self.null.taus) :].astype(np.float32) @ self.related_basis
+            values -= self._explained(sums, own, self.related_basis)
             added[part] = relatives.added(values)
         return added, repeats
 
