@@ -2,6 +2,7 @@
 
 import zipfile
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -13,6 +14,7 @@ from fedstan.errors import FedstanError
 from fedstan.genome.scoring.contrasts import correlation_of, two_sided
 from fedstan.notice import Notice
 from fedstan.runtime.files import replacing, write_text
+from fedstan.runtime.termination import unwinding_on_termination
 
 _TEXT = ("chromosome", "variant", "effect_allele", "other_allele")
 _INPUTS = "fedstan-scan.txt"
@@ -52,6 +54,7 @@ class Folder:
     """The checkpoint, or without one a temporary folder that lasts as long as this does."""
 
     def __init__(self, checkpoint: Path | None, inputs: str) -> None:
+        self._temporary = None
         if checkpoint is None:
             self._temporary = TemporaryDirectory(prefix="fedstan-scan-")
             self.path = Path(self._temporary.name)
@@ -68,7 +71,7 @@ class Folder:
                     error=error,
                 )
             ) from error
-        if foreign or found not in (None, inputs):
+        if foreign or (found != inputs and any(checkpoint.glob("block-*.npz"))):
             what = (
                 "files of another kind" if foreign else "a scan of other rows, genotypes, options or software"
             )
@@ -76,6 +79,17 @@ class Folder:
                 f"The checkpoint {str(checkpoint)!r} holds {what}. Name another folder, or empty it to start again."
             )
         write_text(note, inputs + "\n")
+
+    @contextmanager
+    def filling(self) -> Iterator[None]:
+        """A temporary folder holds results that no rule has screened, so a scan that is stopped removes it."""
+        with unwinding_on_termination():
+            try:
+                yield
+            except BaseException:
+                if self._temporary is not None:
+                    self._temporary.cleanup()
+                raise
 
     def _file(self, number: int) -> Path:
         return self.path / f"block-{number:06}.npz"

@@ -204,23 +204,15 @@ def scan_site(
         )
         design = own_model(replace(design, origin=None), centred=False, whole=False).design
         y = _outcome(design, checked, spread_ties)
-        job = _Job(
-            genotypes,
-            design.x,
-            y,
-            design.sample.cluster,
-            checked,
-            rarest,
-            predicted,
-            _sample(spans, genotypes),
-        )
+        sample = _sample(spans, genotypes)
+        job = _Job(genotypes, design.x, y, design.sample.cluster, checked, rarest, predicted, sample)
         folder = Folder(None, "") if checkpoint is None else Folder(as_path(checkpoint), job.fingerprint())
         counts = [folder.count(block) for block in range(len(spans))]
         tasks = [(block, *spans[block]) for block, count in enumerate(counts) if count is None]
         if tasks and predicted is None:
             job.null(None)
     read = sum(span.stop - span.start for _, span in spans)
-    with progress("Scanning variants", read) as advance:
+    with progress("Scanning variants", read) as advance, folder.filling():
         advance(read - sum(span.stop - span.start for *_, span in tasks))
 
         def receive(result: tuple[int, int, Block]) -> None:
