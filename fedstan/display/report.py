@@ -3,7 +3,7 @@
 import base64
 import io
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
 from functools import cache, partial
 from typing import TYPE_CHECKING
@@ -120,6 +120,21 @@ def write_scan_report(scan: ScanFindings, path: PathLike) -> None:
         )
     )
     write_text(path, document)
+
+
+def write_page(
+    shown: content.Page,
+    path: PathLike,
+    figures: Mapping[str, tuple[Callable[[], "Figure"], str]],
+    **ending: object,
+) -> None:
+    """Each section in turn. `figures` holds, by the section that it follows, a drawing and its caption."""
+    check_writable(path)
+    images = {name: (_image(draw), caption) for name, (draw, caption) in figures.items()}
+    template = _templates().get_template("page.html")
+    write_text(
+        path, template.render(page=shown, headline=shown.title, images=images, reference=REFERENCE, **ending)
+    )
 
 
 def _image(draw: Callable[[], "Figure"]) -> str:
