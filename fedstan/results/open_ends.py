@@ -20,9 +20,7 @@ class Escape:
     far: Array
     further: Array
     p_value: float
-    power: float = (
-        1.5  # the lower, the further an arm is stretched towards a limit that is only just ruled out
-    )
+    flattening: bool = False  # whether the objective levels off that way, so that estimates fall short
 
 
 def opened(
