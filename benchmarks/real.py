@@ -146,8 +146,8 @@ def twin_rows(twin, folder, replications):
         ]  # fmt: skip
 
 
-def twins(folder, name="twins", studies=TWINS):
-    rows = [row for twin in studies for row in twin_rows(twin, folder, range(REPLICATIONS))]
+def twins(folder, name="twins", studies=TWINS, replications=100):
+    rows = [row for twin in studies for row in twin_rows(twin, folder, range(replications))]
     header = [
         "Study",
         "Rows",
@@ -162,7 +162,7 @@ def twins(folder, name="twins", studies=TWINS):
 
 
 def resampled(folder):
-    twins(folder, "resampled", RESAMPLED)
+    twins(folder, "resampled", RESAMPLED, REPLICATIONS)
 
 
 def countries(folder):

@@ -17,7 +17,7 @@ from fedstan.runtime.threads import thread_count
 from fedstan.simulation import paper_design, run_study
 
 SEED = 2505
-MODELS, REPLICATIONS = ("quantile", "auc"), 200
+MODELS, REPLICATIONS = ("quantile", "auc"), 100
 SIZES = (250, 1000)
 
 
@@ -124,7 +124,8 @@ def literal():
 def hard():
     rows = []
     for design in HARD:
-        result = study("hard", design, 500, methods=["target", "adaptive", "oracle"])
+        replications = REPLICATIONS * (4 if "skewed and heteroskedastic" in design.name else 1)
+        result = study("hard", design, 500, replications, methods=["target", "adaptive", "oracle"])
         by, terms = (
             cell(result, design, 500),
             result.summary().query("method == 'adaptive'").set_index("term"),
