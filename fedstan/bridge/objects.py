@@ -10,7 +10,7 @@ from fedstan.bridge.names import Names, in_r_words
 from fedstan.bridge.wire import Vector, matrix, plain, record, strings
 from fedstan.display import risk_content
 from fedstan.display.findings import ScanFindings, Wording
-from fedstan.display.notes import warning_lines
+from fedstan.display.notes import open_ends, warning_lines
 from fedstan.display.text import as_text
 from fedstan.errors import FedstanError
 from fedstan.exchange import Broadcast, Reply
@@ -87,7 +87,7 @@ def to_r(result: Any, spellings: dict[str, str] | None = None, *, brief: bool = 
             state=state,
         )
     terms, shown = names.terms, None if brief else findings(result, wording=names_wording(names))
-    freedom = least_freedom(result)
+    freedom, table = least_freedom(result), result.summary().rename(terms)
     common |= {
         "formula": names.formula,
         "design": {
@@ -96,12 +96,13 @@ def to_r(result: Any, spellings: dict[str, str] | None = None, *, brief: bool = 
             "predictors": strings(names.plan.formula.predictors),
             "spread": 1 / broadcast.model.predictors(np.ones(len(terms))),
             "kind": broadcast.model.kind,
+            "open": strings(table.index[open_ends(table, broadcast).any(axis=1)]),
         },
         "df.residual": None if np.isinf(freedom) else round(freedom, 6),
         "printed": shown and strings(as_text(shown).splitlines()),
         "coefficients": result.params.rename(terms),
         "vcov": matrix(result.cov.rename(index=terms, columns=terms)),
-        "table": result.summary().rename(terms),
+        "table": table,
         "interval": method_of(result),
         "warnings": strings(
             names.worded(line)

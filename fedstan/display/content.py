@@ -31,6 +31,7 @@ from fedstan.display.sites import (
     summaries,
     target_name,
 )
+from fedstan.exchange import Broadcast
 
 DOUBTFUL_FIT = 0.95  # of the variation explained
 SAMPLERS = {"stan": "Stan's No-U-Turn sampler", "metropolis": "adaptive Metropolis"}
@@ -129,10 +130,11 @@ def estimates(result: Findings) -> Grid:
     return Grid(["Term", "Estimate", "SE", f"{percent(result.level)} interval", "p"], rows)
 
 
-def width_ratio(table: pd.DataFrame, base: pd.DataFrame, without: tuple[str, ...]) -> float:
-    """The median over terms of one interval's width over the other's. NaN if no term has two finite ones."""
+def width_ratio(table: pd.DataFrame, base: pd.DataFrame, broadcast: Broadcast) -> float:
+    """The median over terms of one interval's width over the other's. NaN if no term has two closed ones."""
     widths, bases = (one["conf_high"] - one["conf_low"] for one in (table, base))
-    usable = np.isfinite(widths + bases) & (bases > 0) & ~table.index.isin(without)
+    closed = ~(notes.open_ends(table, broadcast) | notes.open_ends(base, broadcast)).any(axis=1)
+    usable = closed & (bases > 0) & ~table.index.isin(broadcast.site_specific)
     return float((widths / bases)[usable].median()) if usable.any() else np.nan
 
 
@@ -167,8 +169,7 @@ def _comparison(fit: FitFindings, full: bool) -> Section:
     title = f"For comparison: other {percent(fit.level)} intervals"
     if not full and len(fit.table) > _MOST_COMPARED:
         ratios = {
-            method: width_ratio(table, fit.table, fit.broadcast.site_specific)
-            for method, table in fit.others.items()
+            method: width_ratio(table, fit.table, fit.broadcast) for method, table in fit.others.items()
         }
         said = [f"{method} {amount(ratio)}" for method, ratio in ratios.items()]
         return Section(title, [f"Their typical width, as a multiple of the result's: {listed(said)}."])

@@ -73,7 +73,7 @@ def _who(fit: FitFindings) -> str:
         if fit.record.borrow in ("adaptive", "partial")
         else ". The sites that were borrowed from were taken to be just like the first."
     )
-    gain = 1 - width_ratio(fit.table, fit.alone, fit.broadcast.site_specific)
+    gain = 1 - width_ratio(fit.table, fit.alone, fit.broadcast)
     return said + (
         f" That made a typical interval {gain:.0%} narrower."
         if gain >= 0.05
@@ -126,7 +126,7 @@ def _effect(fit: FitFindings, row: pd.DataFrame, write: Precision) -> str:
         if ranked
         else f"change {write(estimate)}; {interval}"
     )
-    if low <= 0 <= high:
+    if low < 0 < high:
         return f"the data do not show whether {subject} is higher or lower ({size})."
     return f"{subject} is {'higher' if estimate > 0 else 'lower'} ({size})."
 

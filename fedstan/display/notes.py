@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable
 
 import numpy as np
+import pandas as pd
 
 from fedstan.common.notices import by_kind
 from fedstan.display import missing
@@ -10,6 +11,7 @@ from fedstan.display.findings import Borrowed, Findings, ScanFindings
 from fedstan.display.formatting import listed, plain, some
 from fedstan.display.naming import PARTIAL, ROBUST
 from fedstan.display.sites import answered, how_drawn, target_name
+from fedstan.exchange import Broadcast
 from fedstan.exchange.messages import Broadcast, FitRecord
 from fedstan.notice import Notice
 
@@ -70,7 +72,7 @@ def estimand_notes(result: Findings) -> list[str]:
         + missing.sentences(result)
         + _adjustments(result)
         + _designs(result)
-        + _open_ends(result)
+        + _unbounded(result)
     )
 
 
@@ -127,16 +129,22 @@ def _designs(result: Findings) -> list[str]:
     )
 
 
-def _open_ends(result: Findings) -> list[str]:
+def open_ends(table: pd.DataFrame, broadcast: Broadcast) -> pd.DataFrame:
+    """Which of the intervals' ends run as far as the scale does."""
+    ends = table[["conf_low", "conf_high"]].abs()
+    return (ends == np.inf) | (ends == broadcast.model.bound)
+
+
+def _unbounded(result: Findings) -> list[str]:
     """Name the terms that the data bound on one side only, or on neither."""
     tables = {"The data": result.table}
     if isinstance(result, Borrowed) and result.borrows:
         tables = {"The target's data": result.alone, "All the sites' data": result.table}
     notes, bound = [], result.broadcast.model.bound
     for whose, table in tables.items():
-        ends = {"upper": table["conf_high"], "lower": table["conf_low"]}
-        reach = {end: ends[end].abs().isin([np.inf, bound]) for end in ends}
-        unbounded = {end: list(map(result.label, table.index[reach[end]])) for end in ends}
+        ends = open_ends(table, result.broadcast)
+        sides = {"upper": ends["conf_high"], "lower": ends["conf_low"]}
+        unbounded = {end: list(map(result.label, table.index[side])) for end, side in sides.items()}
         if lacks := [f"no {end} bound for {listed(terms)}" for end, terms in unbounded.items() if terms]:
             notes.append(f"{whose} give {', and '.join(lacks)}.")
     mend = (

@@ -1,7 +1,8 @@
-"""The default algorithm. docs/method.md says where it departs from the paper's, and why."""
+"""The default algorithm. docs/mathematics/ has its equations."""
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from fedstan.inference.combination import (
     unpenalised,
 )
 from fedstan.inference.limits import Rise, standing_limits
-from fedstan.inference.pilot import pilot, quasi_posterior
+from fedstan.inference.pilot import Pilot, pilot, quasi_posterior
 from fedstan.inference.rounds import check_points, converged, start_chains
 from fedstan.models.objective import Objective
 from fedstan.stored import Fixed
@@ -40,8 +41,8 @@ def summarise_target(objective: Objective, plan: Plan, candidates: Candidates) -
     p = len(objective.start[0]) - plan.added
     specific = [*range(p, p + plan.added), *plan.specific]
     found = pilot(objective, points, specific, plan.perturbation(objective))
-    chart, temperature, pull = quasi_posterior(objective, found)
-    chains = start_chains(objective, chart, temperature, pull, plan, rng)
+    chart, temperature, prior = quasi_posterior(objective, found)
+    chains = start_chains(objective, chart, temperature, prior, plan, rng)
 
     def estimate() -> Array:
         return chains.chart.coefficients(chains.moments()[0]) - found.bias
@@ -79,54 +80,64 @@ def summarise_target(objective: Objective, plan: Plan, candidates: Candidates) -
 def summarise_source(
     objective: Objective, plan: Plan, request: Request
 ) -> tuple[Quadratic, list[Rise | None]]:
-    """The site's own optimum, as a quadratic on the target's chart."""
-    chart, link, k = request.chart, request.link, len(plan.specific)
-    kept, d = len(link), objective.chart(objective.start[0]).dimension
+    """The site's own optimum, as a quadratic on the target's chart, and its test of each limit."""
+    own = _source_pilot(objective, plan, request)
+    shared, quadratic = profiled(own.chart, own.quadratic, plan.added)
+    quadratic, blind = seen_from(
+        request.chart,
+        replace(shared, centre=shared.centre - request.shift),
+        quadratic,
+        request.link,
+        partial(_source_information, objective, plan, request, own, shared),
+    )
+    unidentified = int(np.linalg.matrix_rank(blind[:, len(plan.specific) :], tol=1e-7)) if len(blind) else 0
+    rises = [_source_rise(objective, own.chart.centre, request.link, limit) for limit in request.limits]
+    return replace(quadratic, unidentified=unidentified), rises
+
+
+def _source_pilot(objective: Objective, plan: Plan, request: Request) -> Pilot:
+    """Its first coordinates move the site's own terms, and its next ones the site-specific terms."""
+    kept, d = len(request.link), objective.chart(objective.start[0]).dimension
     points = (
         Points(request.offsets)
-        if d == chart.dimension
+        if d == request.chart.dimension
         else Points.draw(d, np.random.default_rng(plan.seed), _pairs(objective))
     )
-    specific = np.flatnonzero(link[:, list(plan.specific)].any(axis=1)).tolist()
+    specific = np.flatnonzero(request.link[:, list(plan.specific)].any(axis=1)).tolist()
     if len(specific) >= d - plan.added:
         raise UnsuitableDataError(
             "Every shared term is constant or collinear at this site, so it can inform none.",
             shared=Fixed.NO_SHARED_TERM,
         )
-    own = pilot(
-        objective,
-        points,
+    leading, perturbation = (
         [*range(kept, kept + plan.added), *specific],
         plan.perturbation(objective, at_source=True),
-        sampled=False,
     )
-    centre = own.chart.centre
-    shared, quadratic = profiled(own.chart, own.quadratic, plan.added)
+    return pilot(objective, points, leading, perturbation, sampled=False)
 
-    def information(z: Array) -> Array | None:
-        """At the target's shared coefficients, and this site's others."""
-        at = link @ chart.coefficients(z * (np.arange(chart.dimension) < k))
-        steps = np.zeros((len(centre), chart.dimension + plan.added))
-        steps[:kept, : chart.dimension], steps[kept:, chart.dimension :] = (
-            link @ chart.basis,
-            np.eye(plan.added),
-        )
-        steps = own.without_clustering(steps)
-        whole = _information(objective, np.append(at, centre[kept:] * shared.length(at)), steps)
-        if whole is None or not request.informed:
-            return None
-        top, rest = np.s_[: chart.dimension], np.s_[chart.dimension :]
-        return whole[top, top] - whole[top, rest] @ np.linalg.solve(whole[rest, rest], whole[rest, top])
 
-    def rise(limit: Array | None) -> Rise | None:
-        unseen = limit is None or not (np.abs(link @ limit) > 1e-9 * (np.abs(link) @ np.abs(limit))).any()
-        return None if unseen else objective.rise(centre, np.pad(link @ limit, (0, plan.added)))
-
-    quadratic, blind = seen_from(
-        chart, replace(shared, centre=shared.centre - request.shift), quadratic, link, information
+def _source_information(
+    objective: Objective, plan: Plan, request: Request, own: Pilot, shared: Chart, z: Array
+) -> Array | None:
+    """The model-based precision at the target's shared coefficients and this site's others, without its own terms."""
+    link, d, kept = request.link, request.chart.dimension, len(request.link)
+    at = link @ request.chart.coefficients(z * (np.arange(d) < len(plan.specific)))
+    steps = np.zeros((kept + plan.added, d + plan.added))
+    steps[:kept, :d], steps[kept:, d:] = link @ request.chart.basis, np.eye(plan.added)
+    coefficients = np.append(at, own.chart.centre[kept:] * shared.length(at))
+    whole = _information(objective, coefficients, own.without_clustering(steps)) if request.informed else None
+    return (
+        None
+        if whole is None
+        else whole[:d, :d] - whole[:d, d:] @ np.linalg.solve(whole[d:, d:], whole[d:, :d])
     )
-    unidentified = int(np.linalg.matrix_rank(blind[:, k:], tol=1e-7)) if len(blind) else 0
-    return replace(quadratic, unidentified=unidentified), list(map(rise, request.limits))
+
+
+def _source_rise(objective: Objective, centre: Array, link: Array, limit: Array | None) -> Rise | None:
+    """None for a limit that the site will not test, or that moves none of its rows."""
+    if limit is None or not (np.abs(link @ limit) > 1e-9 * (np.abs(link) @ np.abs(limit))).any():
+        return None
+    return objective.rise(centre, np.pad(link @ limit, (0, len(centre) - len(link))))
 
 
 def _information(objective: Objective, coefficients: Array, steps: Array) -> Array | None:
@@ -161,10 +172,10 @@ def adaptive(
             [one.p_value(_against_the_rest(first, k, one, target.freedom)) for k, one in enumerate(sources)]
         )
     combined = solved(p_values, screening=False)
-    # The penalty gives the target more weight just when the target is far off, so its pull counts as error.
+    # The penalty gives the target more weight just when the target is far off, so what it moves counts as error.
     borrowed = [source for source, weight in zip(sources, combined.weights, strict=True) if weight.any()]
-    pull = combined.z - unpenalised(target, borrowed, q).z
-    return replace(combined, covariance=combined.covariance + np.outer(pull, pull)), p_values
+    gap = combined.z - unpenalised(target, borrowed, q).z
+    return replace(combined, covariance=combined.covariance + np.outer(gap, gap)), p_values
 
 
 def _against_the_rest(combined: Combination, k: int, source: Evidence, freedom: float) -> float:
@@ -179,15 +190,14 @@ def _against_the_rest(combined: Combination, k: int, source: Evidence, freedom: 
 def widened(combined: Combination, sites: Sequence[Quadratic], plan: Plan) -> Combination:
     """Allow for weights built on the sandwich, which favour sites whose variance came out too small.
 
-    The correction has the form of Meier's for a weighted mean. A site's relative error in precision has a
-    variance that goes with the square root of its strain; the constant is from simulation. A variance from few
-    clusters has a Wishart's error as well, whose factor here is exact to first order and close down to q freedoms.
+    A variance from few clusters has a Wishart's error, whose factor here is exact to first order and close down to
+    q degrees of freedom.
     """
     _, d, q = combined.weights.shape
-    strains = [plan.family.strain(site.n, d) * (site.information is None) for site in sites]
+    noise = [plan.family.sandwich_noise(site.n, d) * (site.information is None) for site in sites]
     shares = np.clip(np.trace(combined.weights[:, -q:], axis1=1, axis2=2) / q, 0, 1)
     shares = np.concatenate([[max(1 - shares.sum(), 0)], shares])
-    excess = _WEIGHT_NOISE * np.sum(shares * (1 - shares) * np.sqrt(strains))
+    excess = _WEIGHT_NOISE * np.sum(shares * (1 - shares) * np.sqrt(noise))
     freedoms = np.maximum([site.freedom for site in sites], q) - q / 2
     excess += np.expm1(2 * (q + 1) * np.sum(shares * (1 - shares) / freedoms))
     linked = combined.covariance[:, -q:]

@@ -15,7 +15,7 @@ from fedstan.stored import Fixed
 _CHECKED_AT = 3.0  # the exact objective is compared with the quadratic this many errors out
 _SMOOTH_FROM_ROWS = 50_000  # one pair then tells as much
 # The prior's share of the precision where the objective needs no help. With less, chains stick in the tails.
-_LEAST_PULL = 0.4
+_LEAST_PRIOR = 0.4
 
 
 @dataclass(frozen=True)
@@ -102,15 +102,15 @@ def quasi_posterior(objective: Objective, found: Pilot) -> tuple[Chart, float, A
     # On the pilot's chart, the temperature that suits each axis.
     suited, axes = np.linalg.eigh(symmetric(objective.n * found.quadratic.curvature))
     if not found.levels_off:
-        temperature, pull = suited.mean(), np.zeros(d)
+        temperature, prior = suited.mean(), np.zeros(d)
     else:
-        temperature = suited @ suited / suited.sum() / (1 - _LEAST_PULL)
-        pull = np.maximum(1 - suited / temperature, _LEAST_PULL)
-    precision = suited / temperature + pull
+        temperature = suited @ suited / suited.sum() / (1 - _LEAST_PRIOR)
+        prior = np.maximum(1 - suited / temperature, _LEAST_PRIOR)
+    precision = suited / temperature + prior
     # Symmetric roots do not depend on how the axes were signed, or ordered in a tie.
     root = axes / np.sqrt(precision) @ axes.T
     return (
         found.chart.moved(np.zeros(d), root),
         float(temperature),
-        symmetric(axes * (pull / precision) @ axes.T),
+        symmetric(axes * (prior / precision) @ axes.T),
     )

@@ -96,7 +96,7 @@ class Family(Record, ABC):
         """Without what fedstan adds to the paper's model."""
         return self
 
-    def strain(self, n: int, d: int) -> float:
+    def sandwich_noise(self, n: int, d: int) -> float:
         """Coordinates for each row that informs the curvature: how noisy a weight built on the sandwich is."""
         return 4 * d / n
 

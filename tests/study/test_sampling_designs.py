@@ -119,7 +119,7 @@ def test_few_clusters_give_students_intervals_and_a_large_source_relieves_them(b
 def test_weights_from_few_clusters_do_not_understate_the_combined_variance(sites, terms, freedom):
     """Each site's true covariance is the identity, and it reports a Wishart's estimate of that."""
     rng, reported, actual = np.random.default_rng(0), 0.0, 0.0
-    plan = SimpleNamespace(family=SimpleNamespace(strain=lambda n, d: 0.0))
+    plan = SimpleNamespace(family=SimpleNamespace(sandwich_noise=lambda n, d: 0.0))
     for _ in range(600):
         own, *others = every = [
             Quadratic(1, np.zeros(terms), np.eye(terms), totals.T @ totals / freedom, freedom=freedom)

@@ -98,7 +98,7 @@ class QuantileFamily(Family):
     def as_published(self) -> Family:
         return self.model_copy(update={"spread_ties": False})
 
-    def strain(self, n: int, d: int) -> float:
+    def sandwich_noise(self, n: int, d: int) -> float:
         return d / (n * self.tau * (1 - self.tau))
 
     def measure(self, coding: Coding) -> Measure:

@@ -120,7 +120,7 @@ class RankFamily(Family):
     def dimension(self, terms: int) -> int:
         return terms - 1
 
-    def strain(self, n: int, d: int) -> float:
+    def sandwich_noise(self, n: int, d: int) -> float:
         return 0.0
 
     def agrees_with(self, coding: Coding) -> bool:
