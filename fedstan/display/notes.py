@@ -11,7 +11,6 @@ from fedstan.display.findings import Borrowed, Findings, ScanFindings
 from fedstan.display.formatting import listed, plain, some
 from fedstan.display.naming import PARTIAL, ROBUST
 from fedstan.display.sites import answered, how_drawn, target_name
-from fedstan.exchange import Broadcast
 from fedstan.exchange.messages import Broadcast, FitRecord
 from fedstan.notice import Notice
 
