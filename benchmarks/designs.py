@@ -123,9 +123,6 @@ HARD = [
         "quantile, tau 0.9": Study(replace(Q, tau=0.9)),
         "quantile, skewed": Study(replace(Q, skewed=True)),
         "quantile, heteroskedastic": Study(replace(Q, heteroskedastic=True)),
-        "quantile, skewed and heteroskedastic, tau 0.9": Study(
-            replace(Q, skewed=True, heteroskedastic=True, tau=0.9)
-        ),
         "quantile, outcome in the thousands": Study(replace(Q, unit=500, intercept=7)),
         "quantile, rounded outcome": Study(replace(Q, rounded=True)),
         "quantile, binary and genotype": Study(replace(Q, discrete=True)),
@@ -154,6 +151,8 @@ HARD = [
         "auc, one dominant term of 15": Study(replace(AUC, slopes=(1, 0.2, -0.2) + (0,) * 12)),
     }.items()
 ]
+
+UNEVEN_TAIL = Study(replace(Q, skewed=True, heteroskedastic=True, tau=0.9)).design("uneven tail")
 
 
 def _shifted(shift):

@@ -21,7 +21,7 @@ import fedstan as fs
 SLOPES = pd.Series({"a": 1.0, "b": -0.6, "c": 0.5, "d": 0.0, "e": 0.0})
 RIGHT = "a + b + c + d + e"
 SIZES = (1, 1, 2, 4)  # the target and three sources, in multiples of the design's rows
-REPLICATIONS = 100
+REPLICATIONS = 300
 
 
 def related(rng, sizes, likeness):

@@ -146,8 +146,8 @@ def twin_rows(twin, folder, replications):
         ]  # fmt: skip
 
 
-def twins(folder, name="twins", studies=TWINS, replications=100):
-    rows = [row for twin in studies for row in twin_rows(twin, folder, range(replications))]
+def twins(folder, name="twins", studies=TWINS):
+    rows = [row for twin in studies for row in twin_rows(twin, folder, range(REPLICATIONS))]
     header = [
         "Study",
         "Rows",
@@ -162,7 +162,7 @@ def twins(folder, name="twins", studies=TWINS, replications=100):
 
 
 def resampled(folder):
-    twins(folder, "resampled", RESAMPLED, REPLICATIONS)
+    twins(folder, "resampled", RESAMPLED)
 
 
 def countries(folder):

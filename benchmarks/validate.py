@@ -1,6 +1,6 @@
 """Simulate coverage and width, and write the tables and figures of docs/validation.md.
 
-Run `.venv/bin/python benchmarks/validate.py`, or name parts: `paper hard shifted literal`. Replications
+Run `.venv/bin/python benchmarks/validate.py`, or name parts: `paper hard tail shifted literal`. Replications
 are recorded under build/validation, so a run resumes; delete that folder after changing the method.
 """
 
@@ -8,7 +8,7 @@ import sys
 from functools import cache
 
 import numpy as np
-from designs import HARD, SHIFT_SIZE, SHIFTED
+from designs import HARD, SHIFT_SIZE, SHIFTED, UNEVEN_TAIL
 from pages import DOCS, RECORDS, markdown, publish
 from scipy.stats import chi2, kstest
 
@@ -17,7 +17,7 @@ from fedstan.runtime.threads import thread_count
 from fedstan.simulation import paper_design, run_study
 
 SEED = 2505
-MODELS, REPLICATIONS = ("quantile", "auc"), 100
+MODELS, REPLICATIONS = ("quantile", "auc"), 200
 SIZES = (250, 1000)
 
 
@@ -124,8 +124,7 @@ def literal():
 def hard():
     rows = []
     for design in HARD:
-        replications = REPLICATIONS * (4 if "skewed and heteroskedastic" in design.name else 1)
-        result = study("hard", design, 500, replications, methods=["target", "adaptive", "oracle"])
+        result = study("hard", design, 500, methods=["target", "adaptive", "oracle"])
         by, terms = (
             cell(result, design, 500),
             result.summary().query("method == 'adaptive'").set_index("term"),
@@ -151,6 +150,14 @@ def hard():
     publish("validation.md", "hard", markdown(header, rows))
 
 
+def tail():
+    methods = {"target": "Target only", "adaptive": "Wald", "partial": "Partial"}
+    table = study("tail", UNEVEN_TAIL, 500, 400, methods=list(methods)).summary()
+    by_term = table.pivot(index="term", columns="method", values="coverage")[list(methods)]
+    rows = [[term, *(f"{one:.3f}" for one in row)] for term, *row in by_term.itertuples()]
+    publish("validation.md", "tail", markdown(["Term", *methods.values()], rows))
+
+
 def shifted():
     methods = ["partial", "adaptive", "robust"]
     result, rows = study("shifted", SHIFTED, SHIFT_SIZE, 120, methods=["target", *methods]), []
@@ -163,7 +170,7 @@ def shifted():
     )
 
 
-PARTS = {part.__name__: part for part in (paper, hard, shifted, literal)}
+PARTS = {part.__name__: part for part in (paper, hard, tail, shifted, literal)}
 
 if __name__ == "__main__":
     if not set(sys.argv[1:]) <= set(PARTS):
