@@ -15,7 +15,7 @@ from fedstan.genome.export import export
 from fedstan.genome.source import GenomeReply
 from fedstan.genome.store import Store, load_store
 from fedstan.genome.views import View
-from fedstan.models.quantile.model import Quantile
+from fedstan.models.quantile.declaration import Quantile
 from fedstan.runtime.files import PathLike
 from fedstan.study import single
 from fedstan.tables.table import Data

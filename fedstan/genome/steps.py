@@ -13,7 +13,7 @@ from fedstan.exchange.sites import check_distinct, site_name
 from fedstan.genome.combining import combined
 from fedstan.genome.results import GenomeFit
 from fedstan.genome.source import GenomeReply, ScanOptions, respond, scan_rows, stated_rules
-from fedstan.models.quantile.model import Quantile
+from fedstan.models.quantile.declaration import Quantile
 from fedstan.notice import Notice
 from fedstan.privacy.screening import Screened
 from fedstan.study.options import ExecutorOptions, SourceOptions, listed_replies
