@@ -46,13 +46,11 @@ class Influence:
             symmetric(sum_of_blocks(lambda rows: (block := self.corrected(rows)) @ block.T, self.n)) / self.n
         )
 
-    def optimism_share(self, curvature: Array) -> float:
-        """Leaving a row out enlarges its part in the optimism once by its leverage, where the variance does twice."""
-        raw = np.linalg.inv(self._whitening)
-        raw, corrected = (
-            np.trace(np.linalg.solve(curvature, one)) for one in (raw @ raw.T / self.n, self.variance)
-        )
-        return float(np.sqrt(raw / corrected))
+    @cached_property
+    def raw_variance(self) -> Array:
+        """Without the correction for leverage."""
+        root = np.linalg.inv(self._whitening)
+        return root @ root.T / self.n
 
     def by_unit(self, sample: Sample) -> Array:
         """A column for each independent unit, such that the score variance is their sum of squares over n.

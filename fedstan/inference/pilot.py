@@ -79,7 +79,7 @@ def pilot(
         own,
         found.levels_off,
         clustered,
-        found.influence.optimism_share(found.curvature) if sampled else 1.0,
+        found.optimism_share if sampled else 1.0,
         found.bias,
     )
 

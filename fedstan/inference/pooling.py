@@ -193,7 +193,7 @@ class _Chains:
             label[:] = np.argmax(chances + self.rng.gumbel(size=sizes.shape), axis=1)
             sizes[chain, label] += 1
         occupied_first = np.argsort(sizes == 0, axis=1, kind="stable")
-        self.labels = np.argsort(occupied_first, axis=1)[chain[:, None], self.labels]
+        self.labels = np.argsort(occupied_first, axis=1, kind="stable")[chain[:, None], self.labels]
         self.means = means[chain[:, None], occupied_first[:, : self.labels.max() + 1]]
 
     def draw_spread_and_means(self) -> None:

@@ -49,7 +49,7 @@ def errors(fit):
 )
 def test_a_source_lends_what_it_identifies(kind, borrow, lacking, uninformed):
     sources = {f"source {k}": site(kind, k, 6000, **lacking) for k in (1, 2, 3)}
-    fit = fs.federate(MODELS[kind], site(kind, 0, 800), sources, borrow=borrow, **QUICK)
+    fit = fs.federate(MODELS[kind], site(kind, 0, 1500), sources, borrow=borrow, **QUICK)
     ratio = fit.summary()["std_error"] / fit.target.summary()["std_error"]
     assert (fit.sites["status"] == "borrowed").all()
     assert fit.sites["reason"].str.endswith(", ".join(uninformed)).all()

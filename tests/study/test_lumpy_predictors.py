@@ -59,19 +59,24 @@ def test_no_seed_or_sampler_matters_or_loses_to_logistic_regression(data_seed):
         assert fit.summary().abs().eq(1).equals(first.abs().eq(1))
 
 
-@pytest.mark.filterwarnings("ignore:The sites differ by more than chance")  # once in 200 studies, by chance
 def test_identical_sources_narrow_the_intervals_around_the_truth():
     """Of 60 studies, fewer than 50 cover once in a thousand tries at a true rate of 0.95, and mostly at 0.8."""
-    covered, ratios = [], []
+    covered, ratios, warned = [], [], []
     for seed in range(60):
         rng = np.random.default_rng(seed)
         sources = {name: patients(rng) for name in "abcdef"}
-        fit = fs.federate(fs.Rank(FORMULA, scale="age"), patients(rng), sources, borrow="adaptive", **FAST)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.filterwarnings("always", "The sites differ by more than chance")
+            fit = fs.federate(
+                fs.Rank(FORMULA, scale="age"), patients(rng), sources, borrow="adaptive", **FAST
+            )
+        warned += caught
         tables, truth = [fit.target.summary()[1:], fit.summary()[1:]], TRUTH[1:] / TRUTH[0]
         covered.append([(table["conf_low"] < truth) & (truth < table["conf_high"]) for table in tables])
         ratios.append(tables[1].loc["pressure", "std_error"] / tables[0].loc["pressure", "std_error"])
     assert np.sum(covered, axis=0).min() >= 50
     assert np.mean(ratios) < 0.55
+    assert len(warned) <= 2  # that warning tests at the level 0.005
 
 
 @pytest.mark.parametrize("scale", ["standardized", "unit", "age"])

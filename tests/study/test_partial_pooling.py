@@ -143,10 +143,10 @@ def test_heterogeneity_finds_the_spread_and_the_wald_interval_is_called_too_narr
 
 
 def test_equal_sites_give_no_warning():
-    _, data, sources = scattered(np.random.default_rng(0), 0, 25)
+    _, data, sources = scattered(np.random.default_rng(0), 0, 50)
     with warnings.catch_warnings(action="error"):
         spread = fs.federate(QUANTILE, data, sources, borrow="adaptive", **QUICK).heterogeneity["relative"]
-    # One term's variance over 26 sites has a standard error of 0.28, so chance alone can show a spread of 0.75.
+    # One term's variance over 51 sites has a standard error of 0.2, so chance alone can show a spread of 0.6.
     assert spread.mean() < 0.6
 
 

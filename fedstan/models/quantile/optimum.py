@@ -76,6 +76,11 @@ class _Smoothed:
         own = (self.tau - 0.5) * np.einsum("ji,ji->i", x, inverse @ x)
         return -inverse @ (x @ (self.density * (sloping + own)))
 
+    def hidden_variance(self) -> Array:
+        """What smoothing takes from the gradient's variance."""
+        x = self.root.T @ self.columns.take(self.near, axis=1)
+        return x * (self.below * (1 - self.below)) @ x.T
+
     def influence(self) -> Influence:
         """A near row could have fallen on either side, so its sign counts by its root mean square. Comes last."""
         tau, d = self.tau, len(self.root)
@@ -107,9 +112,13 @@ def check_loss_optimum(columns: Array, y: Array, tau: float, whitening: Array, s
         ):
             break
         chart = chart.moved(np.zeros(d), np.linalg.cholesky(covariance))
-    bias = loss.bias(curvature)
+    bias, influence = loss.bias(curvature), loss.influence()
     return Optimum(
-        chart.moved(-bias, np.eye(d)), curvature / len(y), loss.influence(), bias=chart.basis @ bias
+        chart.moved(-bias, np.eye(d)),
+        curvature / len(y),
+        influence,
+        bias=chart.basis @ bias,
+        smoothed_variance=lambda: influence.raw_variance - loss.hidden_variance() / len(y),
     )
 
 

@@ -4,7 +4,7 @@ Only such pairs change order when the coefficients move. The equations, under th
 docs/mathematics/rank.md. Everything is on the simple fit's chart, where that fit is zero and has unit covariance.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -82,9 +82,9 @@ class _Equation:
         correction = (self.corrected_kernel - KERNEL) * (1 - self._residual / 2)
         return self._curvature(pairs, correction - KERNEL_SLOPE / self.bandwidth)
 
-    def influence(self, pairs: ClosePairs, gradient: Array) -> Influence:
-        """Of each row on the corrected gradient. It is kept in the scratch space, so it must come last."""
-        kernel, n = self.corrected_kernel * self._residual, len(self.weight)
+    def influence(self, pairs: ClosePairs, kernel: Array, gradient: Array) -> Influence:
+        """Of each row on the gradient with that kernel. It is kept in the scratch space, so it must come last."""
+        kernel, n = kernel * self._residual, len(self.weight)
         table = pairs.first_moment_by_row(self.columns, kernel, self._scratch)
         onto, parts = -n * self._per_pair * self._steps, table[: len(gradient)]
         for rows in blocks(n):  # each block is read before it is overwritten
@@ -103,7 +103,7 @@ def rank_optimum(
 
     z, pairs, expected, ridge = _ridge_root(equation, np.zeros(d) if start is None else simple.find(start)[0])
     gradient, departure = equation.gradient(pairs, equation.corrected_kernel), equation.departure(pairs)
-    influence = equation.influence(pairs, gradient)
+    influence = equation.influence(pairs, equation.corrected_kernel, gradient)
     expected += 1e-4 * ridge * np.eye(d)  # a direction may have no close pair at all
     values, axes = np.linalg.eigh(_observed(expected, departure, influence))
     values = np.maximum(values, 1e-4 * ridge)
@@ -117,7 +117,12 @@ def rank_optimum(
     # The simple fit's error enters through that ridge. It is taken to be fully correlated with the gradient's.
     added = n * left * (left + 2 * np.sqrt(_along(axes, influence.variance) / n))
     curvature, other = (symmetric(axes * part @ axes.T) for part in (values + left, added))
-    return Optimum(simple.moved(z, np.eye(d)), curvature, influence, other, levels_off=True)
+
+    def smoothed_variance() -> Array:  # a copy of the equation has scratch space of its own
+        return replace(equation).influence(pairs, KERNEL, equation.gradient(pairs)).raw_variance
+
+    chart = simple.moved(z, np.eye(d))
+    return Optimum(chart, curvature, influence, other, levels_off=True, smoothed_variance=smoothed_variance)
 
 
 def _along(axes: Array, matrix: Array) -> Array:
