@@ -105,7 +105,8 @@ def test_few_clusters_give_students_intervals_and_a_large_source_relieves_them(b
 
     np.testing.assert_allclose(arms(fit.target.summary()), 2.13145, rtol=1e-5)  # t on 15 degrees of freedom
     assert arms(fit.summary())["Intercept"] > 2.1
-    assert borrow == "partial" or arms(fit.summary())["a"] < 2.0
+    # The lasso gives the source a weight that falls with its chance distance from the target.
+    assert borrow == "partial" or arms(fit.summary())["a"] < (2.0 if borrow == "all" else 2.1)
     robust, own = fit.summary(interval="robust"), fit.target.summary()
     np.testing.assert_allclose(
         robust.loc["Intercept", "conf_low"], own.loc["Intercept", "conf_low"], rtol=1e-4
