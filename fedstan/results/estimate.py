@@ -87,7 +87,9 @@ class Estimate:
             step = limit * np.max(errors[limit != 0] / np.abs(limit[limit != 0]))
             far, further = (broadcast.model.toward(coefficients, times * step) for times in (30, 3000))
             # A fit that an earlier release saved keeps its numbers.
-            flattening = broadcast.model.centred and limit @ coefficients > 0 and broadcast.version >= 3
+            flattening = (
+                broadcast.model.centred and float(limit @ coefficients) > 0 and broadcast.version >= 3
+            )
             escapes.append(Escape(far, further, limit_p_value(rises, [1 - sum(shares), *shares]), flattening))
         return escapes
 
