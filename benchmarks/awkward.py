@@ -1,6 +1,6 @@
 """The rank model with a skewed predictor, and with a dominant graded one, for docs/validation.md.
 
-Run `.venv/bin/python benchmarks/awkward.py`, or name parts: `skewed dominant`. It needs R with survival.
+Run `.venv/bin/python benchmarks/awkward.py`, or name parts: `skewed dominant signs`. It needs R with survival.
 """
 
 import io
@@ -10,7 +10,6 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from cohorts import logistic, with_constant
 from pages import markdown, publish
 from real import REPLICATIONS, SEED, SOURCES, in_parallel
 from scipy.special import expit
@@ -83,15 +82,18 @@ def skewed():
     )
 
 
-def replicate_dominant(truth, n, replication):
-    """Each term's coverage, and the treatment's p-value if its sign is plain. None for a refusal."""
+def draw_graded(truth, n, replication):
     rng = np.random.default_rng([SEED, n, replication])
     rows = pd.DataFrame({
         "grade": rng.normal(3, 1.1, n).round().clip(1, 5), "age": rng.normal(55, 15, n).round(),
         "marker": rng.normal(size=n).round(2), "treated": 1 * (rng.random(n) < 0.35),
     })  # fmt: skip
-    x = rows.to_numpy(float)
-    rows["y"] = 1 * (rng.random(n) < expit((x - [3, 55, 0, 0]) @ truth - 0.3))
+    return rows.assign(y=1 * (rng.random(n) < expit((rows.to_numpy(float) - [3, 55, 0, 0]) @ truth - 0.3)))
+
+
+def replicate_dominant(truth, n, replication):
+    """Each term's coverage, and that of the treatment's ratio to the grade. None for a refusal."""
+    rows = draw_graded(truth, n, replication)
     with warnings.catch_warnings(action="ignore", category=fs.FedstanWarning):
         try:
             fit = fs.fit_target(model(truth), rows, seed=replication, **FAST)
@@ -100,14 +102,10 @@ def replicate_dominant(truth, n, replication):
             return None
     per_unit = pd.Series(fit.broadcast.model.spread, truth.index)
     by_grade = fit.transform(lambda b: b["treated"] / b["grade"] * per_unit["grade"] / per_unit["treated"])
-    simple, x = logistic(x, rows["y"].to_numpy(float)), with_constant(x)
-    chance = expit(x @ simple)
-    plain = simple[-1] ** 2 > 25 * np.linalg.inv(x.T * (chance * (1 - chance)) @ x)[-1, -1]
-    covered = [
+    return [
         *covers(fit.summary(), standardised(truth, rows)),
         *covers(by_grade, truth["treated"] / truth["grade"]),
     ]
-    return [*covered, by_grade["p_value"].item() < 0.01 if plain else np.nan]
 
 
 def dominant():
@@ -115,17 +113,29 @@ def dominant():
     for name, truth in GRADED.items():
         for n in 500, 3000, 20_000:
             found = in_parallel(replicate_dominant, [(truth, n, r) for r in range(REPLICATIONS)])
-            fitted = pd.DataFrame([one for one in found if one], dtype=float)
-            *coverage, small = fitted.mean()
-            print(name, n, np.round(coverage, 3), file=sys.stderr)
-            plain = fitted.iloc[:, -1].count()
-            share = f"{small:.2f} of {plain}" if plain else "no such sample"
-            rows.append([name, f"{n:,}", REPLICATIONS - len(fitted), spanned(np.array(coverage)), share])
-    header = ["Design", "Rows", "Refused", "Coverage", "Small p-value"]
-    publish("validation.md", "dominant", markdown(header, rows))
+            coverage = np.mean([one for one in found if one], axis=0)
+            print(name, n, coverage.round(3), file=sys.stderr)
+            rows.append([name, f"{n:,}", found.count(None), spanned(coverage)])
+    publish("validation.md", "dominant", markdown(["Design", "Rows", "Refused", "Coverage"], rows))
 
 
-PARTS = {part.__name__: part for part in (skewed, dominant)}
+def replicate_sign(truth, n, replication):
+    with warnings.catch_warnings(action="ignore", category=fs.FedstanWarning):
+        fit = fs.fit_target(
+            model(truth, scale="grade"), draw_graded(truth, n, replication), seed=replication, **FAST
+        )
+    return fit.summary().loc["treated", "p_value"] < 0.01
+
+
+def signs():
+    def count(truth, n):
+        return f"{sum(in_parallel(replicate_sign, [(truth, n, r) for r in range(20)]))} of 20"
+
+    rows = [[name, count(truth, 3000), count(truth, 20_000)] for name, truth in GRADED.items()]
+    publish("validation.md", "signs", markdown(["Design", "3,000 rows", "20,000 rows"], rows))
+
+
+PARTS = {part.__name__: part for part in (skewed, dominant, signs)}
 
 if __name__ == "__main__":
     if not set(sys.argv[1:]) <= set(PARTS):

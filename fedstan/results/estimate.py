@@ -75,6 +75,7 @@ class Estimate:
         broadcast, escapes = self._broadcast, []
         coefficients = chart_of(broadcast).coefficients(self._z)
         errors = np.linalg.norm(chart_of(broadcast).basis @ np.linalg.cholesky(self._covariance), axis=1)
+        sizes = np.maximum(errors, np.abs(coefficients))  # a step must dwarf both, to be far out
         lending = self._lenders() if broadcast.limits else []
         for at, limit in enumerate(map(np.array, broadcast.limits)):
             moved = set(self._terms[limit != 0]) - {"Intercept"}
@@ -84,7 +85,7 @@ class Estimate:
                 *(one.rises[at] if one.rises else None for one, _ in lenders),
             ]
             shares = [share for _, share in lenders]
-            step = limit * np.max(errors[limit != 0] / np.abs(limit[limit != 0]))
+            step = limit * np.max(sizes[limit != 0] / np.abs(limit[limit != 0]))
             far, further = (broadcast.model.toward(coefficients, times * step) for times in (30, 3000))
             # A fit that an earlier release saved keeps its numbers.
             flattening = (

@@ -138,6 +138,13 @@ def test_a_dominant_grade_is_fitted_with_an_open_end_and_a_plain_sign_has_a_smal
     assert table.loc["treated", "p_value"] < 0.001
 
 
+def test_a_ratio_to_a_precise_and_open_term_shrinks_to_zero_and_keeps_its_sign():
+    fit = fs.fit_target(fs.Rank("relapse ~ grade + age + marker + treated"), graded(0, 12_000), **FAST)
+    ratio = fit.transform(lambda b: b["treated"] / b["grade"]).iloc[0]
+    assert ratio["estimate"] / 100 < ratio["conf_high"] < 0
+    assert ratio["p_value"] < 0.001
+
+
 def test_sources_can_bound_what_the_target_cannot_unless_the_term_is_site_specific():
     rng = np.random.default_rng(0)
     data, sources = patients(rng), {"large": patients(rng, 100_000)}
