@@ -53,7 +53,8 @@ model.frame.fedstan_estimate <- function(formula, ...) {
 }
 
 warn_of_open_ends <- function(object) {
-  open <- union(object$design$open, object$table$term[is.infinite(object$table$conf_high - object$table$conf_low)])
+  infinite <- is.infinite(object$table$conf_high - object$table$conf_low)
+  open <- union(object$design$open, object$table$term[infinite])
   if (length(open) > 0) {
     text <- paste0(
       "The data do not bound ", toString(open), " on both sides, which these intervals and tests cannot ",
