@@ -3,6 +3,8 @@
 Those of a genome scan also have simulated `biobanks`, and the target's `own` scan.
 """
 
+import os
+
 import pytest
 from simulated_biobanks import MODEL, biobanks
 
@@ -21,6 +23,16 @@ def example():
 def genome_example(tmp_path_factory):
     tables = biobanks(tmp_path_factory.mktemp("biobanks"))
     return tables, fs.genome.fit_target(MODEL, tables["Boston"], taus=[0.1, 0.5, 0.9], site="Boston")
+
+
+@pytest.fixture(autouse=True)
+def library_path():
+    """Importing rpy2 puts R's libraries first, under which a later test's Python would load the system's libpython."""
+    before = os.environ.get("LD_LIBRARY_PATH")
+    yield
+    os.environ.pop("LD_LIBRARY_PATH", None)
+    if before is not None:
+        os.environ["LD_LIBRARY_PATH"] = before
 
 
 @pytest.fixture(autouse=True)

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from pages import markdown, publish
 from real import REPLICATIONS, SEED, SOURCES, in_parallel
+from scipy.optimize import minimize
 from scipy.special import expit
 
 import fedstan as fs
@@ -62,16 +63,27 @@ def replicate_skewed(people, chance, truth, replication):
     return [covers(table, standardised(truth, target)) for table in tables]
 
 
+def best_score(people, chances):
+    """The coefficients with the highest AUC in this population, whose steps are smoothed less and less."""
+    x, spread = (people / people.std()).to_numpy(), people.std()
+    gains = np.outer(chances, 1 - chances) - np.outer(1 - chances, chances)
+
+    def loss(direction, width):
+        score = x @ direction / np.linalg.norm(direction)
+        return -np.sum(gains * expit((score[:, None] - score) / width)) / len(x)
+
+    best = (SKEWED * spread).to_numpy()
+    for width in 0.1, 0.03, 0.01:
+        best = minimize(loss, best, args=(width,)).x
+    return best / spread
+
+
 def skewed():
     command = ["Rscript", "-e", "write.csv(survival::gbsg)"]
     written = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
     people, rows = pd.read_csv(io.StringIO(written))[SKEWED.index], []
     for chance, linear in zip(CHANCES, (True, False), strict=True):
-        truth = SKEWED
-        if not linear:
-            everyone = draw_skewed(people, chance, np.random.default_rng(SEED), 300_000)
-            with warnings.catch_warnings(action="ignore", category=fs.FedstanWarning):
-                truth = fs.fit_target(model(SKEWED, scale="unit"), everyone, seed=SEED, **FAST).params
+        truth = SKEWED if linear else best_score(people, CHANCES[chance](people).to_numpy())
         found = in_parallel(replicate_skewed, [(people, chance, truth, r) for r in range(REPLICATIONS)])
         print(chance, np.mean(found, axis=0).round(3), sep="\n", file=sys.stderr)
         rows.append([chance, *map(spanned, np.mean(found, axis=0))])

@@ -6,6 +6,10 @@ import numpy as np
 
 from fedstan.common.arrays import Array
 
+# Squared cosines of the angle between two directions. Beyond 55 degrees errors are stretched no further than
+# distances are, and beyond 85 a direction has no place on the other's chart.
+STRETCHED, OPPOSED = 0.33, 0.008
+
 
 @dataclass(frozen=True)
 class Chart:

@@ -28,7 +28,7 @@ class Optimum:
     def optimism_share(self) -> float:
         """The share of the estimate's covariance that flatters its fit to these rows.
 
-        The optimism is a covariance of two gradients: the exact one, and the smoothed one that the mean of the draws
+        The optimism is a covariance of two gradients: the exact one, and the smoothed one that the estimate
         follows. So it holds each row's leverage, and what smoothing hides, once where the variance holds them twice.
         """
         smoothed = self.smoothed_variance() if self.smoothed_variance else self.influence.raw_variance

@@ -23,9 +23,9 @@ class Quadratic:
     information: Array | None = None
     unidentified: int = 0  # shared directions of which the site says nothing, but for a vast variance
     freedom: float = np.inf  # the degrees of freedom of the score variance
-    seen: Array | None = (
-        None  # orthonormal rows that span the directions which the site identifies, unless all
-    )
+    # Orthonormal rows that span the directions which the site identifies, unless it identifies all.
+    seen: Array | None = None
+    sized: bool = False  # whether a model gives its information a size, and not only a shape
 
     @property
     def convex(self) -> bool:
@@ -56,15 +56,14 @@ class Quadratic:
     def restated(self, estimate: Array, covariance: Array) -> "Quadratic":
         """The same site, with a quadratic that implies this estimate and covariance."""
         precision = symmetric(np.linalg.inv(covariance)) / self.n
-        return Quadratic(
-            self.n, -precision @ estimate, precision, precision, self.explained, freedom=self.freedom
-        )
+        found = Quadratic(self.n, -precision @ estimate, precision, precision, self.explained)
+        return replace(found, freedom=self.freedom, sized=self.sized)
 
     def informed(self, shape: Array | None) -> "Quadratic":
-        """With an `information` of this shape, and of the size of the sandwich's inverse."""
+        """With an `information` of this shape, and, unless it is `sized`, of the size of the sandwich's inverse."""
         if shape is None:
             return self
-        size = np.exp(np.linalg.slogdet(shape @ self.covariance)[1] / len(shape))
+        size = 1.0 if self.sized else np.exp(np.linalg.slogdet(shape @ self.covariance)[1] / len(shape))
         return replace(self, information=symmetric(shape) / size)
 
 

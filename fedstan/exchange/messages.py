@@ -136,6 +136,11 @@ class Broadcast(Sealed):
             require_reportable(self, "the target's", np.zeros(d), own.covariance)
         self._require_seal(context)
 
+    @property
+    def _earlier(self) -> bool:
+        """Whether an earlier release made it, so that its study keeps that release's rules and numbers."""
+        return self.version < 3
+
     def _opening(self) -> list[str | list[str]]:
         return request(self.site, [(self.model, self.coding, self.optional)])
 

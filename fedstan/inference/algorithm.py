@@ -64,6 +64,7 @@ class Request:
     informed: bool  # whether the target can use an information matrix
     link: Array  # the coefficients of the shared terms that the site keeps, from all of them
     shift: Array | float = 0.0  # what is added to those, in a model without some optional columns
+    earlier: bool = False  # from an earlier release, whose sites size their information by the whole sandwich
 
 
 Candidates = Callable[[Array], Iterable[Array]]  # the limits worth testing around given coefficients

@@ -33,7 +33,7 @@ def _pairs(objective: Objective) -> int | None:
 
 
 def summarise_target(objective: Objective, plan: Plan, candidates: Candidates) -> TargetSummary:
-    """The estimate is the mean of the draws, less its bias. Its covariance is the sandwich at the pilot."""
+    """The covariance is the sandwich at the pilot, whether the estimate is the pilot or the mean of the draws."""
     settings, rng = plan.settings, np.random.default_rng(plan.seed)
     d = objective.chart(objective.start[0]).dimension
     check_points(settings, 2 * Points.least_pairs(d), d)
@@ -44,12 +44,16 @@ def summarise_target(objective: Objective, plan: Plan, candidates: Candidates) -
     chart, temperature, prior = quasi_posterior(objective, found)
     chains = start_chains(objective, chart, temperature, prior, plan, rng)
 
-    def estimate() -> Array:
+    def mean() -> Array:
         return chains.chart.coefficients(chains.moments()[0]) - found.bias
 
-    if np.sum(found.chart.find(estimate())[0] ** 2) > (d + 4) * max(chains.temperature / temperature, 1):
+    def estimate() -> Array:
+        """Where the objective levels off, draws drift along its flat directions, by more than the sandwich allows."""
+        return found.chart.centre if found.levels_off else mean()
+
+    if np.sum(found.chart.find(mean())[0] ** 2) > (d + 4) * max(chains.temperature / temperature, 1):
         # The chains have found a lower point than the pilot did.
-        found = pilot(objective, points, specific, plan.perturbation(objective), start=estimate())
+        found = pilot(objective, points, specific, plan.perturbation(objective), start=mean())
     steps = found.without_clustering(found.chart.basis)
     own = found.quadratic.informed(_information(objective, found.chart.centre, steps))
 
@@ -82,7 +86,8 @@ def summarise_source(
 ) -> tuple[Quadratic, list[Rise | None]]:
     """The site's own optimum, as a quadratic on the target's chart, and its test of each limit."""
     own = _source_pilot(objective, plan, request)
-    shared, quadratic = profiled(own.chart, own.quadratic, plan.added)
+    quadratic = replace(own.quadratic, sized=False) if request.earlier else own.quadratic
+    shared, quadratic = profiled(own.chart, quadratic, plan.added)
     quadratic, blind = seen_from(
         request.chart,
         replace(shared, centre=shared.centre - request.shift),

@@ -5,12 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from fedstan.approximation.chart import Chart
+from fedstan.approximation.chart import OPPOSED, STRETCHED, Chart
 from fedstan.approximation.quadratic import Quadratic, symmetric
 from fedstan.common.arrays import Array
 
-# Squared cosines of the angle between two directions: 55 and 85 degrees.
-_STRETCHED, _OPPOSED = 0.33, 0.008
 # A direction that a site does not identify gets this many times its largest variance, or the target's.
 _UNKNOWN = 1e4
 
@@ -50,10 +48,10 @@ def seen_from(
     back, directions = np.linalg.pinv(steps), np.linalg.svd(steps)[2]
     z, seen, blind = -back @ gap, directions[: len(steps)], directions[len(steps) :]
     there, here = own.length(link @ chart.coefficients(z)), own.length(link @ chart.centre)
-    if min(there, here) <= 0 or here / there < _OPPOSED:
+    if min(there, here) <= 0 or here / there < OPPOSED:
         return Quadratic(quadratic.n, np.zeros(d), np.zeros((d, d)), np.zeros((d, d)), explained=0.0), blind
     # A chart of directions stretches errors faster than distances, which far out would hide a large difference.
-    jacobian, information = back * there * min(1.0, here / there / _STRETCHED), shape(z)
+    jacobian, information = back * there * min(1.0, here / there / STRETCHED), shape(z)
     if not len(blind):
         return quadratic.carried(z, jacobian).informed(information), blind
     known = quadratic.carried(seen @ z, seen @ jacobian)

@@ -9,11 +9,14 @@ import numpy as np
 from fedstan.approximation.quadratic import Quadratic, symmetric, upper_root
 from fedstan.common.arrays import Array
 from fedstan.inference import earlier_pooling
-from fedstan.inference.combination import Combination, Evidence
+from fedstan.inference.combination import Combination, Evidence, dissimilarity
 from fedstan.inference.pooling import PRIOR_SCALE, Posterior, Sites, pool
 
 # A small site's sandwich errs wide, on purpose. Among many sites the excess would hide a real spread of that size.
 _OF_THE_SANDWICH = 0.85
+_PLAINLY_UNLIKE = (
+    1e-6  # a p-value. The chart stretches such a source's errors, so they are no guide to the target's
+)
 
 
 @dataclass(frozen=True)
@@ -80,14 +83,37 @@ def _steadied(sites: Sequence[tuple[Array, Array | None]], white: Array) -> Arra
 
     A source's own sandwich moves with its error, so pooling by it would favour those that erred one way.
     """
+    roots, ratio = _mean_ratio(sites, white)
+    steady = {at: root @ ratio @ root for at, root in roots.items() if at}
+    return np.array([symmetric(steady.get(at, actual)) for at, (actual, _) in enumerate(sites)])
+
+
+def _mean_ratio(sites: Sequence[tuple[Array, Array | None]], white: Array) -> tuple[dict[int, Array], Array]:
+    """The root of each expected covariance that there is, and the mean ratio of the sandwiches to those."""
     roots, ratios = {}, []
     for at, (actual, expected) in enumerate(sites):
         if expected is not None:
             values, axes = np.linalg.eigh(white @ expected @ white.T)
             roots[at], inverse = axes * np.sqrt(values) @ axes.T, axes / np.sqrt(values) @ axes.T
             ratios.append(inverse @ actual @ inverse)
-    steady = {at: root @ np.mean(ratios, axis=0) @ root for at, root in roots.items() if at}
-    return np.array([symmetric(steady.get(at, actual)) for at, (actual, _) in enumerate(sites)])
+    return roots, np.sum(ratios, axis=0) / max(len(ratios), 1)
+
+
+def with_steady_floor(target: Quadratic, sources: Sequence[Evidence], q: int) -> Quadratic:
+    """The target, whose variance is in no direction under what the sandwiches of similar sites suggest.
+
+    A rank model's sandwich is often too small just when the estimate is far off, which would set the target apart.
+    """
+    own, root = Evidence.of(target, len(target.score) - q), upper_root(target.covariance)
+    if own is None or own.expected is None:
+        return target
+    white = np.linalg.inv(root[-q:, -q:])
+    similar = [own, *(one for one in sources if one.p_value(dissimilarity(target, one)) > _PLAINLY_UNLIKE)]
+    roots, ratio = _mean_ratio([(white @ one.covariance @ white.T, one.expected) for one in similar], white)
+    values, axes = np.linalg.eigh(roots[0] @ ratio @ roots[0])
+    added = root[:, -q:] @ axes * np.sqrt(np.maximum(values - 1, 0))
+    raised = target.restated(np.zeros(len(root)), target.covariance + added @ added.T)
+    return replace(raised, information=target.information)
 
 
 class _Key:

@@ -56,7 +56,7 @@ def pilot(
         variance = (
             perturbation.score_variance(table, objective.n) if perturbation else table @ table.T / objective.n
         )
-    own = replace(found.quadratic(variance), freedom=sample.freedom)
+    own = replace(found.quadratic(variance), freedom=sample.freedom, sized=objective.sized)
     independent = found.quadratic() if clustered else own
     if independent.sound and not own.sound:
         raise UnsuitableDataError(

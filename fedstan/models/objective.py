@@ -41,6 +41,7 @@ class Objective(ABC):
     n: int
     degree: int
     searches = True  # whether it finds its optimum by regression on the points, and so needs many
+    sized: bool = False  # whether `information` has a size, and not only a shape
     ties_spread = False  # whether it holds the outcome with its heaps spread, and not as it was recorded
     sample: Sample = INDEPENDENT  # in the order of its rows. Contributions hold their weights already
 

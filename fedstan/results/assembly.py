@@ -11,7 +11,7 @@ from fedstan.exchange.base import MOST_REMARKED
 from fedstan.exchange.messages import Broadcast, FitRecord, Reply, Verdict, plan_of, quadratics_of
 from fedstan.inference.borrowing import PARTLY_POOLED, Doubt, borrow_from, usable_evidence
 from fedstan.inference.combination import Evidence, Penalty
-from fedstan.inference.partial import Pooled, partially
+from fedstan.inference.partial import Pooled, partially, with_steady_floor
 from fedstan.inference.pooling import PRIOR_SCALE
 from fedstan.version import VERSION
 
@@ -25,9 +25,13 @@ def _pooling(
     broadcast: Broadcast, scale: float | None, software: str
 ) -> Callable[[Sequence[Evidence]], Pooled]:
     steps = np.array(broadcast.basis)[:, len(broadcast.site_specific) :]
-    return lambda sources: partially(
-        broadcast.summary.quadratic(), sources, steps, scale, _has_kinds(software)
-    )
+    own, kinds = broadcast.summary.quadratic(), _has_kinds(software)
+
+    def pooling(sources: Sequence[Evidence]) -> Pooled:
+        target = with_steady_floor(own, sources, steps.shape[1]) if kinds and broadcast.model.centred else own
+        return partially(target, sources, steps, scale, kinds)
+
+    return pooling
 
 
 def pooled(record: FitRecord) -> Pooled | None:

@@ -89,7 +89,7 @@ class Estimate:
             far, further = (broadcast.model.toward(coefficients, times * step) for times in (30, 3000))
             # A fit that an earlier release saved keeps its numbers.
             flattening = (
-                broadcast.model.centred and float(limit @ coefficients) > 0 and broadcast.version >= 3
+                broadcast.model.centred and float(limit @ coefficients) > 0 and not broadcast._earlier
             )
             escapes.append(Escape(far, further, limit_p_value(rises, [1 - sum(shares), *shares]), flattening))
         return escapes
@@ -150,7 +150,7 @@ class Estimate:
 
     def _on_the_scale(self, table: pd.DataFrame) -> pd.DataFrame:
         """An open end stops where the scale does. A fit that an earlier release saved keeps its numbers."""
-        bound = self._broadcast.model.bound if self._broadcast.version >= 3 else np.inf
+        bound = np.inf if self._broadcast._earlier else self._broadcast.model.bound
         low, high = table["conf_low"], table["conf_high"]
         return table.assign(
             conf_low=low.mask(low == -np.inf, -bound), conf_high=high.mask(high == np.inf, bound)

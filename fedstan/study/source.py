@@ -159,7 +159,9 @@ def _prepare(
     release.include(design)
     least, measured, terms = release.rules.min_cell, None, broadcast.coding.terms
     informed = broadcast.summary.information is not None
-    request = Request(chart_of(broadcast), np.array(broadcast.offsets), [], informed, own.link)
+    request = Request(
+        chart_of(broadcast), np.array(broadcast.offsets), [], informed, own.link, earlier=broadcast._earlier
+    )
     if (smaller := smaller_of(broadcast, design.lacking)) is not None:
         # Without every column it can neither measure the target's fit nor test a limit.
         link, shift = own.link @ smaller.link, own.link @ smaller.shift

@@ -9,6 +9,7 @@ from scipy.special import expit
 
 from fedstan.approximation import Influence
 from fedstan.models import bulk
+from fedstan.models.quantile import heaps
 from fedstan.models.quantile import optimum as quantile
 from fedstan.models.quantile.objective import CheckLoss
 from fedstan.models.rank import optimum as rank
@@ -30,6 +31,13 @@ def scattered_group(rng):
     """Four rows, two far above their median and two far below."""
     x = np.column_stack([np.ones(300), np.arange(300) < 4])
     return CheckLoss(x, rng.normal(size=300) + np.pad([-8, -8, 8, 8], (0, 296)), 0.5), np.eye(2)[1]
+
+
+def rounded(rng):
+    """The outcome is recorded in tens, and the contrast is the slope less its true value."""
+    x = np.column_stack([np.ones(1000), rng.normal(size=1000)])
+    y = np.round(x @ [120, 1.2] + 8 * rng.normal(size=1000), -1)
+    return CheckLoss(x, heaps.spread_ties(y, x, x.T @ x) - 1.2 * x[:, 1], 0.5), np.eye(2)[1]
 
 
 def binary(rng, x, chance, truth):
@@ -70,10 +78,14 @@ def rare_group(rng):
     return binary(rng, x, lambda score: expit(score - 2), np.array([0.8, 0.4, 2.5]))
 
 
-def far_grades(rng):
+def far_grades(rng, n=8000, effect=0.0):
     """The continuous predictor has no effect, so no pair of rows from two grades is close."""
-    x = np.column_stack([rng.integers(-2, 3, 8000), rng.normal(size=8000), rng.random(8000) < 0.35])
-    return binary(rng, x, expit, np.array([1.9, 0, -0.9]))
+    x = np.column_stack([rng.integers(-2, 3, n), rng.normal(size=n), rng.random(n) < 0.35])
+    return binary(rng, x, expit, np.array([1.9, effect, -0.9]))
+
+
+def few_close_pairs(rng):
+    return far_grades(rng, 1500, 0.05)
 
 
 def graded(rng):
@@ -129,6 +141,10 @@ def all_rows_alike(columns, root):
     return np.ones(columns.shape[1])
 
 
+def no_heaps(values, counts):
+    return np.zeros(len(values))
+
+
 def no_bias(self, curvature):
     return np.zeros(len(curvature))
 
@@ -140,6 +156,7 @@ PARTS = {
     "rescaling": ((quantile, "_RESCALINGS", 1), uneven_tail, 300, bias, 0.35),
     "quantile's bias": ((quantile._Smoothed, "bias", no_bias), uneven_tail, 300, bias, 0.35),
     "leverage": ((Influence, "corrected", no_leverage), small_tail, 200, missed, 0.05),
+    "heaps": ((heaps, "rounding_widths", no_heaps), rounded, 40, missed, 0.15),
     "fence": ((bulk, "_FENCE", np.inf), mistyped, 20, noise, 0.4),
     "rows' weights": ((rank, "_row_weights", all_rows_alike), mistyped_and_idle, 40, miscalibration, 0.4),
     "kernel's bandwidth": ((rank, "_BANDWIDTH", 5.0), levelling, 200, bias, 0.2),
@@ -148,6 +165,7 @@ PARTS = {
     "ridge": ((rank, "_RIDGE", 1e-3), far_grades, 15, noise, 0.3),
     "trust": ((rank, "_HALF_TRUSTED", 0.0), rare_group, 100, unsteadiness, 0.5),
     "departure": ((rank, "_observed", no_departure), two_slopes, 60, noise, 0.11),
+    "noisiest": ((rank, "_NOISIEST", np.inf), few_close_pairs, 60, noise, 0.5),
     "least curvature": ((rank, "_FLATTEST", 0.0), graded, 60, noise, 0.5),
 }
 as_it_is = cache(simulate)

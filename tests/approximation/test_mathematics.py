@@ -8,12 +8,14 @@ from brute_force import rank_objective
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from reference import combining, quantile, rank
+from reference import combining, custom, quantile, rank
 
 import fedstan as fs
-from fedstan.approximation import Quadratic
+from fedstan.approximation import Chart, Points, Quadratic
+from fedstan.approximation.regression import fit_values
 from fedstan.inference.calibrated import adaptive
 from fedstan.inference.combination import Evidence, Penalty
+from fedstan.inference.intervals import robust_interval
 from fedstan.models.quantile import optimum
 from fedstan.models.quantile.objective import CheckLoss
 
@@ -75,3 +77,31 @@ def test_the_adaptive_combination_is_the_pages(seed):
     sources = [Evidence(y[k], v[k], np.eye(3), m[k]) for k in range(1, 5)]
     ours, _ = adaptive(target, sources, Penalty(True, None), SimpleNamespace(settings=fs.Settings(), seed=1))
     assert_agree((ours.z, ours.covariance), combining.adaptive(y, v, m, n), 0.005)
+
+
+@quick
+@given(seeds)
+def test_a_custom_objectives_regressions_are_the_pages(seed):
+    rng = np.random.default_rng(seed)
+    x, y, points = rng.normal(size=(80, 3)), rng.normal(size=80), Points.draw(3, rng)
+    chart = Chart(np.zeros(3), 0.2 * np.eye(3))
+
+    def losses(coefficients):
+        residuals = y - x @ coefficients
+        return np.abs(residuals[:, None] - residuals).mean(axis=1)
+
+    ours = fit_values(losses, 2, chart, points)
+    theirs = custom.regressions(lambda z: losses(chart.coefficients(z)), 2, points.offsets)
+    for found, expected in zip((ours.score, ours.curvature, ours.slopes), theirs, strict=True):
+        assert_allclose(found, expected, atol=1e-10)
+
+
+@quick
+@given(seeds, st.sampled_from([0.8, 0.95]))
+def test_the_robust_interval_is_the_pages(seed, level):
+    rng = np.random.default_rng(seed)
+    y, errors = rng.normal(rng.normal(), 0.7, size=3), rng.uniform(0.2, 1, 3)
+    ours = robust_interval(10, 2, 10 + 2 * y, 2 * errors, 10 + 2 * y.mean(), level)
+    assert_allclose(
+        (np.array(ours[:2]) - 10) / 2, combining.robust(y, errors, y.mean(), 1 - level), atol=0.02
+    )

@@ -1,9 +1,9 @@
-"""The weighted estimate and the adaptive lasso of docs/mathematics/combining.md. Site 0 is the target."""
+"""The weighted estimate, the adaptive lasso and the robust interval of docs/mathematics/combining.md. Site 0 is the target."""
 
 import cvxpy as cp
 import numpy as np
 from numpy.linalg import inv
-from scipy.stats import chi2
+from scipy.stats import chi2, norm
 
 
 def weighted(weights, y, v):
@@ -44,3 +44,16 @@ def adaptive(y, v, m, n):
     precisions = [inv(m[k]) * own.any() for k, own in zip(sources, w, strict=True)]
     gap = z - weighted([inv(inv(m[0]) + sum(precisions)) @ one for one in precisions], y, v)[0]
     return z, covariance + np.outer(gap, gap)
+
+
+def robust(y, errors, combined, alpha):
+    """The interval's ends, in the target's standard errors from its estimate."""
+    t, noise = np.arange(-5, 5, 0.01), np.arange(-6, 6, 0.05)
+
+    def m(t):
+        densities = norm.pdf((t[:, None] + noise)[..., None], y, np.sqrt(errors**2 + 0.01))
+        return 1 + np.prod(1 + 100 * densities, axis=-1) @ norm.pdf(noise) * 0.05
+
+    split = np.clip(m(t + 2) / (m(t + 2) + m(t - 2)), 0.06, 0.94)
+    kept = [combined, *t[(norm.cdf(t) >= alpha * split) & (norm.cdf(-t) >= alpha * (1 - split))]]
+    return min(kept), max(kept)

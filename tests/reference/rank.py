@@ -82,8 +82,9 @@ def estimate(x, y, simple, simple_covariance):
     observed, axes = np.linalg.eigh(expected + trust @ departure @ trust.T)
 
     a, estimated, added = np.zeros((d, d)), z.copy(), np.zeros((d, d))
-    for o, axis in zip(np.maximum(observed, 1e-4 * ridge), axes.T, strict=True):
-        kappa = max(o / ((1 + o / ridge) ** 6 - 1), axis @ expected @ axis / 2 - o)
+    for o, axis in zip(np.maximum(observed, 0), axes.T, strict=True):
+        kappa = max(o, axis @ expected @ axis / 2, ridge / 50) - o
+        kappa = (o + kappa) * max(np.sqrt(axis @ sigma @ axis / n) / (o + kappa) / 4, 1) ** 3 - o
         estimated -= axis * (axis @ gradient + kappa * axis @ z) / (o + kappa)
         a += (o + kappa) * np.outer(axis, axis)
         added += n * kappa * (kappa + 2 * np.sqrt(axis @ sigma @ axis / n)) * np.outer(axis, axis)

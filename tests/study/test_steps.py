@@ -37,7 +37,7 @@ def test_federate_is_the_three_steps_through_files(model, tmp_path):
     assert fit.sites.loc["unlike", "weight"] == 0
     assert fit.sites.loc["unlike", "status"] == "excluded"
     assert np.all(np.abs(fit.params - TRUTH[model]) < 4 * fit.summary()["std_error"])
-    assert not fs.fit_target(model, data, seed=2).params.equals(fit.target.params)
+    assert not fs.fit_target(model, data, seed=2).draws.equals(fit.target.draws)
 
 
 @pytest.mark.parametrize("sampler", ["stan", "metropolis"])

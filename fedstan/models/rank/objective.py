@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from fedstan.approximation import Chart, Optimum, Points
+from fedstan.approximation.chart import STRETCHED
 from fedstan.common.arrays import Array
 from fedstan.common.special import chi_squared_tail
 from fedstan.errors import UnsuitableDataError, warn
@@ -30,7 +31,7 @@ _LEAST_WEIGHT = 1e-3
 class Discordance(Objective):
     """Rows are held in the order of their comparisons; nothing outside depends on which."""
 
-    degree, searches = 2, False
+    degree, searches, sized = 2, False, True
 
     def __init__(self, x: Array, compared: Comparisons) -> None:
         self.n, self.compared, self.sample = len(x), compared, compared.sample
@@ -135,8 +136,11 @@ class Discordance(Objective):
     def information(self, coefficients: Array) -> Array:
         """That of the simple fit, given its intercepts and the slope of this score."""
         spread = np.atleast_2d(coefficients @ self.covariance @ coefficients)
-        *_, linear = self._regression.fit((coefficients @ self._bulk)[None], spread)
-        whole = self._regression.local(self._bulk, linear, 0.0, _LEAST_WEIGHT).information
+        slope, _, linear = self._regression.fit((coefficients @ self._bulk)[None], spread)
+        there, own = self._regression.local(self._bulk, linear, 0.0, _LEAST_WEIGHT), self.start[0]
+        # A score far from this site's own has little slope. Its errors stretch no further than a chart lets them.
+        squared = max(slope[0] ** 2, STRETCHED * (own @ self.covariance @ own) / spread.item())
+        whole = there.information * squared / max(there.dispersion, 1 / self.n)
         linked = whole @ coefficients
         return whole - np.outer(linked, linked) / (linked @ coefficients)
 

@@ -18,9 +18,10 @@ from fedstan.stored import Fixed
 
 _BANDWIDTH = 0.7  # times the square root of a typical gap's standard error, in log odds
 _RIDGE = 1.5  # of the mean curvature, for each unit of a gap's standard error in one direction
-_RIDGE_ROUNDS = 6  # of iterated Tikhonov regularisation, each of which takes out more of the ridge's bias
+_RIDGE_LEFT = 0.02  # the share of it that the last step keeps, in a direction with no curvature of its own
 _HALF_TRUSTED = 20.0  # rows behind a direction at which its observed curvature gets half the weight
 _FLATTEST = 0.5  # of the expected curvature: where less is observed, the ridge makes up the rest
+_NOISIEST = 4.0  # of the simple fit's standard errors: a noisier direction falls back on that fit
 _STEPS, _CONVERGED = 10, 0.01
 
 
@@ -106,17 +107,16 @@ def rank_optimum(
     influence = equation.influence(pairs, equation.corrected_kernel, gradient)
     expected += 1e-4 * ridge * np.eye(d)  # a direction may have no close pair at all
     values, axes = np.linalg.eigh(_observed(expected, departure, influence))
-    values = np.maximum(values, 1e-4 * ridge)
+    noise = np.sqrt(_along(axes, influence.variance) / n)
 
-    # One Newton step along each axis of the curvature, under as much of the ridge as that axis still needs.
-    left = np.maximum(
-        values / np.expm1(_RIDGE_ROUNDS * np.log1p(values / ridge)),
-        _FLATTEST * _along(axes, expected) - values,
-    )
-    z = z - axes @ ((gradient @ axes + left * (z @ axes)) / (values + left))
+    # One Newton step along each axis of the curvature, under only as much ridge as that axis needs.
+    held = np.maximum(values, np.maximum(_FLATTEST * _along(axes, expected), _RIDGE_LEFT * ridge))
+    held *= np.maximum(noise / held / _NOISIEST, 1) ** 3
+    left = held - np.maximum(values, 0)
+    z = z - axes @ ((gradient @ axes + left * (z @ axes)) / held)
     # The simple fit's error enters through that ridge. It is taken to be fully correlated with the gradient's.
-    added = n * left * (left + 2 * np.sqrt(_along(axes, influence.variance) / n))
-    curvature, other = (symmetric(axes * part @ axes.T) for part in (values + left, added))
+    added = n * left * (left + 2 * noise)
+    curvature, other = (symmetric(axes * part @ axes.T) for part in (held, added))
 
     def smoothed_variance() -> Array:  # a copy of the equation has scratch space of its own
         return replace(equation).influence(pairs, KERNEL, equation.gradient(pairs)).raw_variance

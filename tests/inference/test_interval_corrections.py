@@ -1,0 +1,135 @@
+"""What docs/mathematics/ adds to the sites' weights and intervals, where the truth is known: with each, and without."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import fedstan as fs
+from fedstan.approximation import Chart, Quadratic
+from fedstan.inference import calibrated, carrying, intervals
+from fedstan.inference.combination import Evidence, dissimilarity, unpenalised
+from fedstan.inference.partial import partially, with_steady_floor
+from fedstan.models.quantile.model import QuantileFamily
+from fedstan.models.quantile.objective import CheckLoss
+from fedstan.results import estimate
+
+
+def at_zero(covariance, n=1, **others):
+    return Quadratic(n, np.zeros(len(covariance)), np.eye(len(covariance)), n * covariance, **others)
+
+
+def test_a_score_at_eighty_degrees_is_told_apart_only_if_its_errors_are_not_stretched(monkeypatch):
+    def on_circle(angle):
+        return Chart(
+            np.array([np.cos(angle), np.sin(angle)]), 0.1 * np.array([[-np.sin(angle)], [np.cos(angle)]])
+        )
+
+    def p_value():
+        unit = at_zero(np.eye(1))
+        source = Evidence.of(carrying.seen_from(on_circle(0), on_circle(1.4), unit, np.eye(2))[0], 0)
+        return source.p_value(dissimilarity(unit, source))
+
+    assert p_value() < 1e-6
+    monkeypatch.setattr(carrying, "STRETCHED", 1e-9)
+    assert p_value() > 0.05
+
+
+def test_weights_whose_size_is_a_models_do_not_favour_the_sites_that_erred_one_way():
+    """A site's sandwich grows with its estimate, as it does for a skewed predictor."""
+    errors = np.random.default_rng(0).normal(size=400)
+
+    def bias(sized):
+        sites = (at_zero(np.exp([[0.6 * one]]), sized=sized).informed(np.eye(1)) for one in errors)
+        sources = [
+            Evidence(np.array([one]), site.covariance, np.eye(1), np.linalg.inv(site.information))
+            for one, site in zip(errors, sites, strict=True)
+        ]
+        return abs(unpenalised(at_zero(np.eye(1)), sources, 1).z.item())
+
+    assert bias(True) < 0.15 < bias(False)
+
+
+def test_pooling_covers_when_the_targets_sandwich_is_too_small_only_with_its_floor():
+    """All sites have a standard error of 1, and the target's sandwich says 0.4."""
+    rng, eye, covered = np.random.default_rng(0), np.eye(2), []
+    target = at_zero(0.16 * eye, 700, information=eye)
+    for own in rng.normal(size=(30, 2)):
+        sources = [Evidence(one - own, eye, eye, eye) for one in rng.normal(size=(6, 2))]
+        found = (
+            partially(one, sources, eye, None, True)
+            for one in (with_steady_floor(target, sources, 2), target)
+        )
+        covered.append([
+            np.abs(own + one.combination.z) < 1.96 * np.sqrt(np.diag(one.combination.covariance)) for one in found
+        ])  # fmt: skip
+    floored, plain = np.mean(covered, axis=(0, 2))
+    assert floored > 0.85 > plain
+
+
+def test_the_floor_leaves_out_a_source_that_is_plainly_unlike():
+    eye = np.eye(2)
+    target, far = at_zero(eye, information=eye), Evidence(np.full(2, 30.0), 9 * eye, eye, eye)
+    np.testing.assert_allclose(with_steady_floor(target, [far], 2).covariance, eye)
+
+
+def test_weights_on_noisy_sandwiches_cover_more_often_when_widened(monkeypatch):
+    """Small sites with skewed errors, which send no model-based precision."""
+    rng, q, n, studies = np.random.default_rng(0), 4, 200, []
+    plan = SimpleNamespace(family=QuantileFamily(tau=0.75))
+
+    def site():
+        x = np.column_stack([np.ones(n), rng.normal(size=(n, q - 1))])
+        found = CheckLoss(x, rng.exponential(size=n) + np.log(0.25), 0.75).optimum(None)
+        return found.chart.centre, found.chart.basis @ found.quadratic().covariance @ found.chart.basis.T
+
+    pool = [site() for _ in range(300)]
+    for _ in range(300):
+        errors, covariances = zip(*(pool[k] for k in rng.choice(len(pool), 12, replace=False)), strict=True)
+        sources = [Evidence(errors[k] - errors[0], covariances[k], np.eye(q)) for k in range(1, 12)]
+        sites = [at_zero(one, n) for one in covariances]
+        studies.append((errors[0], unpenalised(sites[0], sources, q), sites))
+
+    def coverage():
+        found = [(own, calibrated.widened(combined, sites, plan)) for own, combined, sites in studies]
+        return np.mean([np.abs(own + one.z) < 1.96 * np.sqrt(np.diag(one.covariance)) for own, one in found])
+
+    widened = coverage()
+    monkeypatch.setattr(calibrated, "_WEIGHT_NOISE", 0.0)
+    assert widened - coverage() > 0.025
+
+
+@pytest.mark.parametrize(
+    ("part", "value", "sources"),
+    [("_LEAST_TAIL", 1e-9, [8.0] * 6), ("_OUTLIER", 1e-30, [8.0])],
+    ids=["tail", "outlier"],
+)
+def test_a_misleading_source_widens_the_robust_interval_less_than_without_a_part(
+    part, value, sources, monkeypatch
+):
+    def width():
+        found = intervals.robust_interval(0, 1, np.array(sources), np.full(len(sources), 0.2), 0, 0.95)
+        return (found[1] - found[0]) / 3.92
+
+    with_it = width()
+    monkeypatch.setattr(intervals, part, value)
+    assert with_it < width() - 0.05
+
+
+@pytest.mark.filterwarnings("ignore::fedstan.FedstanWarning")
+def test_a_small_groups_upper_quantile_is_covered_only_with_its_open_end(monkeypatch):
+    """A row of the group of eight is 20 higher with a chance of 0.2, so some samples show no such row."""
+    rng, model = np.random.default_rng(0), fs.Quantile("y ~ group", tau=0.9)
+    group, truth = 1 * (np.arange(300) < 8), 20 - 1.28
+    outcomes = (rng.normal(size=300) + 20 * group * (rng.random(300) < 0.2) for _ in range(30))
+    tables = (pd.DataFrame({"y": y, "group": group}) for y in outcomes)
+    rules = fs.Disclosure(min_cell=1)
+    fits = [fs.fit_target(model, table, seed=1, sampler="metropolis", disclosure=rules) for table in tables]
+
+    def coverage():
+        return np.mean([fit.summary().eval(f"conf_low < {truth} < conf_high")["group"] for fit in fits])
+
+    assert coverage() > 0.9
+    monkeypatch.setattr(estimate, "opened", lambda table, *_: table)
+    assert coverage() < 0.9
