@@ -1,6 +1,6 @@
 """Check the method on real cohorts, and write those tables of docs/validation.md.
 
-Run `.venv/bin/python benchmarks/real.py FOLDER`, or name parts after it: `seeds twins resampled countries`.
+Run `.venv/bin/python benchmarks/real.py FOLDER`, or name parts after it: `sites twins resampled countries`.
 """
 
 import sys
@@ -41,33 +41,23 @@ def concordance(score, y):
     return sum(mannwhitneyu(*two).statistic for two in classes) / sum(len(a) * len(b) for a, b in classes)
 
 
-def over_seeds(table, outcome, columns):
-    """Ten seeds with each sampler: the worst concordance against a simple fit's, and how far the fits differ."""
+def alone(table, outcome, columns):
+    """The concordance against a simple fit's, the terms with an open end, and whether it warned."""
     y, x = table[outcome].to_numpy(float), coded(table, columns).to_numpy()
     simple = [least_squares(x, y)] + ([logistic(x, y)] if len(set(y)) == 2 else [])
     best = max(concordance(x @ fit[1:], y) for fit in simple)
     model, rules = fs.Rank(f"{outcome} ~ {' + '.join(columns)}"), fs.Disclosure(min_cell=1)
     with warnings.catch_warnings(action="ignore", category=fs.FedstanWarning):
-        fits = [
-            fs.fit_target(model, table, seed=seed, sampler=sampler, disclosure=rules)
-            for sampler in ("stan", "metropolis")
-            for seed in range(1, 11)
-        ]
-    estimate, error, low, high = np.array(
-        [with_open_ends(fit.summary()).to_numpy().T[:4] for fit in fits]
-    ).transpose(1, 0, 2)
-    bounded = np.isfinite(high - low).all(axis=0)
-    widths = (high - low)[:, bounded]
+        fit = fs.fit_target(model, table, seed=SEED, disclosure=rules)
+    ends = with_open_ends(fit.summary())
     return {
-        "gain": min(concordance(fit.predict(table).to_numpy(), y) for fit in fits) - best,
-        "apart": np.max(np.ptp(estimate, axis=0)[bounded] / error.min(axis=0)[bounded]),
-        "widths": np.max(widths.max(axis=0) / widths.min(axis=0)) - 1,
-        "open": list(fits[0].params.index[~bounded]),
-        "warned": any(fit.broadcast.warnings for fit in fits),
+        "gain": concordance(fit.predict(table).to_numpy(), y) - best,
+        "open": list(ends.index[np.isinf(ends["conf_high"] - ends["conf_low"])]),
+        "warned": bool(fit.broadcast.warnings),
     }
 
 
-def seeds(folder):
+def sites(folder):
     groups = {}
     for name, study, column in ("GUSTO regions", "gusto", "regl"), ("IST countries", "ist", "COUNTRY"):
         sites = [rows for _, rows in read(folder, study).groupby(column) if len(rows) >= 400]
@@ -77,16 +67,16 @@ def seeds(folder):
         groups["Simulated injuries, ordinal"] = [(table, "y", list(table.columns.drop("y")))]
     rows = []
     for name, jobs in groups.items():
-        found = pd.DataFrame(in_parallel(over_seeds, jobs))
+        found = pd.DataFrame(in_parallel(alone, jobs))
         print(found.round(4).to_string(), file=sys.stderr)
         left_open = found["open"].explode().dropna().value_counts()
         rows.append([
-            name, len(found), f"{found['gain'].min():+.4f}", f"{found['apart'].max():.2f}",
-            f"{found['widths'].max():.0%}", ", ".join(f"{t} ({n})" for t, n in left_open.items()) or "none",
+            name, len(found), f"{found['gain'].min():+.4f}",
+            ", ".join(f"{t} ({n})" for t, n in left_open.items()) or "none",
             found["warned"].sum(),
         ])  # fmt: skip
-    header = ["Sites", "Number", "Least gain in concordance", "Estimates apart, in SE", "Widths apart"]
-    publish("validation.md", "seeds", markdown([*header, "Open terms (sites)", "Sites warned"], rows))
+    header = ["Sites", "Number", "Least gain in concordance"]
+    publish("validation.md", "sites", markdown([*header, "Open terms (sites)", "Sites warned"], rows))
 
 
 def rescaled(fit, term):
@@ -181,7 +171,7 @@ def countries(folder):
     publish("validation.md", "countries", markdown(["Outcome", "Countries", "Patients in each"], rows))
 
 
-PARTS = {part.__name__: part for part in (seeds, twins, resampled, countries)}
+PARTS = {part.__name__: part for part in (sites, twins, resampled, countries)}
 
 if __name__ == "__main__":
     if len(sys.argv) < 2 or not set(sys.argv[2:]) <= set(PARTS):

@@ -243,8 +243,8 @@ def _site_rows(fit: FitFindings) -> list[list[str]]:
     sites = fit.sites
     used = ["-" if one is None else f"{about([one])}{one.rows.used:,}" for _, one in summaries(fit)]
     rows = [[target_name(fit.broadcast), used[0], "-", "-", share(1 - sites["weight"].sum()), "", ""]]
-    for count, (site, _, statistic, p, weight, status, reason) in zip(
-        used[1:], sites.iloc[:, :6].itertuples(), strict=True
+    for count, (site, statistic, p, weight, status, reason) in zip(
+        used[1:], sites[["statistic", "p_value", "weight", "status", "reason"]].itertuples(), strict=True
     ):
         rows.append(
             [

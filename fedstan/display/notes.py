@@ -130,8 +130,7 @@ def _designs(result: Findings) -> list[str]:
 
 def open_ends(table: pd.DataFrame, broadcast: Broadcast) -> pd.DataFrame:
     """Which of the intervals' ends run as far as the scale does."""
-    ends = table[["conf_low", "conf_high"]].abs()
-    return (ends == np.inf) | (ends == broadcast.model.bound)
+    return table[["conf_low", "conf_high"]].apply(broadcast.model.open_as_infinite).abs() == np.inf
 
 
 def _unbounded(result: Findings) -> list[str]:

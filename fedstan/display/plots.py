@@ -78,12 +78,13 @@ def _forest(result: FitFindings | TargetFindings) -> Figure:
             axes.spines["bottom"].set_color(PALE)
             continue
         values = np.array([table.iloc[j][["estimate", "conf_low", "conf_high"]] for table in series.values()])
+        reaches = result.broadcast.model.open_as_infinite(values[:, 1:])
         left, right = _span(values, write.std_error)
         for y, (label, (estimate, low, high)) in enumerate(zip(series, values, strict=True)):
             look, ends, leads = looks[label], np.clip([low, high], left, right), y == 0
             line = {"color": look["color"], "alpha": look["alpha"]}
             axes.plot(ends, [y, y], linewidth=2.2 if leads else 1.1, solid_capstyle="butt", **line)
-            for end, drawn, arrow in zip((low, high), ends, "<>", strict=True):
+            for end, drawn, arrow in zip(reaches[y], ends, "<>", strict=True):
                 if np.isinf(end):
                     axes.plot([drawn], [y], marker=arrow, markersize=5, **line)
             axes.plot(

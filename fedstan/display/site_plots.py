@@ -106,7 +106,8 @@ def own_estimates(fit: FitFindings) -> Figure:
         for y, (centre, arm) in enumerate(zip(centres, arms, strict=True)):
             look = _STATUS["borrowed" if y else "target"]
             axes.errorbar([centre], [y], xerr=[arm], markersize=3.5, linewidth=1, **look)
-        for end, marker in (own.loc[term, "conf_low"], "<"), (own.loc[term, "conf_high"], ">"):
+        ends = fit.broadcast.model.open_as_infinite(own.loc[term, ["conf_low", "conf_high"]].to_numpy())
+        for end, marker in zip(ends, "<>", strict=True):
             if np.isinf(end):
                 axes.plot(
                     centres[0] + np.sign(end) * arms[0], 0, marker, color=_STATUS["target"]["color"], ms=4

@@ -5,7 +5,6 @@ import numpy as np
 from fedstan.common.arrays import Array
 
 _FENCE = 3.5  # widths of the bulk beyond its ends: 5.4 standard deviations from a normal's mean
-_TAIL_SHARES = (0.25, 0.1, 0.025, 0.005)  # the later ones serve a column that mostly holds one value
 _LEAST_TAIL_ROWS = 3
 
 
@@ -14,15 +13,22 @@ def middle_and_fences(values: Array) -> tuple[float, float, float]:
 
     Ranks ignore how far out a value lies, so the geometry of their chart must too.
     """
-    for share in _TAIL_SHARES:
-        tail = min(max(int(share * len(values)), _LEAST_TAIL_ROWS), (len(values) - 1) // 2)
-        low, high = map(float, np.partition(values, (tail, -1 - tail))[[tail, -1 - tail]])
-        if low < high:
-            break
+    low, median, high = _quartiles(values)
+    others = values != median
+    if 0 < np.count_nonzero(others) < 2 / 3 * len(values):
+        # As with pack-years, one value fills most of the bulk, and the quartiles may lie right beside it.
+        low, _, high = _quartiles(values[others])
+        low, high = min(low, median), max(high, median)
     middle, width = (low + high) / 2, high - low
     if width > 0 and max(low - values.min(), values.max() - high) > _FENCE * width:
         return middle, low - _FENCE * width, high + _FENCE * width
     return middle, -np.inf, np.inf
+
+
+def _quartiles(values: Array) -> list[float]:
+    tail = min(max(len(values) // 4, _LEAST_TAIL_ROWS), (len(values) - 1) // 2)
+    places = [tail, len(values) // 2, len(values) - 1 - tail]
+    return np.partition(values, places)[places].tolist()
 
 
 def sample_of(values: Array, size: int = 20_000) -> Array:

@@ -116,6 +116,10 @@ class Family(Record, ABC):
         """The largest size that a reported value can have."""
         return np.inf
 
+    def open_as_infinite(self, ends: Array) -> Array:
+        """Intervals' ends, of which an open one stops at the bound when it is reported."""
+        return np.where(np.abs(ends) == self.bound, np.copysign(np.inf, ends), ends)
+
     def ranges(self, coefficients: Array, root: Array, radius: float) -> tuple[Array, Array, Array] | None:
         """Each reported value's least and greatest over `coefficients + root @ u` for u within the radius, and
         its distance from zero in u. None where the delta method says as much."""

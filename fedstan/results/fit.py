@@ -318,9 +318,8 @@ class Fit(Assessed):
         )
         # The summary's arms may be unequal or open. The allowance for bias is added to each.
         added = found["conf_high"] - found["estimate"] - ndtri((1 + level) / 2) * table["std_error"]
-        return self._named(
-            found.assign(conf_low=table["conf_low"] - added, conf_high=table["conf_high"] + added)
-        )
+        low, high = self._broadcast.model.open_as_infinite(table[["conf_low", "conf_high"]].to_numpy()).T
+        return self._named(self._on_the_scale(found.assign(conf_low=low - added, conf_high=high + added)))
 
     def leave_one_out(self, *, level: float = 0.95, interval: str | None = None) -> pd.DataFrame:
         """The summary with each source left out in turn and the rest weighted afresh, by `site` and `term`.

@@ -80,8 +80,9 @@ def _apply_methods(plan: Plan, key: Key, outcome: Outcome) -> None:
 
     def keep(method: str, table: pd.DataFrame) -> None:
         if method in plan.methods:
-            columns = [list(table).index(name) for name in ESTIMATES]
-            outcome["estimates"][method] = table.to_numpy()[rows][:, columns].tolist()
+            values = table.to_numpy()[rows][:, [list(table).index(name) for name in ESTIMATES]]
+            values[:, 2:] = broadcast.model.open_as_infinite(values[:, 2:])
+            outcome["estimates"][method] = values.tolist()
 
     rng, seed = plan.randomness(key)
     with step("target"):

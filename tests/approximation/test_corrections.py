@@ -73,24 +73,34 @@ def two_slopes(rng):
     return binary(rng, x, lambda score: expit(np.where(score > 0, 2.5, 0.1) * score - 3), np.array([1, 0.3]))
 
 
+def mostly_zero(rng):
+    """Just over a quarter of the rows have a dose, so its upper quartile is next to zero."""
+    x = np.column_stack([rng.normal(size=800), rng.exponential(size=800) * (np.arange(800) < 203)])
+    return binary(rng, x, expit, np.array([1, 0.5]))
+
+
+def logarithmic(rng):
+    """No linear score is right, so the contrast has no known value. Only its spread is used."""
+    x = np.column_stack([rng.lognormal(0, [1, 1.5], (700, 2)), rng.normal(size=700)])
+    chance = expit(np.log(x[:, :2]) @ [0.55, -0.3] + 0.2 * x[:, 2])
+    return rank_objective(x, rng.random(700) < chance), np.eye(3)[1]
+
+
 def rare_group(rng):
     x = np.column_stack([rng.normal(size=(800, 2)), np.arange(800) < 16])
     return binary(rng, x, lambda score: expit(score - 2), np.array([0.8, 0.4, 2.5]))
 
 
-def far_grades(rng, n=8000, effect=0.0):
-    """The continuous predictor has no effect, so no pair of rows from two grades is close."""
-    x = np.column_stack([rng.integers(-2, 3, n), rng.normal(size=n), rng.random(n) < 0.35])
-    return binary(rng, x, expit, np.array([1.9, effect, -0.9]))
+def separated(rng):
+    """All ten rows of a group have the event, so its standard error decides whether it has a lower bound."""
+    x = np.column_stack([rng.normal(size=(800, 2)), np.arange(800) < 10])
+    return rank_objective(x, rng.random(800) < expit(x @ [1, 0.4, 50] - 2.5)), np.eye(3)[2]
 
 
 def few_close_pairs(rng):
-    return far_grades(rng, 1500, 0.05)
-
-
-def graded(rng):
-    x = np.column_stack([rng.integers(-2, 3, 2000), rng.normal(size=2000), rng.random(2000) < 0.35])
-    return binary(rng, x, expit, np.array([1.9, 0.2, -0.5]))
+    """The continuous predictor has almost no effect, so hardly any pair of rows from two grades is close."""
+    x = np.column_stack([rng.integers(-2, 3, 1500), rng.normal(size=1500), rng.random(1500) < 0.35])
+    return binary(rng, x, expit, np.array([1.9, 0.05, -0.9]))
 
 
 def simulate(design, sites):
@@ -161,12 +171,12 @@ PARTS = {
     "rows' weights": ((rank, "_row_weights", all_rows_alike), mistyped_and_idle, 40, miscalibration, 0.4),
     "kernel's bandwidth": ((rank, "_BANDWIDTH", 5.0), levelling, 200, bias, 0.2),
     "corrected kernel": ((rank._Equation, "corrected_kernel", KERNEL), levelling, 200, bias, 0.2),
-    "ridge rounds": ((rank, "_RIDGE_ROUNDS", 1), levelling, 200, bias, 0.2),
-    "ridge": ((rank, "_RIDGE", 1e-3), far_grades, 15, noise, 0.3),
+    "ridge": ((rank, "_RIDGE", 1e-2), separated, 60, width, 3),
+    "ridge left": ((rank, "_RIDGE_LEFT", 1e-3), separated, 60, width, 3),
     "trust": ((rank, "_HALF_TRUSTED", 0.0), rare_group, 100, unsteadiness, 0.5),
     "departure": ((rank, "_observed", no_departure), two_slopes, 60, noise, 0.11),
     "noisiest": ((rank, "_NOISIEST", np.inf), few_close_pairs, 60, noise, 0.5),
-    "least curvature": ((rank, "_FLATTEST", 0.0), graded, 60, noise, 0.5),
+    "least curvature": ((rank, "_FLATTEST", 0.0), logarithmic, 100, miscalibration, 0.18),
 }
 as_it_is = cache(simulate)
 
@@ -177,3 +187,9 @@ def test_a_part_meets_a_bound_that_is_missed_without_it(part, monkeypatch):
     assert measure(*as_it_is(design, sites)) < most
     monkeypatch.setattr(*switch)
     assert measure(*simulate(design, sites)) > most
+
+
+def test_a_predictor_that_is_mostly_zero_is_not_cut_off_beside_zero():
+    found = simulate(mostly_zero, 30)
+    assert noise(*found) < 0.25
+    assert missed(*found) < 0.2

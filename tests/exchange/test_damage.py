@@ -12,6 +12,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import fedstan as fs
+from fedstan.inference import partial, pooling
 
 EXAMPLES = int(os.environ.get("FEDSTAN_FUZZ_EXAMPLES", "150"))
 fuzz = settings(
@@ -66,6 +67,18 @@ def _as_users_run_it():
         yield
 
 
+@pytest.fixture
+def _short_chains(monkeypatch):
+    """A few sweeps meet all of partial pooling's arithmetic. Their results must not serve later tests."""
+    for kind in KINDS:
+        message(kind, "fit")
+    monkeypatch.setattr(pooling, "_SWEEPS", 5)
+    monkeypatch.setattr(pooling, "_WARMUP", 2)
+    yield
+    partial._pool_once.cache_clear()
+
+
+@pytest.mark.usefixtures("_short_chains")
 @fuzz
 @given(kinds, st.data())
 def test_damaged_broadcasts(folder, kind, data):
@@ -77,6 +90,7 @@ def test_damaged_broadcasts(folder, kind, data):
         use(fs.combine(broadcast, [fs.respond(broadcast, SOURCE, site="Leeds")]))
 
 
+@pytest.mark.usefixtures("_short_chains")
 @fuzz
 @given(kinds, st.sampled_from(["adaptive", "all"]), st.data())
 def test_damaged_replies(folder, kind, borrow, data):

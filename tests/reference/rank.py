@@ -83,7 +83,7 @@ def estimate(x, y, simple, simple_covariance):
 
     a, estimated, added = np.zeros((d, d)), z.copy(), np.zeros((d, d))
     for o, axis in zip(np.maximum(observed, 0), axes.T, strict=True):
-        kappa = max(o, axis @ expected @ axis / 2, ridge / 50) - o
+        kappa = max(o, axis @ expected @ axis / 2, ridge / 6) - o
         kappa = (o + kappa) * max(np.sqrt(axis @ sigma @ axis / n) / (o + kappa) / 4, 1) ** 3 - o
         estimated -= axis * (axis @ gradient + kappa * axis @ z) / (o + kappa)
         a += (o + kappa) * np.outer(axis, axis)

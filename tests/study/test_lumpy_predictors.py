@@ -87,10 +87,11 @@ def test_a_separated_class_is_open_above_and_spoils_nothing_else(scale, tmp_path
     ).save(tmp_path / "fit")
     fit = fs.load(tmp_path / "fit")
     for table in fit.target.summary(), fit.summary(), fit.summary(interval="robust"), fit.sensitivity():
-        assert table.loc["stage[T.IV]", "conf_high"] >= (np.inf if scale == "age" else 1)
+        assert table.loc["stage[T.IV]", "conf_high"] == (np.inf if scale == "age" else 1)
         assert table.loc["stage[T.IV]", "conf_low"] > 0
         assert np.isfinite(table.loc[["age", "pressure"], ["conf_low", "conf_high"]]).all(axis=None)
-    assert fit.summary().loc["stage[T.IV]", "conf_high"] == (np.inf if scale == "age" else 1)
+    for kind in "forest", "heterogeneity":
+        assert ">" in {line.get_marker() for axes in fit.plot(kind).axes for line in axes.lines}
     assert fit.summary().loc["age", "conf_low"] > 0 > fit.summary().loc["pressure", "conf_high"]
     assert "no upper bound for" in str(fit)
 

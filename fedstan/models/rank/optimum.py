@@ -18,7 +18,7 @@ from fedstan.stored import Fixed
 
 _BANDWIDTH = 0.7  # times the square root of a typical gap's standard error, in log odds
 _RIDGE = 1.5  # of the mean curvature, for each unit of a gap's standard error in one direction
-_RIDGE_LEFT = 0.02  # the share of it that the last step keeps, in a direction with no curvature of its own
+_RIDGE_LEFT = 1 / 6  # the share of it that the last step keeps, in a direction with no curvature of its own
 _HALF_TRUSTED = 20.0  # rows behind a direction at which its observed curvature gets half the weight
 _FLATTEST = 0.5  # of the expected curvature: where less is observed, the ridge makes up the rest
 _NOISIEST = 4.0  # of the simple fit's standard errors: a noisier direction falls back on that fit
