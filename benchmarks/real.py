@@ -1,6 +1,6 @@
 """Check the method on real cohorts, and write those tables of docs/validation.md.
 
-Run `.venv/bin/python benchmarks/real.py FOLDER`, or name parts after it: `sites twins resampled countries`.
+Run `.venv/bin/python benchmarks/real.py FOLDER`, or name parts after it: `seeds twins resampled countries`.
 """
 
 import sys
@@ -41,23 +41,32 @@ def concordance(score, y):
     return sum(mannwhitneyu(*two).statistic for two in classes) / sum(len(a) * len(b) for a, b in classes)
 
 
-def alone(table, outcome, columns):
-    """The concordance against a simple fit's, the terms with an open end, and whether it warned."""
+def over_seeds(table, outcome, columns):
+    """Two seeds with each sampler: the worst concordance against a simple fit's, and how far the fits differ."""
     y, x = table[outcome].to_numpy(float), coded(table, columns).to_numpy()
     simple = [least_squares(x, y)] + ([logistic(x, y)] if len(set(y)) == 2 else [])
     best = max(concordance(x @ fit[1:], y) for fit in simple)
     model, rules = fs.Rank(f"{outcome} ~ {' + '.join(columns)}"), fs.Disclosure(min_cell=1)
     with warnings.catch_warnings(action="ignore", category=fs.FedstanWarning):
-        fit = fs.fit_target(model, table, seed=SEED, disclosure=rules)
-    ends = with_open_ends(fit.summary())
+        fits = [
+            fs.fit_target(model, table, seed=seed, sampler=sampler, disclosure=rules)
+            for sampler in ("stan", "metropolis")
+            for seed in (1, 2)
+        ]
+    _, _, low, high = np.array([with_open_ends(fit.summary()).to_numpy().T[:4] for fit in fits]).transpose(
+        1, 0, 2
+    )
+    bounded = np.isfinite(high - low).all(axis=0)
+    widths = (high - low)[:, bounded]
     return {
-        "gain": concordance(fit.predict(table).to_numpy(), y) - best,
-        "open": list(ends.index[np.isinf(ends["conf_high"] - ends["conf_low"])]),
-        "warned": bool(fit.broadcast.warnings),
+        "gain": min(concordance(fit.predict(table).to_numpy(), y) for fit in fits) - best,
+        "widths": np.max(widths.max(axis=0) / widths.min(axis=0)) - 1,
+        "open": list(fits[0].params.index[~bounded]),
+        "warned": any(fit.broadcast.warnings for fit in fits),
     }
 
 
-def sites(folder):
+def seeds(folder):
     groups = {}
     for name, study, column in ("GUSTO regions", "gusto", "regl"), ("IST countries", "ist", "COUNTRY"):
         sites = [rows for _, rows in read(folder, study).groupby(column) if len(rows) >= 400]
@@ -67,16 +76,16 @@ def sites(folder):
         groups["Simulated injuries, ordinal"] = [(table, "y", list(table.columns.drop("y")))]
     rows = []
     for name, jobs in groups.items():
-        found = pd.DataFrame(in_parallel(alone, jobs))
+        found = pd.DataFrame(in_parallel(over_seeds, jobs))
         print(found.round(4).to_string(), file=sys.stderr)
         left_open = found["open"].explode().dropna().value_counts()
         rows.append([
             name, len(found), f"{found['gain'].min():+.4f}",
-            ", ".join(f"{t} ({n})" for t, n in left_open.items()) or "none",
+            f"{found['widths'].max():.0%}", ", ".join(f"{t} ({n})" for t, n in left_open.items()) or "none",
             found["warned"].sum(),
         ])  # fmt: skip
-    header = ["Sites", "Number", "Least gain in concordance"]
-    publish("validation.md", "sites", markdown([*header, "Open terms (sites)", "Sites warned"], rows))
+    header = ["Sites", "Number", "Least gain in concordance", "Widths apart"]
+    publish("validation.md", "seeds", markdown([*header, "Open terms (sites)", "Sites warned"], rows))
 
 
 def rescaled(fit, term):
@@ -171,7 +180,7 @@ def countries(folder):
     publish("validation.md", "countries", markdown(["Outcome", "Countries", "Patients in each"], rows))
 
 
-PARTS = {part.__name__: part for part in (sites, twins, resampled, countries)}
+PARTS = {part.__name__: part for part in (seeds, twins, resampled, countries)}
 
 if __name__ == "__main__":
     if len(sys.argv) < 2 or not set(sys.argv[2:]) <= set(PARTS):

@@ -26,6 +26,7 @@ from fedstan.stored import Fixed
 
 _PLAUSIBLE = 0.01
 _WEIGHT_NOISE = 0.9
+_DRIFT = 2.0  # times the gap from the pilot to the mean of the draws, which the prior about halves
 
 
 def _pairs(objective: Objective) -> int | None:
@@ -57,8 +58,15 @@ def summarise_target(objective: Objective, plan: Plan, candidates: Candidates) -
     steps = found.without_clustering(found.chart.basis)
     own = found.quadratic.informed(_information(objective, found.chart.centre, steps))
 
+    # Judged from the pilot, so that no seed opens or closes an interval.
+    directions = (np.pad(direction, (0, plan.added)) for direction in candidates(found.chart.centre[:p]))
+    limits = standing_limits(objective, found.chart.centre, directions)
+
+    def whole() -> Quadratic:
+        return _with_drift(own, found.chart, mean(), limits) if found.levels_off else own
+
     def summarise() -> tuple[Chart, Array, Quadratic, Array]:
-        chart, quadratic = profiled(Chart(estimate(), found.chart.basis), own, plan.added)
+        chart, quadratic = profiled(Chart(estimate(), found.chart.basis), whole(), plan.added)
         return (
             chart,
             points.offsets[:, plan.added :],
@@ -74,11 +82,19 @@ def summarise_target(objective: Objective, plan: Plan, candidates: Candidates) -
             "The estimate fits the rows clearly worse than the simple fit that it started from, so it cannot be "
             "trusted. The objective may have several low points: use fewer terms, or merge rare levels."
         )
-    # Judged from the pilot, so that no seed opens or closes an interval.
-    directions = (np.pad(direction, (0, plan.added)) for direction in candidates(found.chart.centre[:p]))
-    limits = standing_limits(objective, found.chart.centre, directions)
     limited = [(direction[:p], rise) for direction, rise in limits]
-    return replace(summary, limits=limited, whole=(estimate(), own), optimism_share=found.optimism_share)
+    return replace(summary, limits=limited, whole=(estimate(), whole()), optimism_share=found.optimism_share)
+
+
+def _with_drift(own: Quadratic, chart: Chart, mean: Array, limits: Sequence[tuple[Array, Rise]]) -> Quadratic:
+    """A drift shows that the objective is no quadratic, so it counts as error. Towards a limit, an open end does."""
+    drift = chart.find(mean)[0]
+    if limits:
+        towards = chart.find(chart.centre)[1] @ np.transpose([direction for direction, _ in limits])
+        towards /= np.linalg.norm(towards, axis=0) + 1e-300
+        drift = drift - towards @ np.linalg.lstsq(towards, drift, rcond=1e-6)[0]
+    pull = _DRIFT * own.curvature @ drift
+    return replace(own, score_variance=own.score_variance + own.n * np.outer(pull, pull))
 
 
 def summarise_source(

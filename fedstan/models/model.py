@@ -129,10 +129,10 @@ class Family(Record, ABC):
         """The reported coefficients after a long step towards a limit."""
         return coefficients + step
 
-    def review(self, coefficients: Array, root: Array, terms: tuple[str, ...], *, bent: bool) -> None:
+    def review(self, coefficients: Array, root: Array, terms: tuple[str, ...], *, limited: bool) -> None:
         """Warn if the delta method is poor around an estimate whose covariance has this square root.
 
-        `bent` says that the intervals come from `ranges`.
+        `limited` says that some limit stands, so that open ends already show the doubt.
         """
 
     def notes(self, coding: Coding, labels: Sequence[str]) -> list[str]:

@@ -144,7 +144,7 @@ class Estimate:
         """
         values, root = self._linearised
         table = self._table(values, root, self._terms, level)
-        if self._broadcast.limits:
+        if self._broadcast.limits or not (self._broadcast._earlier or self._broadcast.hemisphere):
             table = self._unbent(table, level)
         return self._named(self._on_the_scale(opened(table, np.asarray, self._escapes, level)))
 
@@ -157,7 +157,7 @@ class Estimate:
         )
 
     def _unbent(self, table: pd.DataFrame, level: float) -> pd.DataFrame:
-        """Where a coefficient is barely bounded, the reported scale may bend within an interval's width."""
+        """The reported scale may bend within an interval's width, as unit length does."""
         chart, root = chart_of(self._broadcast), np.linalg.cholesky(self._covariance)
         radius = ndtri((1 + level) / 2)
         found = self._broadcast.model.ranges(chart.coefficients(self._z), chart.basis @ root, radius)

@@ -87,7 +87,7 @@ def fit(model: Model, data: Data, options: TargetOptions) -> tuple[TargetFit, Lo
             if len(copies) == 1:
                 first = bound[1].design
         found = pooled_target([one.summary for one in copies], family)
-        family.review(found.chart.centre, found.root, coding.terms, bent=bool(found.limits))
+        family.review(found.chart.centre, found.root, coding.terms, limited=bool(found.limits))
         chart, quadratic, onto = release.blur.target(
             found.chart, found.quadratic, plan.specific, whitened=not settings.literal
         )

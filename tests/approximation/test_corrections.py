@@ -79,13 +79,6 @@ def mostly_zero(rng):
     return binary(rng, x, expit, np.array([1, 0.5]))
 
 
-def logarithmic(rng):
-    """No linear score is right, so the contrast has no known value. Only its spread is used."""
-    x = np.column_stack([rng.lognormal(0, [1, 1.5], (700, 2)), rng.normal(size=700)])
-    chance = expit(np.log(x[:, :2]) @ [0.55, -0.3] + 0.2 * x[:, 2])
-    return rank_objective(x, rng.random(700) < chance), np.eye(3)[1]
-
-
 def rare_group(rng):
     x = np.column_stack([rng.normal(size=(800, 2)), np.arange(800) < 16])
     return binary(rng, x, lambda score: expit(score - 2), np.array([0.8, 0.4, 2.5]))
@@ -125,6 +118,11 @@ def missed(errors, spreads):
 
 def miscalibration(errors, spreads):
     return abs(np.log(errors.std() / np.median(spreads)))
+
+
+def understatement(errors, spreads):
+    """Of the variance, on average, which is what counts once sites are combined."""
+    return errors.var() / np.mean(spreads**2)
 
 
 def unsteadiness(errors, spreads):
@@ -174,9 +172,9 @@ PARTS = {
     "ridge": ((rank, "_RIDGE", 1e-2), separated, 60, width, 3),
     "ridge left": ((rank, "_RIDGE_LEFT", 1e-3), separated, 60, width, 3),
     "trust": ((rank, "_HALF_TRUSTED", 0.0), rare_group, 100, unsteadiness, 0.5),
-    "departure": ((rank, "_observed", no_departure), two_slopes, 60, noise, 0.11),
+    "departure": ((rank, "_observed", no_departure), two_slopes, 60, miscalibration, 0.2),
     "noisiest": ((rank, "_NOISIEST", np.inf), few_close_pairs, 60, noise, 0.5),
-    "least curvature": ((rank, "_FLATTEST", 0.0), logarithmic, 100, miscalibration, 0.18),
+    "least curvature": ((rank, "_FLATTEST", 0.0), rare_group, 150, understatement, 1.0),
 }
 as_it_is = cache(simulate)
 

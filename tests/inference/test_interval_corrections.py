@@ -1,10 +1,12 @@
 """What docs/mathematics/ adds to the sites' weights and intervals, where the truth is known: with each, and without."""
 
+import warnings
 from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.special import expit
 
 import fedstan as fs
 from fedstan.approximation import Chart, Quadratic
@@ -133,3 +135,25 @@ def test_a_small_groups_upper_quantile_is_covered_only_with_its_open_end(monkeyp
     assert coverage() > 0.9
     monkeypatch.setattr(estimate, "opened", lambda table, *_: table)
     assert coverage() < 0.9
+
+
+def test_the_draws_drift_widens_a_rank_interval_more_where_the_objective_is_lopsided(monkeypatch):
+    """The outcome is logistic in a normal predictor, which is entered as it is, or as its exponential."""
+
+    def errors(entered):
+        rng, found = np.random.default_rng(0), []
+        for _ in range(12):
+            x = rng.normal(0, [1, 1.5], (700, 2))
+            table = pd.DataFrame(entered(x), columns=["a", "b"]).assign(
+                y=1 * (rng.random(700) < expit(x @ [0.55, -0.25]))
+            )
+            found.append(
+                fs.fit_target(fs.Rank("y ~ a + b"), table, seed=1, sampler="metropolis").cov.iloc[1, 1]
+            )
+        return np.sqrt(found)
+
+    with warnings.catch_warnings(action="ignore", category=fs.FedstanWarning):
+        counted = [errors(np.asarray), errors(np.exp)]
+        monkeypatch.setattr(calibrated, "_DRIFT", 0.0)
+        regular, lopsided = np.mean(np.divide(counted, [errors(np.asarray), errors(np.exp)]), axis=1)
+    assert regular < 1.05 < lopsided

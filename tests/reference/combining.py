@@ -1,4 +1,4 @@
-"""The weighted estimate, the adaptive lasso and the robust interval of docs/mathematics/combining.md. Site 0 is the target."""
+"""The weighted estimate, the lasso and the robust interval of docs/mathematics/combining.md. Site 0 is the target."""
 
 import cvxpy as cp
 import numpy as np

@@ -178,7 +178,7 @@ class RankFamily(Family):
             return self.report(step)
         return (coefficients + step) * self.spread / self._length(coefficients * self.spread)
 
-    def review(self, coefficients: Array, root: Array, terms: tuple[str, ...], *, bent: bool) -> None:
+    def review(self, coefficients: Array, root: Array, terms: tuple[str, ...], *, limited: bool) -> None:
         if self.anchor is not None:
             if abs(coefficients[self.anchor]) < 4 * np.linalg.norm(root[self.anchor]):
                 warn(
@@ -191,7 +191,7 @@ class RankFamily(Family):
                     shared=Fixed.UNSURE_SCALE.about(self.scale),
                 )
             return
-        if bent:
+        if limited:
             return
         # The delta method fails for a ratio whose denominator is uncertain, here the vector's length.
         reported = self.report(coefficients)
