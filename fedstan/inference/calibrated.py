@@ -76,7 +76,7 @@ def summarise_target(objective: Objective, plan: Plan, candidates: Candidates) -
 
     summary = converged(chains, plan, summarise, strict=True)
     # The draws themselves lose about d / 2 of log density, and their mean less.
-    lost = objective.value(estimate()) - objective.value(objective.start[0])
+    lost = objective.value(mean()) - objective.value(objective.start[0])
     if lost * objective.n / chains.temperature > d + 4:
         raise UnsuitableDataError(
             "The estimate fits the rows clearly worse than the simple fit that it started from, so it cannot be "

@@ -64,7 +64,7 @@ def converged(
     while True:
         chart, offsets, quadratic, draws = summarise()
         root = chart.jacobian(np.zeros(chart.dimension)) @ np.linalg.cholesky(quadratic.covariance)
-        # The estimate reports the draws' mean, so its error is that of the draws under the derivative.
+        # The error of the draws' mean, on the reported scale, is that of the draws under the derivative.
         derivative = report.derivative(chart.centre)
         state = convergence(draws @ derivative.T, np.linalg.norm(derivative @ root, axis=1))
         have = chains.draws.shape[1]

@@ -139,6 +139,16 @@ def test_a_dominant_grade_is_fitted_with_an_open_end_and_a_plain_sign_has_a_smal
     assert table.loc["treated", "p_value"] < 0.001
 
 
+def test_a_root_that_ranks_worse_than_the_simple_fit_by_chance_is_not_refused():
+    """Within a grade the ranks follow the angle between two idle coefficients, which is all noise."""
+    model, data = (
+        fs.Rank("relapse ~ grade + age + marker + treated", scale="grade"),
+        graded([2505, 3000, 150], 3000),
+    )
+    row = fs.fit_target(model, data, **FAST).summary().loc["treated"]
+    assert row["conf_low"] < -0.9 / 1.9 < row["conf_high"]
+
+
 def test_a_ratio_to_a_precise_and_open_term_shrinks_to_zero_and_keeps_its_sign():
     fit = fs.fit_target(fs.Rank("relapse ~ grade + age + marker + treated"), graded(0, 12_000), **FAST)
     ratio = fit.transform(lambda b: b["treated"] / b["grade"]).iloc[0]
