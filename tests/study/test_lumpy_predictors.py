@@ -143,7 +143,7 @@ def test_a_root_that_ranks_worse_than_the_simple_fit_by_chance_is_not_refused():
     """Within a grade the ranks follow the angle between two idle coefficients, which is all noise."""
     model, data = (
         fs.Rank("relapse ~ grade + age + marker + treated", scale="grade"),
-        graded([2505, 3000, 150], 3000),
+        graded(53, 3000),
     )
     row = fs.fit_target(model, data, **FAST).summary().loc["treated"]
     assert row["conf_low"] < -0.9 / 1.9 < row["conf_high"]
