@@ -22,7 +22,7 @@ from fedstan.inference.limits import limit_p_value
 from fedstan.notice import Notice
 from fedstan.results.hypotheses import Hypothesis, contrasts, independent_rows, wald_test
 from fedstan.results.open_ends import Escape, opened
-from fedstan.results.tables import student, wald_table
+from fedstan.results.tables import hull, student, wald_table
 from fedstan.tables.table import Data
 
 
@@ -144,8 +144,12 @@ class Estimate:
         """
         values, root = self._linearised
         table = self._table(values, root, self._terms, level)
-        if self._broadcast.limits or not (self._broadcast._earlier or self._broadcast.hemisphere):
+        if self._broadcast.limits:
             table = self._unbent(table, level)
+        elif self._broadcast.model.bound < np.inf and not (
+            self._broadcast._earlier or self._broadcast.hemisphere
+        ):
+            table = hull(table, self._unbent(table, level), self._broadcast.model.bound)
         return self._named(self._on_the_scale(opened(table, np.asarray, self._escapes, level)))
 
     def _on_the_scale(self, table: pd.DataFrame) -> pd.DataFrame:

@@ -36,3 +36,13 @@ def as_normal_level(level: float, freedom: float) -> float:
     return (
         level if np.isinf(freedom) else min(float(2 * ndtr(stdtrit(freedom, (1 + level) / 2)) - 1), 1 - 1e-12)
     )
+
+
+def hull(one: pd.DataFrame, other: pd.DataFrame, bound: float) -> pd.DataFrame:
+    """Intervals that hold both tables'. They stay inside the bound, because only an open end reaches it."""
+    inside = np.nextafter(bound, 0)
+    return one.assign(
+        conf_low=np.minimum(one["conf_low"], other["conf_low"]).clip(lower=-inside),
+        conf_high=np.maximum(one["conf_high"], other["conf_high"]).clip(upper=inside),
+        p_value=np.maximum(one["p_value"], other["p_value"]),
+    )

@@ -157,3 +157,15 @@ def test_the_draws_drift_widens_a_rank_interval_more_where_the_objective_is_lops
         monkeypatch.setattr(calibrated, "_DRIFT", 0.0)
         regular, lopsided = np.mean(np.divide(counted, [errors(np.asarray), errors(np.exp)]), axis=1)
     assert regular < 1.05 < lopsided
+
+
+@pytest.mark.filterwarnings("ignore::fedstan.FedstanWarning")
+def test_an_interval_at_unit_length_holds_the_delta_methods_and_stays_on_the_scale():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.normal(size=(400, 3)), columns=list("abc"))
+    table["y"] = 1 * (rng.random(400) < expit(table @ [1.5, 0.3, 0]))
+    found = fs.fit_target(fs.Rank("y ~ a + b + c"), table, seed=1, sampler="metropolis").summary()
+    low, high = (found["estimate"] + sign * 1.959 * found["std_error"] for sign in (-1, 1))
+    assert (found["conf_low"] < low).all()
+    assert found["conf_high"].between(high.clip(upper=0.999), 1, inclusive="left").all()
+    assert found.loc["a", "conf_low"] < low["a"] - 0.2 * found.loc["a", "std_error"]
