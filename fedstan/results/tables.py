@@ -42,7 +42,7 @@ def hull(one: pd.DataFrame, other: pd.DataFrame, bound: float) -> pd.DataFrame:
     """Intervals that hold both tables'. They stay inside the bound, because only an open end reaches it."""
     inside = np.nextafter(bound, 0)
     return one.assign(
-        conf_low=np.minimum(one["conf_low"], other["conf_low"]).clip(lower=-inside),
-        conf_high=np.maximum(one["conf_high"], other["conf_high"]).clip(upper=inside),
+        conf_low=np.maximum(np.minimum(one["conf_low"], other["conf_low"]), -inside),
+        conf_high=np.minimum(np.maximum(one["conf_high"], other["conf_high"]), inside),
         p_value=np.maximum(one["p_value"], other["p_value"]),
     )
