@@ -14,7 +14,7 @@ note <- function(name, by, value) {
   found[[length(found) + 1]] <<- list(name = name, by = by, value = as.vector(value))
 }
 note_score <- function(formula, ...) {
-  scored <- Score(list(d$risk), formula, data = d, null.model = FALSE, ...)
+  scored <- riskRegression::Score(list(d$risk), formula, data = d, null.model = FALSE, ...)
   note("auc", "riskRegression", scored$AUC$score$AUC)
   note("auc_error", "riskRegression", scored$AUC$score$se)
   note("brier", "riskRegression", scored$Brier$score$Brier)
