@@ -35,14 +35,14 @@ IN_R = (
 
 
 def simulate(kind, n, p=8, seed=0):
-    """Normal predictors; a normal outcome, a binary one with 14% cases, counts, or times of which half are censored."""
+    """Normal predictors; a normal outcome, a binary one with 14% cases, counts up to 4, or half-censored times."""
     rng = np.random.default_rng([seed, n])
     x = rng.standard_normal((n, p))
     index = x @ np.resize([0.6, -0.6, 0.3, 0], p) * np.sqrt(8 / max(p, 8))
     y = {
         "quantile": lambda: index + rng.standard_normal(n),
         "rank": lambda: (rng.random(n) < expit(index - 2.2)).astype(float),
-        "counts": lambda: rng.poisson(np.exp(index - 1)).astype(float),
+        "counts": lambda: np.minimum(rng.poisson(np.exp(index - 1)), 4.0),
         "censored": lambda: rng.exponential(np.exp(-index)),
     }[kind]()
     data = pd.DataFrame({"y": y, **{f"x{j}": x[:, j] for j in range(p)}})
