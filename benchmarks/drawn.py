@@ -1,6 +1,6 @@
 """Coverage and the size of tests where rows are related, weighted or censored, and that of the AUC from the files.
 
-Run `.venv/bin/python benchmarks/drawn.py FOLDER [designs] [auc] [taus]`, where FOLDER holds the real studies.
+Run `.venv/bin/python benchmarks/drawn.py FOLDER [designs] [sets] [auc] [taus]`, where FOLDER holds the real studies.
 """
 
 import sys
@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from cohorts import TWINS, population
+from cohorts import OUTCOMES, TWINS, population, read
 from pages import markdown, publish
 from real import in_parallel
 from scipy.special import expit
@@ -189,6 +189,41 @@ def designs(folder):
     publish("validation.md", "drawn", markdown(header, rows))
 
 
+def replicate_sets(table, model, size, truth, seed):
+    """Cases and controls are put into sets at random, so the truth is the fit to the whole study."""
+    warnings.simplefilter("ignore", fs.FedstanWarning)
+    rng, sites = np.random.default_rng([seed, size]), []
+    for times in SIZES:
+        sets = np.arange(400 * times)
+        cases, controls = (
+            table[table["y"] == y].sample(len(sets) * each, replace=True, random_state=rng)
+            for y, each in ((1, 1), (0, size - 1))
+        )
+        sites.append(pd.concat([cases, controls], ignore_index=True).assign(cluster=np.tile(sets, size)))
+    target, replies, fit = study(model, sites, seed)
+    return [
+        covers(one.summary(), truth) for one in (target, fit, fs.combine(target, replies, borrow="partial"))
+    ]
+
+
+def sets(folder):
+    rows = []
+    for name, columns in ("gusto", ["age", "sysbp", "pulse"]), ("nhanes", ["age", "sbp", "dbp", "egfr"]):
+        table = read(folder, name)[[OUTCOMES[name], *columns]].dropna()
+        table = (table[columns] / table[columns].std()).assign(y=table[OUTCOMES[name]])
+        formula = f"y ~ {' + '.join(columns)}"
+        whole = fs.fit_target(fs.Rank(formula, scale="unit"), table, seed=0, sampler="metropolis")
+        model, truth = fs.Rank(f"{formula} + strata(cluster)", scale="unit"), whole.summary()["estimate"]
+        for size in 2, 4:
+            jobs = [(table, model, size, truth, seed) for seed in range(REPLICATIONS // 2)]
+            coverage = np.mean(in_parallel(replicate_sets, jobs), axis=0)
+            cells = [f"{by_term.mean():.3f} ({by_term.min():.2f})" for by_term in coverage]
+            rows.append([f"{name.upper()}, {OUTCOMES[name]}", size - 1, *cells])
+            print(rows[-1], flush=True)
+    header = ["Study", "Controls for each case", "Target only", "Wald", "Partial"]
+    publish("validation.md", "sets", markdown(header, rows))
+
+
 def replicate_auc(twin, rows, folder, seed):
     """The true AUC of a fitted score is that among all the real rows, each a case by its known chance."""
     warnings.simplefilter("ignore", fs.FedstanWarning)
@@ -275,6 +310,8 @@ def taus(folder):
     publish("validation.md", "taus", markdown(["Design", "Zero at every tau", "The same at every tau"], rows))
 
 
+PARTS = {part.__name__: part for part in (designs, sets, auc, taus)}
+
 if __name__ == "__main__":
-    for part in sys.argv[2:] or ("designs", "auc", "taus"):
-        {"designs": designs, "auc": auc, "taus": taus}[part](sys.argv[1])
+    for part in sys.argv[2:] or PARTS:
+        PARTS[part](sys.argv[1])

@@ -96,13 +96,23 @@ def few_close_pairs(rng):
     return binary(rng, x, expit, np.array([1.9, 0.05, -0.9]))
 
 
+def matched_pairs(rng):
+    """One row of each pair is the case, by a conditional logistic model. The last three predictors are idle."""
+    x = rng.normal(size=(1000, 5))
+    latent = (x @ [1, 0.5, 0, 0, 0] + rng.gumbel(size=1000)).reshape(-1, 2)
+    case = (latent == latent.max(axis=1, keepdims=True)).ravel()
+    return rank_objective(x, case, strata=np.arange(1000) // 2), np.eye(5)[2:]
+
+
 def simulate(design, sites):
     """The errors of a contrast whose true value is zero, and their standard errors."""
     rng, errors, spreads = np.random.default_rng(0), [], []
     for _ in range(sites):
         objective, contrast = design(rng)
         found = objective.optimum(None)
-        root = found.chart.basis @ np.linalg.cholesky(found.quadratic().covariance)
+        units = None if objective.sample.by_row else found.influence.by_unit(objective.sample)
+        own = found.quadratic(None if units is None else units @ units.T / objective.n)
+        root = found.chart.basis @ np.linalg.cholesky(own.covariance)
         errors.append(contrast @ found.chart.centre)
         spreads.append(np.linalg.norm(contrast @ root, axis=-1))
     return np.array(errors), np.array(spreads)
@@ -168,6 +178,7 @@ PARTS = {
     "fence": ((bulk, "_FENCE", np.inf), mistyped, 20, noise, 0.4),
     "rows' weights": ((rank, "_row_weights", all_rows_alike), mistyped_and_idle, 40, miscalibration, 0.4),
     "kernel's bandwidth": ((rank, "_BANDWIDTH", 5.0), levelling, 200, bias, 0.2),
+    "few partners": ((rank, "_FEW_PARTNERS", 1.0), matched_pairs, 200, missed, 0.075),
     "corrected kernel": ((rank._Equation, "corrected_kernel", KERNEL), levelling, 200, bias, 0.2),
     "ridge": ((rank, "_RIDGE", 1e-2), separated, 60, width, 3),
     "ridge left": ((rank, "_RIDGE_LEFT", 1e-3), separated, 60, width, 3),
@@ -185,6 +196,12 @@ def test_a_part_meets_a_bound_that_is_missed_without_it(part, monkeypatch):
     assert measure(*as_it_is(design, sites)) < most
     monkeypatch.setattr(*switch)
     assert measure(*simulate(design, sites)) > most
+
+
+def test_rows_alone_in_their_strata_do_not_count_towards_the_partners():
+    strata = np.array([0, 0, 1, 1, 1, 2, 3])
+    objective = rank_objective(np.arange(7.0)[:, None], [1, 0, 1, 0, 0, 1, 0], strata=strata)
+    assert objective.compared.partners == pytest.approx(np.mean([1, 1, 2, 2, 2]))
 
 
 def test_a_predictor_that_is_mostly_zero_is_not_cut_off_beside_zero():

@@ -85,6 +85,14 @@ class Comparisons:
         return np.concatenate([[0], np.cumsum(sizes)])
 
     @cached_property
+    def partners(self) -> float:
+        """The other rows in a row's stratum, on average over the rows that have any. Without strata, no limit."""
+        if self.stratum is None:
+            return np.inf
+        sizes = np.diff(self.edges).astype(float)
+        return float(np.average(sizes - 1, weights=sizes * (sizes > 1)))
+
+    @cached_property
     def strata(self) -> Array:
         """The first level of each stratum, and the end."""
         return np.searchsorted(self.starts, self.edges)

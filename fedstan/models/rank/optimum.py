@@ -17,6 +17,7 @@ from fedstan.models.rank.comparisons import Comparisons
 from fedstan.stored import Fixed
 
 _BANDWIDTH = 0.7  # times the square root of a typical gap's standard error, in log odds
+_FEW_PARTNERS = 27.0  # for each row: with fewer, as in matched sets, close pairs are too scarce at that width
 _RIDGE = 1.5  # of the mean curvature, for each unit of a gap's standard error in one direction
 _RIDGE_LEFT = 1 / 6  # the share of it that the last step keeps, in a direction with no curvature of its own
 _HALF_TRUSTED = 20.0  # rows behind a direction at which its observed curvature gets half the weight
@@ -38,7 +39,7 @@ class _Equation:
 
     @cached_property
     def bandwidth(self) -> float:
-        return _BANDWIDTH * np.sqrt(self.error)
+        return _BANDWIDTH * np.sqrt(self.error) * np.cbrt(max(_FEW_PARTNERS / self.compared.partners, 1))
 
     @cached_property
     def _residual(self) -> Array:
