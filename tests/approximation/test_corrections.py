@@ -12,8 +12,9 @@ from fedstan.models import bulk
 from fedstan.models.quantile import heaps
 from fedstan.models.quantile import optimum as quantile
 from fedstan.models.quantile.objective import CheckLoss
+from fedstan.models.rank import comparisons
 from fedstan.models.rank import optimum as rank
-from fedstan.models.rank.close_pairs import KERNEL
+from fedstan.models.rank.close_pairs import KERNEL, KERNEL_BEND
 
 
 def uneven_tail(rng):
@@ -104,16 +105,30 @@ def matched_pairs(rng):
     return rank_objective(x, case, strata=np.arange(1000) // 2), np.eye(5)[2:]
 
 
+def uneven_pairs(rng):
+    """The case is the likelier row by the sum of the predictors, but far more surely where the first decides."""
+    x = rng.normal(size=(1600, 2))
+    gaps = x[::2] - x[1::2]
+    first = rng.random(800) < expit(gaps.sum(axis=1) * np.where(np.abs(gaps).argmax(axis=1), 0.5, 3))
+    case = np.column_stack([first, ~first]).ravel()
+    return rank_objective(x, case, strata=np.arange(1600) // 2), np.array([-1, 1.0])
+
+
+def fitted(objective):
+    """The chart of a site's estimate, and the covariance on it."""
+    found = objective.optimum(None)
+    units = None if objective.sample.by_row else found.influence.by_unit(objective.sample)
+    return found.chart, found.quadratic(None if units is None else units @ units.T / objective.n).covariance
+
+
 def simulate(design, sites):
     """The errors of a contrast whose true value is zero, and their standard errors."""
     rng, errors, spreads = np.random.default_rng(0), [], []
     for _ in range(sites):
         objective, contrast = design(rng)
-        found = objective.optimum(None)
-        units = None if objective.sample.by_row else found.influence.by_unit(objective.sample)
-        own = found.quadratic(None if units is None else units @ units.T / objective.n)
-        root = found.chart.basis @ np.linalg.cholesky(own.covariance)
-        errors.append(contrast @ found.chart.centre)
+        chart, covariance = fitted(objective)
+        root = chart.basis @ np.linalg.cholesky(covariance)
+        errors.append(contrast @ chart.centre)
         spreads.append(np.linalg.norm(contrast @ root, axis=-1))
     return np.array(errors), np.array(spreads)
 
@@ -167,6 +182,11 @@ def no_bias(self, curvature):
     return np.zeros(len(curvature))
 
 
+@property
+def as_though_unmatched(self):
+    return KERNEL - (1 + (self.error / self.bandwidth) ** 2) / 2 * KERNEL_BEND
+
+
 # The switch; then a design, its number of sites, a measure, and the most that the measure may be.
 PARTS = {
     "density's bandwidth": ((quantile, "_BANDWIDTH", 0.5), small_tail, 200, unsteadiness, 0.27),
@@ -178,7 +198,9 @@ PARTS = {
     "fence": ((bulk, "_FENCE", np.inf), mistyped, 20, noise, 0.4),
     "rows' weights": ((rank, "_row_weights", all_rows_alike), mistyped_and_idle, 40, miscalibration, 0.4),
     "kernel's bandwidth": ((rank, "_BANDWIDTH", 5.0), levelling, 200, bias, 0.2),
-    "few partners": ((rank, "_FEW_PARTNERS", 1.0), matched_pairs, 200, missed, 0.075),
+    "few partners": ((comparisons, "_FEW_PARTNERS", 1.0), matched_pairs, 200, missed, 0.075),
+    "pairs' kernel": ((rank._Equation, "corrected_kernel", as_though_unmatched), uneven_pairs, 150, bias, 1.2),
+    "pairs' noisiest": ((rank, "_NOISIEST", rank._NOISIEST / 3), uneven_pairs, 150, bias, 1.2),
     "corrected kernel": ((rank._Equation, "corrected_kernel", KERNEL), levelling, 200, bias, 0.2),
     "ridge": ((rank, "_RIDGE", 1e-2), separated, 60, width, 3),
     "ridge left": ((rank, "_RIDGE_LEFT", 1e-3), separated, 60, width, 3),
@@ -198,10 +220,25 @@ def test_a_part_meets_a_bound_that_is_missed_without_it(part, monkeypatch):
     assert measure(*simulate(design, sites)) > most
 
 
-def test_rows_alone_in_their_strata_do_not_count_towards_the_partners():
-    strata = np.array([0, 0, 1, 1, 1, 2, 3])
-    objective = rank_objective(np.arange(7.0)[:, None], [1, 0, 1, 0, 0, 1, 0], strata=strata)
-    assert objective.compared.partners == pytest.approx(np.mean([1, 1, 2, 2, 2]))
+def test_rows_that_are_in_no_pair_do_not_count_towards_the_scarcity():
+    strata = np.array([0, 0, 1, 1, 1, 2, 3, 3, 3, 3])
+    objective = rank_objective(np.arange(10.0)[:, None], [1, 0, 1, 0, 0, 1, 0, 0, 0, 0], strata=strata)
+    assert objective.compared.scarcity == pytest.approx(np.cbrt(27 / np.mean([1, 1, 2, 2, 2])))
+
+
+def test_the_model_based_precision_is_the_same_multiple_of_the_sandwichs_in_strata_of_any_size():
+    """Otherwise a site with matched pairs would be pooled as though it were three times as precise as it is."""
+    rng, ratios = np.random.default_rng(0), {2: [], 4: [], 100: []}
+    for size in [*ratios] * 20:
+        x = rng.normal(size=(2800, 4))
+        latent = (x @ [1, 0.5, 0, 0] + rng.gumbel(size=2800)).reshape(-1, size)
+        case = latent >= np.sort(latent)[:, [-max(1, size // 4)]]
+        objective = rank_objective(x, case.ravel(), strata=np.arange(2800) // size)
+        chart, covariance = fitted(objective)
+        precision = chart.basis.T @ objective.information(chart.centre) @ chart.basis
+        ratios[size].append(np.cbrt(np.linalg.det(precision @ covariance)))
+    medians = list(map(np.median, ratios.values()))
+    assert max(medians) < 1.5 * min(medians)
 
 
 def test_a_predictor_that_is_mostly_zero_is_not_cut_off_beside_zero():

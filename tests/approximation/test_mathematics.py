@@ -50,17 +50,18 @@ def test_the_quantile_estimate_is_the_pages_once_its_iteration_has_settled(seed,
 
 
 @quick
-@given(seeds, st.sampled_from([2, 4]), st.sampled_from([0.5, 3.0]))
-def test_the_rank_estimate_is_the_pages(seed, levels, step):
+@given(seeds, st.sampled_from([2, 4]), st.sampled_from([0.5, 3.0]), st.sampled_from([300, 5]))
+def test_the_rank_estimate_is_the_pages(seed, levels, step, size):
     rng = np.random.default_rng(seed)
     x = np.column_stack([rng.normal(size=(300, 3)), rng.random(300) < 0.5])
     y = np.digitize(
         x @ [0.8, -0.4, 0, step] - step / 2 + rng.logistic(size=300), [0, -1, -2][: levels - 1][::-1]
     )
-    objective = rank_objective(x, y)
+    strata = np.arange(300) // size
+    objective = rank_objective(x, y, strata=strata if strata.any() else None)
     simple, root = objective.start
-    assert_agree(fitted(objective), rank.estimate(x, y, simple, root @ root.T), 1e-6)
-    if levels == 2:
+    assert_agree(fitted(objective), rank.estimate(x, y, simple, root @ root.T, strata), 1e-6)
+    if levels == 2 and not strata.any():
         assert_allclose(np.linalg.solve(root, simple - rank.simple_fit(x, y)), 0, atol=0.05)
 
 

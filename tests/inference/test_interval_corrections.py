@@ -22,12 +22,11 @@ def at_zero(covariance, n=1, **others):
     return Quadratic(n, np.zeros(len(covariance)), np.eye(len(covariance)), n * covariance, **others)
 
 
-def test_a_score_at_eighty_degrees_is_told_apart_only_if_its_errors_are_not_stretched(monkeypatch):
-    def on_circle(angle):
-        return Chart(
-            np.array([np.cos(angle), np.sin(angle)]), 0.1 * np.array([[-np.sin(angle)], [np.cos(angle)]])
-        )
+def on_circle(angle):
+    return Chart(np.array([np.cos(angle), np.sin(angle)]), 0.1 * np.array([[-np.sin(angle)], [np.cos(angle)]]))
 
+
+def test_a_score_at_eighty_degrees_is_told_apart_only_if_its_errors_are_not_stretched(monkeypatch):
     def p_value():
         unit = at_zero(np.eye(1))
         source = Evidence.of(carrying.seen_from(on_circle(0), on_circle(1.4), unit, np.eye(2))[0], 0)

@@ -33,12 +33,16 @@ def simple_fit(x, y):
     return root(lambda at: x.T @ (y + a / 2 - (1 + a) * expit(x @ at)), np.zeros(x.shape[1])).x[1:]
 
 
-def estimate(x, y, simple, simple_covariance):
-    """The estimate and its covariance, both on the plane through the simple fit."""
-    x, (n, p), c = centred(x), x.shape, np.cov(x.T, bias=True)
+def estimate(x, y, simple, simple_covariance, strata):
+    """The estimate and its covariance for independent rows, both on the plane through the simple fit."""
+    together = strata[:, None] == strata
+    x, (n, p), (i, j) = centred(x), x.shape, np.nonzero(together & (y[:, None] > y))
+    paired, sizes = np.union1d(i, j), together.sum(axis=1)
+    c = np.cov((x - together @ x / sizes[:, None])[paired].T, bias=True)
     d, plane = p - 1, null_space((c @ simple)[None])
     onto = plane.T @ (np.eye(p) - np.outer(simple, c @ simple) / (simple @ c @ simple))
-    b, (i, j) = plane @ np.linalg.cholesky(onto @ simple_covariance @ onto.T), np.nonzero(y[:, None] > y)
+    b = plane @ np.linalg.cholesky(onto @ simple_covariance @ onto.T)
+    s = max(27 / np.mean(sizes[paired] - 1), 1) ** (1 / 3)
 
     def gaps(score, bandwidth):
         rounded = np.rint(4 * score / bandwidth) / 4
@@ -48,7 +52,7 @@ def estimate(x, y, simple, simple_covariance):
     t = gaps(x @ simple, 1)
     gamma = brentq(lambda at: np.sum(v[i] * v[j] * kernel(t) * t * rho(at * t)), 0.25, 8)
     e = gamma * np.sqrt(2 * np.trace(b.T @ c @ b))
-    h, u, z = 0.7 * np.sqrt(e), gamma * (x[i] - x[j]) @ b, np.zeros(d)
+    h, u, z = 0.7 * s * np.sqrt(e), gamma * (x[i] - x[j]) @ b, np.zeros(d)
     last, share = np.zeros(d), 1
     for point in range(10):
         t = gaps(gamma * x @ (simple + b @ z), h)
@@ -62,7 +66,7 @@ def estimate(x, y, simple, simple_covariance):
         z = z + share * step
     expected += 1e-4 * ridge * np.eye(d)
 
-    corrected = k - (1 + e**2 / h**2) / 2 * (kernel(t, 2) - k * kernel(GRID, 2).sum() / kernel(GRID).sum())
+    corrected = k - (1 + s**4 * e**2 / h**2) / 2 * (kernel(t, 2) - k * kernel(GRID, 2).sum() / kernel(GRID).sum())
     terms = -(mean * corrected)[:, None] * u
     gradient, psi = terms.sum(axis=0), np.zeros((n, d))
     np.add.at(psi, i, n * terms)
@@ -84,7 +88,7 @@ def estimate(x, y, simple, simple_covariance):
     a, estimated, added = np.zeros((d, d)), z.copy(), np.zeros((d, d))
     for o, axis in zip(np.maximum(observed, 0), axes.T, strict=True):
         kappa = max(o, axis @ expected @ axis / 2, ridge / 6) - o
-        kappa = (o + kappa) * max(np.sqrt(axis @ sigma @ axis / n) / (o + kappa) / 4, 1) ** 3 - o
+        kappa = (o + kappa) * max(np.sqrt(axis @ sigma @ axis / n) / (o + kappa) / (4 * s), 1) ** 3 - o
         estimated -= axis * (axis @ gradient + kappa * axis @ z) / (o + kappa)
         a += (o + kappa) * np.outer(axis, axis)
         added += n * kappa * (kappa + 2 * np.sqrt(axis @ sigma @ axis / n)) * np.outer(axis, axis)

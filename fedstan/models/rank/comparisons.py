@@ -13,6 +13,8 @@ from fedstan.stored import Fixed
 
 _MANY_STRATA = 100  # of equal size: enough to measure the variance between them
 
+_FEW_PARTNERS = 27.0  # other rows in a row's stratum: with fewer, close pairs are scarce
+
 
 @dataclass(frozen=True, eq=False)
 class Comparisons:
@@ -85,12 +87,13 @@ class Comparisons:
         return np.concatenate([[0], np.cumsum(sizes)])
 
     @cached_property
-    def partners(self) -> float:
-        """The other rows in a row's stratum, on average over the rows that have any. Without strata, no limit."""
+    def scarcity(self) -> float:
+        """Of close pairs, in small strata such as matched sets. It is the factor by which their variance grows."""
         if self.stratum is None:
-            return np.inf
-        sizes = np.diff(self.edges).astype(float)
-        return float(np.average(sizes - 1, weights=sizes * (sizes > 1)))
+            return 1.0
+        sizes = np.diff(self.edges)
+        partners = np.average(np.repeat(sizes - 1, sizes), weights=self.possible > 0)
+        return float(np.cbrt(max(_FEW_PARTNERS / partners, 1)))
 
     @cached_property
     def strata(self) -> Array:

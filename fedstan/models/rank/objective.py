@@ -140,7 +140,7 @@ class Discordance(Objective):
         there, own = self._regression.local(self._bulk, linear, 0.0, _LEAST_WEIGHT), self.start[0]
         # A score far from this site's own has little slope. Its errors stretch no further than a chart lets them.
         squared = max(slope[0] ** 2, STRETCHED * (own @ self.covariance @ own) / spread.item())
-        whole = there.information * squared / max(there.dispersion, 1 / self.n)
+        whole = there.information * squared / max(there.dispersion, 1 / self.n) / self.compared.scarcity
         linked = whole @ coefficients
         return whole - np.outer(linked, linked) / (linked @ coefficients)
 

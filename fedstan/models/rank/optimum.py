@@ -17,7 +17,6 @@ from fedstan.models.rank.comparisons import Comparisons
 from fedstan.stored import Fixed
 
 _BANDWIDTH = 0.7  # times the square root of a typical gap's standard error, in log odds
-_FEW_PARTNERS = 27.0  # for each row: with fewer, as in matched sets, close pairs are too scarce at that width
 _RIDGE = 1.5  # of the mean curvature, for each unit of a gap's standard error in one direction
 _RIDGE_LEFT = 1 / 6  # the share of it that the last step keeps, in a direction with no curvature of its own
 _HALF_TRUSTED = 20.0  # rows behind a direction at which its observed curvature gets half the weight
@@ -39,7 +38,7 @@ class _Equation:
 
     @cached_property
     def bandwidth(self) -> float:
-        return _BANDWIDTH * np.sqrt(self.error) * np.cbrt(max(_FEW_PARTNERS / self.compared.partners, 1))
+        return _BANDWIDTH * np.sqrt(self.error) * self.compared.scarcity
 
     @cached_property
     def _residual(self) -> Array:
@@ -62,7 +61,8 @@ class _Equation:
     @cached_property
     def corrected_kernel(self) -> Array:
         """Without the bias of smoothing: by the kernel itself, and by the estimate's own error."""
-        return KERNEL - (1 + (self.error / self.bandwidth) ** 2) / 2 * KERNEL_BEND
+        own_error = self.error * self.compared.scarcity**2
+        return KERNEL - (1 + (own_error / self.bandwidth) ** 2) / 2 * KERNEL_BEND
 
     def pairs(self, z: Array) -> ClosePairs:
         log_odds = self.scale * self.simple.coefficients(z) @ self.columns
@@ -112,7 +112,7 @@ def rank_optimum(
 
     # One Newton step along each axis of the curvature, under only as much ridge as that axis needs.
     held = np.maximum(values, np.maximum(_FLATTEST * _along(axes, expected), _RIDGE_LEFT * ridge))
-    held *= np.maximum(noise / held / _NOISIEST, 1) ** 3
+    held *= np.maximum(noise / held / (_NOISIEST * compared.scarcity), 1) ** 3
     left = held - np.maximum(values, 0)
     z = z - axes @ ((gradient @ axes + left * (z @ axes)) / held)
     # The simple fit's error enters through that ridge. It is taken to be fully correlated with the gradient's.
