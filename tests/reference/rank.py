@@ -66,7 +66,9 @@ def estimate(x, y, simple, simple_covariance, strata):
         z = z + share * step
     expected += 1e-4 * ridge * np.eye(d)
 
-    corrected = k - (1 + s**4 * e**2 / h**2) / 2 * (kernel(t, 2) - k * kernel(GRID, 2).sum() / kernel(GRID).sum())
+    corrected = k - (1 + s**4 * e**2 / h**2) / 2 * (
+        kernel(t, 2) - k * kernel(GRID, 2).sum() / kernel(GRID).sum()
+    )
     terms = -(mean * corrected)[:, None] * u
     gradient, psi = terms.sum(axis=0), np.zeros((n, d))
     np.add.at(psi, i, n * terms)
