@@ -10,7 +10,8 @@ from scipy.special import expit
 
 import fedstan as fs
 from fedstan.approximation import Chart, Quadratic
-from fedstan.inference import calibrated, carrying, intervals
+from fedstan.errors import UnsuitableDataError
+from fedstan.inference import calibrated, carrying, intervals, pilot
 from fedstan.inference.combination import Evidence, dissimilarity, unpenalised
 from fedstan.inference.partial import partially, with_steady_floor
 from fedstan.models.quantile.model import QuantileFamily
@@ -22,19 +23,52 @@ def at_zero(covariance, n=1, **others):
     return Quadratic(n, np.zeros(len(covariance)), np.eye(len(covariance)), n * covariance, **others)
 
 
-def on_circle(angle):
-    return Chart(np.array([np.cos(angle), np.sin(angle)]), 0.1 * np.array([[-np.sin(angle)], [np.cos(angle)]]))
+def turned_source(angle):
+    """It is as precise as the target, and its score is turned from the first of three terms to the second."""
+    target, own = (
+        Chart(np.array([np.cos(a), np.sin(a), 0]), 0.1 * np.array([[-np.sin(a), 0], [np.cos(a), 0], [0, 1]]))
+        for a in (0, angle)
+    )
+    return Evidence.of(carrying.seen_from(target, own, at_zero(np.eye(2)), np.eye(3))[0], 0)
 
 
 def test_a_score_at_eighty_degrees_is_told_apart_only_if_its_errors_are_not_stretched(monkeypatch):
     def p_value():
-        unit = at_zero(np.eye(1))
-        source = Evidence.of(carrying.seen_from(on_circle(0), on_circle(1.4), unit, np.eye(2))[0], 0)
-        return source.p_value(dissimilarity(unit, source))
+        source = turned_source(1.4)
+        return source.p_value(dissimilarity(at_zero(np.eye(2)), source))
 
     assert p_value() < 1e-6
     monkeypatch.setattr(carrying, "STRETCHED", 1e-9)
     assert p_value() > 0.05
+
+
+def test_a_score_at_a_right_angle_would_claim_a_false_precision_if_it_could_be_borrowed_from(monkeypatch):
+    assert turned_source(np.radians(89)) is None
+    monkeypatch.setattr(carrying, "OPPOSED", 0.0)
+    assert turned_source(np.radians(89)).covariance[1, 1] < 0.01
+
+
+@pytest.mark.filterwarnings("ignore::fedstan.FedstanWarning")
+def test_chains_mix_in_a_rare_groups_flat_direction_only_with_the_priors_least_share(monkeypatch):
+    def effective_share():
+        rng, shares = np.random.default_rng(0), []
+        for _ in range(15):
+            table = pd.DataFrame(rng.normal(size=(800, 2)), columns=["a", "b"]).assign(
+                g=1 * (np.arange(800) < 16)
+            )
+            table["y"] = 1 * (rng.random(800) < expit(table @ [0.8, 0.4, 1.5] - 1.5))
+            try:
+                chains = fs.fit_target(
+                    fs.Rank("y ~ ."), table, seed=1, sampler="metropolis"
+                ).broadcast.sampling
+                shares.append(min(chains.ess) / (4 * chains.draws))
+            except UnsuitableDataError:
+                shares.append(0)
+        return np.mean(shares)
+
+    assert effective_share() > 0.45
+    monkeypatch.setattr(pilot, "_LEAST_PRIOR", 0.01)
+    assert effective_share() < 0.45
 
 
 def test_weights_whose_size_is_a_models_do_not_favour_the_sites_that_erred_one_way():
