@@ -27,11 +27,11 @@ class Quadratic:
     seen: Array | None = None
     sized: bool = False  # whether a model gives its information a size, and not only a shape
 
-    @property
+    @cached_property
     def convex(self) -> bool:
         return positive_definite(self.curvature)
 
-    @property
+    @cached_property
     def sound(self) -> bool:
         """Whether it gives an estimate and a covariance."""
         return self.convex and positive_definite(self.score_variance) and positive_definite(self.covariance)
@@ -78,8 +78,8 @@ def upper_root(covariance: Array) -> Array:
 
 def positive_definite(matrix: Array) -> bool:
     """Judged on the correlation scale, so that units do not matter."""
-    diagonal = np.diag(matrix)
-    if np.any(diagonal <= 0):
+    diagonal = matrix.diagonal()
+    if (diagonal <= 0).any():
         return False
     scale = np.sqrt(diagonal)
     return bool(np.linalg.eigvalsh(matrix / scale / scale[:, None])[0] > 1e-10)

@@ -25,6 +25,12 @@ def gram(columns: Array, weights: Array) -> Array:
     return sum_of_blocks(lambda rows: (block := columns[:, rows] * roots[rows]) @ block.T, len(roots))
 
 
+def median(values: Array) -> Any:
+    """Along the last axis, for values without NaN. Up to a few thousand, it is several times as quick as NumPy's."""
+    ordered, count = np.sort(values), values.shape[-1]
+    return (ordered[..., (count - 1) // 2] + ordered[..., count // 2]) / 2
+
+
 def few_values(values: Array) -> dict[float, int]:
     """Count each value of a column with one or two values, or of a genotype. Other columns give nothing."""
     if len(set(values[:16].tolist())) > 3:

@@ -20,8 +20,8 @@ class Noise:
     @classmethod
     def keyed(cls, rows: int, figures: Array | list[float]) -> "Noise":
         """`figures` have no units and never leave the site. Their order, signs and last digits do not count."""
-        steps = np.floor(np.sort(np.abs(np.nan_to_num(figures))) / _QUANTUM + _OFF_GRID)
-        return cls(np.append(rows, steps).astype("<f8").tobytes())
+        steps = np.floor(np.sort(np.fmax(np.abs(figures), 0)) / _QUANTUM + _OFF_GRID)  # NaN counts as 0
+        return cls(np.array([rows, *steps], "<f8").tobytes())
 
     @classmethod
     def of(cls, first: Array, others: Array, deviations: Array) -> "Noise":
@@ -42,8 +42,8 @@ class Noise:
         """Uniform between -1 and 1, and independent for each purpose."""
         if self.key is None:
             return np.zeros(shape)
-        seed = int.from_bytes(hashlib.sha256(self.key + purpose.encode()).digest())
-        return 2 * np.random.default_rng(seed).random(shape) - np.ones(shape)
+        seed = np.frombuffer(hashlib.sha256(self.key + purpose.encode()).digest()[::-1], "<u4")
+        return np.asarray(2 * np.random.default_rng(seed).random(shape) - 1)
 
 
 NO_NOISE = Noise()

@@ -5,7 +5,7 @@ written while it has that default. So an old file opens as it is and keeps its i
 version that can hold it, which older software can read whenever it uses nothing new.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, is_dataclass
 from functools import cache
 from typing import Annotated, Any
 
@@ -40,16 +40,33 @@ class Record(BaseModel):
 
     @model_serializer(mode="wrap")
     def _without_unused(self, write: SerializerFunctionWrapHandler):  # type: ignore[no-untyped-def]
-        fields = write(self)
-        for name, (_, default) in _added(type(self)).items():
-            if getattr(self, name) == default:
-                fields.pop(name, None)
-        return fields
+        return _used(self, write(self))
 
     def __setstate__(self, state: dict[Any, Any]) -> None:
         """A pickle from an earlier release lacks the later fields."""
         defaults = {name: default for name, (_, default) in _added(type(self)).items()}
         super().__setstate__({**state, "__dict__": {**defaults, **state["__dict__"]}})
+
+
+def _used(record: Record, fields: dict[str, Any]) -> dict[str, Any]:
+    for name, (_, default) in _added(type(record)).items():
+        if getattr(record, name) == default:
+            fields.pop(name, None)
+    return fields
+
+
+def content_of(value: Any) -> Any:
+    """What `model_dump` gives, but quickly: that copies a matrix again for each record that holds it."""
+    if isinstance(value, tuple):
+        plain = not value or isinstance(value[0], (tuple, float, int, str))
+        return value if plain else tuple(map(content_of, value))
+    if isinstance(value, dict):
+        return {name: content_of(one) for name, one in value.items()}
+    if value is None or isinstance(value, (str, int, float)):
+        return value
+    if is_dataclass(value):
+        return content_of(vars(value))
+    return _used(value, {name: content_of(getattr(value, name)) for name in type(value).model_fields})
 
 
 def version_needed(value: object) -> int:

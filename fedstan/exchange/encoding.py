@@ -51,14 +51,15 @@ def _text(value: str) -> bytes:
 
 def _canonical(value: Any) -> bytes:
     # Numbers go in as doubles, because no two languages print them alike. Adding zero turns -0 into 0.
+    if isinstance(value, (list, tuple)):
+        if value and _NUMBERS.issuperset(map(type, value)):
+            numbers = [item + 0.0 for item in value] if 0.0 in value else value
+            return b"v%d:%b" % (len(value), struct.pack(f">{len(value)}d", *numbers))
+        return b"[" + b"".join(map(_canonical, value)) + b"]"
     if isinstance(value, str):
         return _text(value)
     if isinstance(value, dict):
         return b"{" + b"".join([_text(key) + _canonical(value[key]) for key in sorted(value)]) + b"}"
     if value is None or isinstance(value, bool):
         return _CONSTANTS[value]
-    if not isinstance(value, (list, tuple)):
-        return struct.pack(">cd", b"d", value + 0.0)
-    if value and _NUMBERS.issuperset(map(type, value)):
-        return b"v%d:%b" % (len(value), struct.pack(f">{len(value)}d", *[item + 0.0 for item in value]))
-    return b"[" + b"".join(map(_canonical, value)) + b"]"
+    return struct.pack(">cd", b"d", value + 0.0)

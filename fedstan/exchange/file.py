@@ -5,7 +5,7 @@ from typing import Any, ClassVar, Self, TypeVar
 from pydantic import Field, ValidationInfo, model_validator
 
 from fedstan.common.pickling import ByName
-from fedstan.common.records import LATEST, version_needed
+from fedstan.common.records import LATEST, content_of, version_needed
 from fedstan.errors import FedstanError
 from fedstan.exchange.base import RECEIVED, Hash, Name, Part
 from fedstan.exchange.checklist import Sent
@@ -102,7 +102,7 @@ class Sealed(Message):
 
     def _require_seal(self, context: Any) -> None:
         if context != _UNSEALED:
-            content = self.model_dump()
+            content = content_of(self)
             require(
                 content["id"] == content_hash(content), "its content was changed after its id was computed"
             )
@@ -114,4 +114,4 @@ S = TypeVar("S", bound=Sealed)
 def sealed(kind: type[S], **fields: Any) -> S:
     """The message with these fields, and their hash as its id."""
     draft = kind.model_validate({**fields, "id": "0" * 64}, context=_UNSEALED)
-    return draft.model_copy(update={"id": content_hash(draft.model_dump())})
+    return draft.model_copy(update={"id": content_hash(content_of(draft))})

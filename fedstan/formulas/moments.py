@@ -58,4 +58,4 @@ def summarised(column: ColumnCoding, values: Array, least: int, noise: Noise) ->
     location, scale = round(location, digits) + 0.0, round(scale, digits)
     if not values.min() < location < values.max():
         return column
-    return ColumnCoding(**{**dict(column), "location": location, "scale": scale, "two_valued": two})
+    return column.model_copy(update={"location": location, "scale": scale, "two_valued": two})

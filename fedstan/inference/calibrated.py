@@ -46,7 +46,7 @@ def summarise_target(objective: Objective, plan: Plan, candidates: Candidates) -
     chains = start_chains(objective, chart, temperature, prior, plan, rng)
 
     def mean() -> Array:
-        return chains.chart.coefficients(chains.moments()[0]) - found.bias
+        return chains.chart.coefficients(chains.mean()) - found.bias
 
     def estimate() -> Array:
         """Where the objective levels off, draws drift along its flat directions, by more than the sandwich allows."""

@@ -40,4 +40,4 @@ def usual_value(values: Array, share: float = 1 / 3) -> float | None:
     """The median, if over this share of the rows hold it, as in an indicator or a genotype."""
     sample = np.sort(sample_of(values, 2000))
     middle = float(sample[len(sample) // 2])
-    return middle if np.mean(sample == middle) > share else None
+    return middle if np.count_nonzero(sample == middle) / len(sample) > share else None

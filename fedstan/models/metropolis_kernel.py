@@ -38,6 +38,7 @@ def walk(energy: Callable[[Array, Any], float], data: Any, plan: Walk) -> tuple[
         + 0.5 * np.sum(plan.pull * np.outer(z, z))
         - 0.5 * (d + FREEDOM) * math.log(FREEDOM + norm)
     )
+    pulled = d if plan.pull.any() else 0
     stride = 0.7
     accepted = 0
     for step in range(steps):
@@ -47,7 +48,7 @@ def walk(energy: Callable[[Array, Any], float], data: Any, plan: Walk) -> tuple[
         for j in range(d):
             proposal[j] = keep * z[j] + spread * plan.normals[step, j]
             new_norm += proposal[j] * proposal[j]
-        for j in range(d):
+        for j in range(pulled):
             for k in range(d):
                 prior += 0.5 * plan.pull[j, k] * proposal[j] * proposal[k]
         chance = 0.0
@@ -55,11 +56,12 @@ def walk(energy: Callable[[Array, Any], float], data: Any, plan: Walk) -> tuple[
             new_level = energy(proposal, data) + prior - 0.5 * (d + FREEDOM) * math.log(FREEDOM + new_norm)
             chance = math.exp(min(0.0, level - new_level))
             if plan.uniforms[step] < chance:
-                z[:] = proposal
+                z, proposal = proposal, z
                 norm, level = new_norm, new_level
                 accepted += step >= plan.warmup
         if step < plan.warmup:
             stride = min(1.0, stride * math.exp((chance - _ACCEPTANCE_GOAL) / math.sqrt(step + 4.0)))
         else:
-            draws[step - plan.warmup] = z
+            for j in range(d):
+                draws[step - plan.warmup, j] = z[j]
     return draws, accepted / len(draws)

@@ -8,7 +8,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from fedstan.common.arrays import Array
+from fedstan.common.arrays import Array, median
 
 WORST_R_HAT = 1.02
 
@@ -40,11 +40,14 @@ def _variances(series: Array) -> tuple[Array, Array]:
 
 def _normal_scores(series: Array) -> Array:
     """Of each term's ranks. A rejected move repeats a draw, and such ties share their mean rank."""
-    scores, by_half_rank = np.empty(series.shape), _scores_by_half_rank(series[0].size)
-    for values, out in zip(series, scores, strict=True):
-        _, place, counts = np.unique(values, return_inverse=True, return_counts=True)
-        out[:] = by_half_rank[2 * np.cumsum(counts) - counts - 1][place]
-    return scores
+    count, scores = series[0].size, np.empty(series.size)
+    order = (np.argsort(series.reshape(-1, count)) + np.arange(0, series.size, count)[:, None]).ravel()
+    fresh = np.diff(series.ravel()[order], prepend=np.nan) != 0
+    fresh[::count] = True
+    first = np.flatnonzero(fresh)
+    ties = np.diff(first, append=series.size)
+    scores[order] = np.repeat(_scores_by_half_rank(count)[2 * (first % count) + ties - 1], ties)
+    return scores.reshape(series.shape)
 
 
 @lru_cache(maxsize=4)
@@ -58,7 +61,7 @@ def _scores_by_half_rank(count: int) -> Array:
 def r_hat(series: Array) -> Array:
     """The worse of that for the draws' ranks and that for the ranks of their distances from the median."""
     halves = _halves(series)
-    distances = np.abs(halves - np.median(halves, axis=(1, 2), keepdims=True))
+    distances = np.abs(halves - median(halves.reshape(len(halves), -1))[:, None, None])
     ratios = [total / within for within, total in map(_variances, map(_normal_scores, (halves, distances)))]
     return np.sqrt(np.maximum(*ratios))
 

@@ -35,7 +35,8 @@ class Chains:
         d = self.chart.dimension
         for tuning in range(_TUNING_ROUNDS):
             self.draws, acceptance = self._round(self._starts(chains), length)
-            mean, covariance = self.moments()
+            centred = self.draws.reshape(-1, d) - (mean := self.mean())
+            covariance = centred.T @ centred / len(centred)
             moving = positive_definite(covariance)
             values = np.linalg.eigvalsh(covariance)
             white = moving and max(values[-1], 1 / values[0]) < _WHITE_ENOUGH and mean @ mean < 4 + d / 4
@@ -59,9 +60,8 @@ class Chains:
         more, _ = self._round(self.draws[:, -1], length)
         self.draws = np.concatenate([self.draws, more], axis=1)
 
-    def moments(self) -> tuple[Array, Array]:
-        flat = self.draws.reshape(-1, self.chart.dimension)
-        return flat.mean(axis=0), np.atleast_2d(np.cov(flat.T, bias=True))
+    def mean(self) -> Array:
+        return np.einsum("cij->j", self.draws) / self.draws[..., 0].size
 
     def share_at_edge(self) -> float:
         return float(np.mean(np.linalg.norm(self.draws, axis=-1) > 0.85 * self.radius))

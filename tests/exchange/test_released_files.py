@@ -10,7 +10,7 @@ from pyarrow.parquet import read_metadata
 from simulated import absolute
 
 import fedstan as fs
-from fedstan.common.records import LATEST
+from fedstan.common.records import LATEST, content_of
 from fedstan.datasets import nhanes
 from fedstan.exchange.loading import FORMATS
 
@@ -31,6 +31,12 @@ def test_every_format_has_a_sample_of_each_version():
 def test_a_released_file_opens_whole(path, tmp_path):
     fs.load(path).save(tmp_path / "again.json")
     assert json.loads((tmp_path / "again.json").read_text()) == json.loads(path.read_text())
+
+
+@pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name}/{path.name}")
+def test_the_content_that_is_hashed_is_that_which_is_written(path):
+    message = FORMATS[json.loads(text := path.read_text())["format"]].model_validate_json(text)
+    assert content_of(message) == message.model_dump()
 
 
 @pytest.mark.parametrize(

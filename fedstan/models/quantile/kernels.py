@@ -32,7 +32,9 @@ def _energy(z: Array, data: tuple[Array, Array, Array, Array]) -> float:
     total = 0.0
     for i in range(len(residual)):
         total += abs(residual[i] - move[i])
-    return total - np.sum(linear * z)
+    for j in range(len(z)):
+        total -= linear[j] * z[j]
+    return total
 
 
 @kernel()

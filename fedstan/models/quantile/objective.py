@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from fedstan.approximation import Chart, Optimum, Points
-from fedstan.common.arrays import Array, sum_of_blocks
+from fedstan.common.arrays import Array, median, sum_of_blocks
 from fedstan.common.sample import INDEPENDENT, Sample
 from fedstan.common.special import normal_quantile
 from fedstan.errors import FedstanError
@@ -61,11 +61,13 @@ class CheckLoss(Objective):
                 "The predictors give the outcome exactly, so there is no error to take a quantile of. "
                 "Remove the term that repeats the outcome."
             )
+        values, seen = np.linalg.eigh(q @ q.T)
+        seen = seen[:, values > 1e-10 * values[-1]]  # a term that the sample lacks stays at least squares
+        q = seen.T @ q
         size, floor, pull = np.abs(y), 1e-6 * np.abs(y).mean(), (2 * self.tau - 1) * q.sum(axis=1)
         for _ in range(_START_ITERATIONS):
-            weighted = q / np.maximum(size, max(0.03 * np.median(size), floor))
-            # The least solution leaves a term that the sample lacks at least squares.
-            fit = np.linalg.lstsq(weighted @ q.T, weighted @ y + pull, rcond=1e-10)[0]
+            weighted = q / np.maximum(size, max(0.03 * median(size), floor))
+            fit = np.linalg.solve(weighted @ q.T, weighted @ y + pull)
             size = np.abs(y - fit @ q)
         band = min(self.tau, 1 - self.tau) * min(0.9, 4 * len(y) ** -0.33)
         weights = 1.0 if self.sample.weights is None else self.sample.weights[sample]
@@ -73,7 +75,7 @@ class CheckLoss(Objective):
         normal_sparsity = size.mean() * np.exp(normal_quantile(self.tau) ** 2 / 2) * np.pi
         sparsity = max((high - low) / (2 * band), 0.01 * normal_sparsity * (high - low <= floor))
         shape = root if self._curving is None else np.linalg.solve(self._curving, np.linalg.inv(root).T)
-        return least + root @ fit, shape * sparsity * np.sqrt(self.tau * (1 - self.tau))
+        return least + root @ seen @ fit, shape * sparsity * np.sqrt(self.tau * (1 - self.tau))
 
     def optimum(self, points: Points, start: Array | None = None) -> Optimum:
         simple, root = self.start
