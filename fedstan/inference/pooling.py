@@ -22,7 +22,7 @@ _DEPARTING = 0.3  # an axis's rate of departures is Beta(this, 1)
 # The computation, which sets only the Monte Carlo error.
 _SWEEPS, _WARMUP = 64, 20
 _EAGER = 100  # times the concentration early in the warm-up, since one site alone seldom starts a true kind
-_WORK, _CHAINS = 40_000, (3, 16)  # chains times sites times q squared, and the least and most chains
+_WORK, _CHAINS = 40_000, (3, 64)  # chains times sites times q squared, and the least and most chains
 _REMOTE = 1e5  # standard errors. Further off a site is as surely alone, and rounding would reach the rest.
 
 
