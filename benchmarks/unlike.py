@@ -1,16 +1,18 @@
 """Simulate sources that are unlike the target, and write those tables of docs/validation.md.
 
-Run `.venv/bin/python benchmarks/unlike.py`, or name parts: `spread kinds lending`.
+Run `.venv/bin/python benchmarks/unlike.py`, or name parts: `spread kinds times lending`. Run
+`times` on an idle machine.
 """
 
 import sys
+import time
 import warnings
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from designs import SHIFT_SIZE, SLOPE_ERROR, Q
-from pages import markdown, publish
+from pages import hardware, markdown, publish
 from real import SEED, in_parallel
 from scipy.special import expit
 
@@ -117,6 +119,31 @@ def kinds():
     publish("validation.md", "kinds", markdown(header, rows))
 
 
+def pooling_time(sources, terms, seed):
+    """Of combining and of the summary. Every second source is of another kind."""
+    rng, designs = (
+        np.random.default_rng(seed),
+        [replace(Q, slopes=(one,) * (terms - 1)) for one in (0.5, 0.7)],
+    )
+    alone = fs.fit_target(fs.Quantile("y ~ ."), designs[0].draw(rng, 1000), seed=seed, sampler="metropolis")
+    replies = [
+        fs.respond(alone.broadcast, designs[k % 2].draw(rng, 2000), site=f"source {k}")
+        for k in range(sources)
+    ]
+    start = time.perf_counter()
+    fs.combine(alone, replies, borrow="partial").summary()
+    return time.perf_counter() - start
+
+
+def times():
+    rows = [
+        [sources, *(f"{np.median([pooling_time(sources, p, r) for r in range(5)]):.2f} s" for p in (5, 20))]
+        for sources in (3, 10, 50)
+    ]
+    table = markdown(["Sources", "5 terms", "20 terms"], rows)
+    publish("validation.md", "pooling-times", f"{table}\n\nOn {hardware()}.")
+
+
 TRUTH = pd.Series({"x": 1.0, "w": -0.5, "group[T.b]": 0.5, "group[T.c]": -0.4, "flag": 0.6})
 
 
@@ -172,7 +199,7 @@ def lending():
     publish("validation.md", "lending", markdown(["Design", "Model", "Target only", "Wald", "Partial"], rows))
 
 
-PARTS = {part.__name__: part for part in (spread, kinds, lending)}
+PARTS = {part.__name__: part for part in (spread, kinds, times, lending)}
 
 if __name__ == "__main__":
     if not set(sys.argv[1:]) <= set(PARTS):
