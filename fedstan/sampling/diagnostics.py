@@ -41,6 +41,7 @@ def _variances(series: Array) -> tuple[Array, Array]:
 def _normal_scores(series: Array) -> Array:
     """Of each term's ranks. A rejected move repeats a draw, and such ties share their mean rank."""
     count, scores = series[0].size, np.empty(series.size)
+    # ties are given one score, so their order does not matter
     order = (np.argsort(series.reshape(-1, count)) + np.arange(0, series.size, count)[:, None]).ravel()
     fresh = np.diff(series.ravel()[order], prepend=np.nan) != 0
     fresh[::count] = True
