@@ -77,12 +77,11 @@ def effective_draws(series: Array) -> Array:
     correlation[:, 0] = 1
     pairs = correlation.reshape(terms, -1, 2).sum(axis=2)
     counted = np.logical_and.accumulate(pairs[:, :-1] > 0, axis=1)
-    following = correlation[np.arange(terms), 2 * counted.sum(axis=1)]
-    time = (
-        2 * np.sum(np.minimum.accumulate(pairs[:, :-1], axis=1) * counted, axis=1)
-        - 1
-        + np.maximum(following, 0)
-    )
+    # The first of the next two lags is added too, unless both it and their sum are negative.
+    ended = np.arange(terms), counted.sum(axis=1)
+    following = correlation[:, ::2][ended]
+    following *= (following > 0) | (pairs[ended] >= 0)
+    time = 2 * np.sum(np.minimum.accumulate(pairs[:, :-1], axis=1) * counted, axis=1) - 1 + following
     return chains * length / np.maximum(time, 1 / np.log10(chains * length))
 
 

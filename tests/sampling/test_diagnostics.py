@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from arviz_stats.base import array_stats
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy.signal import lfilter
 
@@ -18,6 +18,8 @@ from fedstan.sampling.diagnostics import convergence
     apart=st.sampled_from([0, 0.3, 3]),
     digits=st.sampled_from([0, 12]),
 )
+# The sums of autocorrelations stay positive up to the last lag.
+@example(seed=78336, chains=5, length=100, memory=-0.5625, apart=0.3, digits=12)
 def test_the_diagnostics_are_those_of_arviz(seed, chains, length, memory, apart, digits):
     noise = np.random.default_rng(seed).standard_t(5, (3, chains, length))
     series = (lfilter([1], [1, -memory], noise) + apart * np.arange(chains)[:, None]).round(digits)
