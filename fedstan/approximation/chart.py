@@ -6,9 +6,9 @@ import numpy as np
 
 from fedstan.common.arrays import Array
 
-# Squared cosines of the angle between two directions. Beyond 55 degrees errors are stretched no further than
-# distances are, and beyond 85 a direction has no place on the other's chart.
-STRETCHED, OPPOSED = 0.33, 0.008
+# Squared cosines of the angle between two directions. Beyond 50 degrees, two equally precise sites would look more
+# alike the further apart they are, so errors are stretched no further. Beyond 85 neither is on the other's chart.
+STRETCHED, OPPOSED = 2**0.5 - 1, 0.008
 
 
 @dataclass(frozen=True)

@@ -42,6 +42,11 @@ def test_a_score_at_eighty_degrees_is_told_apart_only_if_its_errors_are_not_stre
     assert p_value() > 0.05
 
 
+def test_a_source_that_is_turned_further_never_looks_more_like_the_target():
+    statistics = [dissimilarity(at_zero(np.eye(2)), turned_source(np.radians(angle))) for angle in range(85)]
+    assert (np.diff(statistics) > 0).all()
+
+
 def test_a_score_at_a_right_angle_would_claim_a_false_precision_if_it_could_be_borrowed_from(monkeypatch):
     assert turned_source(np.radians(89)) is None
     monkeypatch.setattr(carrying, "OPPOSED", 0.0)
