@@ -1,14 +1,23 @@
-"""What the docstrings' examples take as given: an empty folder, `fs`, `people`, their `groups` and a `fit` to them.
+"""Settings for all tests, and what the docstrings' examples take as given.
 
-Those of a genome scan also have simulated `biobanks`, and the target's `own` scan.
+An example has an empty folder, `fs`, `people`, their `groups` and a `fit` to them. Those of a genome scan also have
+simulated `biobanks`, and the target's `own` scan.
 """
 
 import os
 
 import pytest
+from hypothesis import settings
+from hypothesis.internal.conjecture import providers
 from simulated_biobanks import MODEL, biobanks
 
 import fedstan as fs
+
+# Every property test tries the same examples on every run, and none is timed.
+settings.register_profile("repeatable", derandomize=True, deadline=None, database=None)
+settings.load_profile("repeatable")
+# Hypothesis would also try the numbers in whichever of our modules are loaded, and that depends on the tests' order.
+providers.HypothesisProvider._local_constants = providers.Constants()
 
 
 @pytest.fixture(scope="session")

@@ -19,7 +19,7 @@ from fedstan.inference.intervals import robust_interval
 from fedstan.models.quantile import optimum
 from fedstan.models.quantile.objective import CheckLoss
 
-quick = settings(max_examples=8, deadline=None, derandomize=True)
+quick = settings(max_examples=8)
 seeds = st.integers(0, 10**6)
 
 

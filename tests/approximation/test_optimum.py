@@ -98,7 +98,7 @@ def test_the_rank_optimum_has_the_variance_that_theory_gives():
     assert abs(z.item()) < 3.5 * np.sqrt(expected)
 
 
-@settings(max_examples=40, deadline=None, derandomize=True)
+@settings(max_examples=40)
 @given(st.integers(0, 10**6), st.integers(6, 9000), st.integers(1, 5))
 def test_the_score_variance_is_the_covariance_of_the_rows_influence(seed, n, d):
     table = np.random.default_rng(seed).standard_t(2, size=(d, n)) * 10.0 ** np.arange(d)[:, None]

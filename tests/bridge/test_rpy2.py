@@ -104,7 +104,7 @@ ROWS = st.tuples(
 )
 
 
-@settings(derandomize=True, deadline=None, max_examples=60)
+@settings(max_examples=60)
 @given(st.lists(ROWS, max_size=4))
 def test_tables_pass_through_r_unchanged(r, rows):
     kinds = {"real": float, "whole": "Int64", "truth": "boolean", "text": object}

@@ -139,7 +139,7 @@ def test_a_bad_level_is_refused(level):
         findings(awkward(), level)
 
 
-@settings(derandomize=True, max_examples=25, deadline=None)
+@settings(max_examples=25)
 @given(
     st.text(st.characters(codec="utf-8") | st.sampled_from("\n\x1b\u202e\u75c5 "), min_size=1, max_size=150)
 )
@@ -155,7 +155,7 @@ def test_no_name_breaks_the_layout(name):
     assert not re.search("[\x00-\x09\x0b-\x1f\x7f-\x9f\u202e]", text)
 
 
-@settings(derandomize=True, max_examples=300)
+@settings(max_examples=300)
 @given(st.floats(-12, 12), st.floats(-1e6, 1e6))
 def test_rounding_loses_under_a_twentieth_of_a_standard_error(exponent, z):
     error = 10**exponent

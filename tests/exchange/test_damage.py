@@ -15,9 +15,7 @@ import fedstan as fs
 from fedstan.inference import partial, pooling
 
 EXAMPLES = int(os.environ.get("FEDSTAN_FUZZ_EXAMPLES", "150"))
-fuzz = settings(
-    derandomize=True, deadline=None, max_examples=EXAMPLES, suppress_health_check=list(HealthCheck)
-)
+fuzz = settings(max_examples=EXAMPLES, suppress_health_check=list(HealthCheck))
 SOURCE = people(2, 150)
 SIZES = [0.0, -1.0, 0.9, 2.0, *(10.0**e for size in (3, 8, 20, 70, 140, 300) for e in (size, -size))]
 JUNK = st.recursive(

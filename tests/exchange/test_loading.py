@@ -36,7 +36,7 @@ def test_a_message_survives_saving_and_pickling(kind, which, tmp_path):
     assert len(repr(original)) < 80
 
 
-@settings(derandomize=True, deadline=None, max_examples=40)
+@settings(max_examples=40)
 @given(st.lists(st.floats(-1e60, 1e60), min_size=4, max_size=4))
 def test_numbers_come_back_bit_for_bit(tmp_path_factory, score):
     reply, path = message("quantile", "reply"), tmp_path_factory.getbasetemp() / "numbers.json"

@@ -15,7 +15,7 @@ from fedstan.formulas.coding import Coding
 from fedstan.formulas.encode import code_predictors, code_source, code_target
 from fedstan.formulas.formula import check_formula
 
-quick = settings(max_examples=400, derandomize=True, deadline=None, database=None)
+quick = settings(max_examples=400)
 rng = np.random.default_rng(2)
 FRAME = pd.DataFrame(
     {

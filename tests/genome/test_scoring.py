@@ -24,7 +24,7 @@ from fedstan.tables.genotypes import Dosages, HardCalls
 from fedstan.tables.table import guarded
 
 TAUS = np.array([0.1, 0.5, 0.9])
-QUICK = settings(max_examples=25, deadline=None, derandomize=True)
+QUICK = settings(max_examples=25)
 
 
 def people(rng, n, effect=0.0, spread=1.0):

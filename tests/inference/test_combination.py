@@ -15,7 +15,7 @@ from fedstan.inference.borrowing import algorithm
 from fedstan.inference.combination import Evidence, Penalty, dissimilarity, unpenalised
 from fedstan.inference.lasso import Regression, solve_group_lasso_directly, solve_lasso
 
-quick = settings(max_examples=15, deadline=None, derandomize=True)
+quick = settings(max_examples=15)
 cases = given(st.integers(0, 10**6), st.integers(1, 4), st.integers(1, 4))
 LITERAL = Settings(literal=True)
 

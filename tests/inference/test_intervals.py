@@ -31,7 +31,7 @@ def test_the_level_holds_whatever_the_sources_say(sources):
         assert np.mean(ends[:, 1] - ends[:, 0]) < 0.9 * 2 * 1.96
 
 
-@settings(max_examples=100, deadline=None, derandomize=True)
+@settings(max_examples=100)
 @given(reals, st.lists(reals, max_size=4), reals, st.sampled_from([0.01, 0.5, 0.9, 0.95, 0.999999]))
 def test_the_p_value_agrees_with_the_interval(estimate, sources, combined, level):
     low, high, p_value = robust_interval(

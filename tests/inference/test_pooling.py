@@ -135,7 +135,7 @@ def test_three_kinds_are_told_apart_in_twenty_terms():
     np.testing.assert_allclose(found.same_kind, kind == 0, atol=0.05)
 
 
-@settings(max_examples=8, deadline=None, derandomize=True)
+@settings(max_examples=8)
 @given(st.lists(st.tuples(*[st.floats(-1e3, 1e3) | st.just(1e60)] * 2), min_size=1, max_size=6))
 def test_the_mean_is_the_weighted_sum_and_the_interval_holds_it(estimates):
     given = sites(estimates)

@@ -14,7 +14,7 @@ from fedstan.models.rank.pairs import REACH, binned
 from fedstan.models.rank.risk_sets import paired
 
 
-@settings(max_examples=120, deadline=None, derandomize=True)
+@settings(max_examples=120)
 @given(
     seed=st.integers(0, 10**6),
     n=st.integers(14, 50),

@@ -13,7 +13,7 @@ from fedstan.models.rank import chain
 from fedstan.models.rank.close_pairs import ClosePairs
 from fedstan.models.rank.comparisons import Comparisons
 
-quick = settings(max_examples=60, deadline=None, derandomize=True)
+quick = settings(max_examples=60)
 seeds = st.integers(0, 10**6)
 
 

@@ -40,7 +40,7 @@ def counts_in(summary):
     return [*found, round(summary.performance.below[0] * rows.used, 6)]
 
 
-@settings(max_examples=25, deadline=None, derandomize=True)
+@settings(max_examples=25)
 @given(st.integers(0, 10**6), st.sampled_from(list(POLICIES)), st.booleans())
 def test_under_a_policy_every_count_is_rounded_and_none_is_small(sent, seed, name, families):
     rng, policy = np.random.default_rng(seed), POLICIES[name]

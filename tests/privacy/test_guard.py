@@ -15,7 +15,7 @@ from fedstan.common.dominance import dominant
 from fedstan.privacy.leverage import carried_by_few
 
 pytestmark = pytest.mark.filterwarnings("ignore::fedstan.FedstanWarning")
-quickly = settings(max_examples=60, deadline=None, derandomize=True)
+quickly = settings(max_examples=60)
 TWENTY, DROPPING = fs.Disclosure(min_cell=20), fs.Disclosure(min_cell=20, small_cells="drop")
 
 

@@ -39,7 +39,7 @@ def sent():
 
 
 @pytest.mark.parametrize("reader", GUARDS, ids=lambda reader: reader.__name__)
-@settings(max_examples=5, deadline=None, derandomize=True)
+@settings(max_examples=5)
 @given(seed=st.integers(0, 2**32))
 def test_planted_people_cannot_be_read_back(reader, seed):
     assert not is_read_back(reader, seed)

@@ -41,7 +41,7 @@ def refused(ask, *arguments):
     return True
 
 
-@settings(max_examples=100, deadline=None, derandomize=True)
+@settings(max_examples=100)
 @given(st.integers(0, 10**6), st.integers(0, 25), st.integers(0, 25))
 def test_sketches_never_overstate_a_difference_and_see_every_one(seed, gone, new):
     hashes = np.random.default_rng(seed).integers(0, 2**64, 3000, dtype=np.uint64)

@@ -54,7 +54,7 @@ def is_read_back(reader, seed):
 
 
 @pytest.mark.parametrize("reader", READERS, ids=lambda reader: reader.__name__)
-@settings(max_examples=10, deadline=None, derandomize=True)
+@settings(max_examples=10)
 @given(seed=st.integers(0, 2**32))
 def test_planted_people_cannot_be_read_back(reader, seed):
     assert not is_read_back(reader, seed)

@@ -16,7 +16,7 @@ from fedstan.risk.outcome import Outcome, OutcomeByTime
 from fedstan.risk.regression import regress, to_risk
 
 
-@settings(max_examples=40, deadline=None, derandomize=True)
+@settings(max_examples=40)
 @given(st.integers(0, 10**6), st.sampled_from(["binary", "censored", "late"]), st.booleans())
 def test_each_part_is_the_derivative_by_a_rows_weight(seed, kind, competing):
     rng, n = np.random.default_rng(seed), 60
@@ -70,7 +70,7 @@ def test_incidence_and_regression_with_late_entry_and_competing_events_are_survi
     assert_allclose(ours, theirs, rtol=1e-5)
 
 
-@settings(max_examples=30, deadline=None, derandomize=True)
+@settings(max_examples=30)
 @given(st.integers(0, 10**6), st.floats(-3, 3), st.floats(0, 5))
 def test_the_curve_never_falls_and_keeps_the_mean_risk(seed, bend, spent):
     rng = np.random.default_rng(seed)

@@ -47,7 +47,7 @@ def rows_file(x, y, **design):
     return density.rows_file(rank_objective(x, y, **design), Chart(axes[0], axes[:, 1:]))
 
 
-@settings(max_examples=200, deadline=None, derandomize=True)
+@settings(max_examples=200)
 @given(
     seed=st.integers(0, 10**6),
     n=st.integers(2, 700),
@@ -68,7 +68,7 @@ def test_counts_equal_a_loop_over_pairs(count, seed, n, p, kind, levels):
     assert list(map(int, count(rows_file(x, y), weights).stdout.split())) == expected
 
 
-@settings(max_examples=100, deadline=None, derandomize=True)
+@settings(max_examples=100)
 @given(st.integers(0, 10**6), st.integers(4, 200), st.sampled_from([2, 5, 200]), options)
 def test_weighted_counts_equal_a_loop_over_pairs(count, seed, n, levels, chosen):
     rng = np.random.default_rng(seed)

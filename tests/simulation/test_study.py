@@ -240,7 +240,7 @@ def test_a_cell_in_which_everything_failed_keeps_its_rows():
     assert len(study.plot().axes) == 3
 
 
-@settings(derandomize=True, max_examples=25, deadline=None)
+@settings(max_examples=25)
 @given(st.lists(st.tuples(st.floats(-5, 5), st.floats(0, 5)), min_size=1, max_size=12))
 def test_the_summary_follows_from_the_raw_frame(pairs):
     study = made_up([(centre, centre - half, centre + half, 0.0, None) for centre, half in pairs])

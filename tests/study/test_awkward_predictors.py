@@ -67,7 +67,7 @@ def test_a_very_skewed_predictor_leaves_the_rank_model_unbiased():
     assert np.std(scores) < 1.4
 
 
-@settings(max_examples=50, deadline=None, derandomize=True)
+@settings(max_examples=50)
 @given(st.integers(0, 10**6), st.integers(8, 300), st.floats(0.01, 0.99), st.sampled_from([-3.0, 0.5, 1e6]))
 def test_fences_follow_units_and_never_cut_an_indicator(seed, n, share, unit):
     rng = np.random.default_rng(seed)

@@ -89,7 +89,7 @@ def test_with_no_value_missing_nothing_changes(model):
     assert fs.respond(first, rows, site="s") == fs.respond(first, imputed(long), site="s")
 
 
-@settings(max_examples=6, deadline=None, derandomize=True)
+@settings(max_examples=6)
 @given(seed=st.integers(0, 2**32), original=st.booleans(), by_id=st.booleans())
 def test_the_layout_of_the_copies_does_not_count(sent, seed, original, by_id):
     rng = np.random.default_rng(seed)

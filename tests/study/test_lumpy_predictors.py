@@ -240,7 +240,7 @@ def test_a_heap_spreads_to_its_peers_and_a_mass_stays():
     assert rounding_widths(np.arange(4.0), np.array([500, 3, 2, 2]))[0] == 0
 
 
-@settings(max_examples=30, deadline=None, derandomize=True)
+@settings(max_examples=30)
 @given(st.integers(0, 10**6), st.sampled_from([0.001, 7.0]))
 def test_spreading_follows_units_and_rows_and_keeps_the_order_of_heaps(seed, unit):
     rng = np.random.default_rng(seed)

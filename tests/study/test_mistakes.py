@@ -147,7 +147,7 @@ def test_whole_floats_are_counts_and_seeds():
 
 
 @pytest.mark.filterwarnings("ignore::fedstan.FedstanWarning")
-@settings(max_examples=60, deadline=None, derandomize=True)
+@settings(max_examples=60)
 @given(
     st.integers(0, 10**6),
     st.booleans(),

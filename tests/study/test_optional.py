@@ -39,7 +39,7 @@ def test_for_least_squares_the_link_is_the_formula_for_an_omitted_variable():
     assert [*shift, unexplained] == pytest.approx([0, 0, 0], abs=1e-9)
 
 
-@settings(max_examples=20, deadline=None, derandomize=True)
+@settings(max_examples=20)
 @given(sizes=st.lists(st.integers(50, 5000), min_size=1, max_size=6), unexplained=st.floats(0, 3))
 def test_the_error_that_sources_share_does_not_average_out(sizes, unexplained):
     """Together they are one source of all their rows, whose estimate has that error once."""

@@ -207,7 +207,7 @@ def test_q_values_match_r(fit, tmp_path):
     assert (summary["q_value"] > summary["p_value"]).any()
 
 
-@settings(derandomize=True, max_examples=50, deadline=None)
+@settings(max_examples=50)
 @given(st.lists(st.floats(0, 1) | st.just(np.nan), max_size=15))
 def test_q_values_follow_their_definition(values):
     p = np.array(values, float)

@@ -83,7 +83,7 @@ def test_a_reason_may_lie_in_a_column_that_fewer_people_lack(sent):
     assert (np.abs(estimate - TRUTH) < 4 * np.sqrt(covariance.diagonal())).all()
 
 
-@settings(max_examples=8, deadline=None, derandomize=True)
+@settings(max_examples=8)
 @given(seed=st.integers(0, 2**32))
 def test_the_order_of_the_rows_does_not_count(sent, seed):
     rng = np.random.default_rng(seed)

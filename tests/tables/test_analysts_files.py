@@ -244,7 +244,7 @@ CELLS = [
 LINES = ["", " ", ",,", "1,2", "1,2,3,4", "age,bmi,sbp", '"two\nlines",1,2', "Total,1,2"]
 
 
-@settings(max_examples=300, deadline=None, derandomize=True)
+@settings(max_examples=300)
 @given(
     st.lists(
         st.sampled_from(LINES) | st.lists(st.sampled_from(CELLS), min_size=3, max_size=3).map(",".join),

@@ -143,7 +143,7 @@ def test_workbook_cells_that_are_not_plain_numbers(tmp_path):
     assert design_of(Table(path, decimal=","), "y ~ typed").x[:, 1].tolist() == [980, 1250, 700]
 
 
-@settings(max_examples=60, derandomize=True, deadline=None, database=None)
+@settings(max_examples=60)
 @given(
     st.lists(st.floats(-1e12, 1e12), min_size=1, max_size=8),
     st.sampled_from([(",", "."), ("\t", "."), (";", ","), (";", "."), ("\t", ","), ("|", ".")]),

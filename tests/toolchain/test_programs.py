@@ -85,7 +85,7 @@ def test_a_failed_compilation_leaves_nothing(machine, tree, monkeypatch):
     assert [path for path in (machine.cache / "programs").iterdir() if path.name != "lock"] == []
 
 
-@settings(derandomize=True, deadline=None, max_examples=40)
+@settings(max_examples=40)
 @given(st.lists(st.tuples(st.text(max_size=4), st.integers(27, 29)), min_size=2, max_size=6, unique=True))
 def test_different_programs_or_versions_never_share_an_executable(cases):
     paths = {executable_path(source, CmdStan(ROOT / "absent", (2, minor, 0))) for source, minor in cases}
