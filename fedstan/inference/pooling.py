@@ -60,10 +60,11 @@ def pool(sites: Sites) -> Posterior:
         chains.draw_spread_and_means()
         if sweep >= _WARMUP:
             together = chains.labels == chains.labels[:, :1]
-            mean, covariance, part = given_kind(sites.estimates, chains.precisions, together)
+            mean, covariance, part = given_kind(chains.y, chains.precisions, together)
             kept.append((mean, covariance, chains.between(), together & chains.typical()))
             weights += part
     means, covariances, between, together = map(np.concatenate, zip(*kept, strict=True))
+    weights /= np.maximum(np.abs(sites.estimates) / _REMOTE, 1)[:, None]  # as the chains cut them off
     return Posterior(means, covariances, between, weights / len(means), together.mean(axis=0))
 
 

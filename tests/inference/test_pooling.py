@@ -145,6 +145,13 @@ def test_the_mean_is_the_weighted_sum_and_the_interval_holds_it(estimates):
     assert np.all((low < mean) & (mean < high))
 
 
+def test_an_absurdly_distant_source_leaves_the_target_where_it_is():
+    """With a slab as wide as its distance, such a source is sometimes of the target's kind."""
+    found = pool(sites([(191.0, 0.0), (0.0, 1e60)]))
+    assert np.abs(found.means.mean(axis=0)).max() < 0.1
+    assert np.abs(interval(found)).max() < 2.1
+
+
 def test_a_mixture_has_the_quantiles_of_its_definition():
     means, spreads = np.array([-1.0, 0.2, 3.0]), np.array([0.3, 1.0, 0.6])
     whole = np.sqrt(np.mean(spreads**2) + means.var())
