@@ -9,7 +9,6 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
 import warnings
 from contextlib import contextmanager
 from pathlib import Path
@@ -20,7 +19,7 @@ from cohorts import read
 from held_out import compared
 from pages import markdown, publish
 from real import in_parallel
-from speed import BIOBANK, answering, simulate
+from speed import BIOBANK, answering, seconds, simulate
 from splits import STUDIES
 
 import fedstan as fs
@@ -185,16 +184,10 @@ def sources():
     return found
 
 
-def seconds(run):
-    start = time.perf_counter()
-    run(0)
-    return time.perf_counter() - start
-
-
 def time_on_request():
     runs = sources()
     for name in sys.stdin:
-        print(seconds(runs[name.strip()]), flush=True)
+        print(seconds(runs[name.strip()], 0), flush=True)
 
 
 def times(folder):
@@ -205,7 +198,7 @@ def times(folder):
             pairs = []
             for _ in range(PAIRS + 1):
                 print(name, file=process.stdin)
-                pairs.append((float(process.stdout.readline()), seconds(run)))
+                pairs.append((float(process.stdout.readline()), seconds(run, 0)))
             before, now = np.array(pairs[1:]).T
             rows.append(
                 [

@@ -5,7 +5,6 @@ Run `.venv/bin/python benchmarks/unlike.py`, or name parts: `spread kinds times 
 """
 
 import sys
-import time
 import warnings
 from dataclasses import replace
 
@@ -15,6 +14,7 @@ from designs import SHIFT_SIZE, SLOPE_ERROR, Q
 from pages import hardware, markdown, publish
 from real import SEED, in_parallel
 from scipy.special import expit
+from speed import seconds
 
 import fedstan as fs
 
@@ -130,9 +130,7 @@ def pooling_time(sources, terms, seed):
         fs.respond(alone.broadcast, designs[k % 2].draw(rng, 2000), site=f"source {k}")
         for k in range(sources)
     ]
-    start = time.perf_counter()
-    fs.combine(alone, replies, borrow="partial").summary()
-    return time.perf_counter() - start
+    return seconds(lambda: fs.combine(alone, replies, borrow="partial").summary())
 
 
 def times():
